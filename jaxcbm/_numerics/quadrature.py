@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from numpy.polynomial import chebyshev, legendre
 from jaxcbm._numerics.special import per_precision
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float
+    from jaxtyping import Array, Float, Int
 
 
 def dot(subscripts: str, *operands: Any) -> Array:
@@ -88,27 +89,35 @@ def partial_weights(upto: Float[Array, "*any"], count: int, grading: int) -> Flo
     return jnp.where(upto >= 1, gauss_legendre(count, grading).weights, jnp.where(upto <= 0, 0, weights))
 
 
-def _chebyshev(x: Any, scale: Any, count: int) -> list[Any]:
-    terms = [scale, scale * x]
+def _chebyshev(x: Any, count: int) -> list[Any]:
+    terms = [0 * x + 1, x]
     while len(terms) < count:
         terms.append(2 * x * terms[-1] - terms[-2])
     return terms[:count]
 
 
-def _factors(x: Any, scale: Any, count: int) -> tuple[list[Any], list[Any]]:
+def _factors(x: Any, count: int) -> tuple[list[Any], list[Any]]:
     """T_(a·s)(x) and T_b(x) for a, b < s ≈ √count. Their products span the polynomials of that many terms."""
     stride = math.isqrt(count - 1) + 1
-    *short, leap = _chebyshev(x, 0 * x + 1, stride + 1)
-    return _chebyshev(leap, scale, -(-count // stride)), short
+    *short, leap = _chebyshev(x, stride + 1)
+    return _chebyshev(leap, -(-count // stride)), short
 
 
 @per_precision
 def _from_products(count: int) -> Float[np.ndarray, "product node"]:
-    long, short = _factors(2 * gauss_legendre(count).nodes - 1, np.ones(count), count)
+    long, short = _factors(2 * gauss_legendre(count).nodes - 1, count)
     products = np.einsum("an,bn->nab", long, short).reshape(count, -1)
     return np.pad(np.linalg.inv(products[:, :count]), ((0, products.shape[1] - count), (0, 0)))
 
 
+@per_precision
+def _differentiation(count: int) -> Float[np.ndarray, "at node"]:
+    """The slope on [-1, 1] of each node's Lagrange polynomial at each node."""
+    at_nodes = chebyshev.chebvander(2 * gauss_legendre(count).nodes - 1, count - 2)
+    return at_nodes @ chebyshev.chebder(to_chebyshev(count))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
 def lagrange_sums(
     x: Float[Array, "*any point"], weight: Float[Array, "*any point"], count: int
 ) -> Float[Array, "*any node"]:
@@ -116,8 +125,25 @@ def lagrange_sums(
 
     Splitting the basis in two factors leaves 2√count recurrences at each point, and the rest to a product.
     """
-    sums = dot("a...j,b...j->...ab", *map(jnp.stack, _factors(x, weight, count)))
+    long, short = _factors(x, count)
+    sums = dot("...aj,b...j->...ab", jnp.stack(long, axis=-2) * weight[..., None, :], jnp.stack(short))
     return dot("...k,kn->...n", sums.reshape(*x.shape[:-1], -1), _from_products(count))
+
+
+@lagrange_sums.defjvp
+def _(count: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # A polynomial's slope is a polynomial. The recurrences' own derivatives would be fused by XLA into code
+    # whose time grows exponentially with their length.
+    (x, weight), (moved, added) = primals, tangents
+    slopes = dot("...a,an->...n", lagrange_sums(x, weight * moved, count), _differentiation(count))
+    return lagrange_sums(x, weight, count), lagrange_sums(x, added, count) + slopes
+
+
+def lagrange_weights(nodes: Int[Array, " node"], at: Int[Array, " point"]) -> Float[Array, "point node"]:
+    """Take values on distinct nodes to their interpolant at these points, exactly where a point is a node."""
+    itself = np.eye(len(nodes), dtype=bool)
+    ratios = (at[:, None, None] - nodes).astype(float) / jnp.where(itself, 1, nodes[:, None] - nodes)
+    return jnp.where(itself, 1, ratios).prod(-1)
 
 
 class Ruler(NamedTuple):

@@ -37,6 +37,21 @@ def test_lagrange_sums(count):
     np.testing.assert_allclose(lagrange_sums(x, weight, count), weight @ basis(x), atol=1e-11)
 
 
+def test_lagrange_sums_have_the_derivatives_of_their_polynomials():
+    x, weight, moved = np.random.default_rng(1).uniform(-1, 1, (3, 30))
+    values = np.cos(np.arange(17))
+    polynomial = interpolate.BarycentricInterpolator(2 * gauss_legendre(17).nodes - 1, values)
+
+    def total(x, weight):
+        return lagrange_sums(x, weight, 17) @ values
+
+    by_x, by_weight = jax.jit(jax.grad(total, (0, 1)))(x, weight)
+    np.testing.assert_allclose(by_x, weight * polynomial.derivative(x), atol=1e-9)
+    np.testing.assert_allclose(by_weight, polynomial(x), atol=1e-11)
+    curvature = jax.jit(jax.hessian(lambda step: total(x + step * moved, weight)))(0.0)
+    np.testing.assert_allclose(curvature, weight * moved**2 @ polynomial.derivative(x, 2), rtol=1e-9)
+
+
 @pytest.mark.parametrize("size", [1, 3, 7, 9])
 def test_chunks_change_nothing(size):
     values = jax.numpy.arange(7.0)
