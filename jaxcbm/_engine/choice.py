@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxcbm._engine.estimate import tolerance
 from jaxcbm._engine.inspections import noises_in_use
-from jaxcbm._engine.resolution import Resolution
+from jaxcbm._engine.resolution import ANCHORS, Resolution
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import AnyPolicy, Schedule
 from jaxcbm._model.record import known, on_host
@@ -30,8 +30,12 @@ T = TypeVar("T")
 MOST_INSPECTIONS_IN_A_LIFE = 5000
 MOST_SEARCHED_IN_A_LIFE = 500
 MOST_STEADINESS = 10_000
-MOST_STEPS = {"whole": 2**21, "window": 2**21, "pieces": 2**18}
+MOST_STEPS = 2**21
+# Past this, a search of the shortest intervals would take minutes.
+_MOST_SEARCHED_STEPS = 2**17
 _MOST_WHOLE_NODES = 96
+# The nominal lives that the longest-lived units must see for their tail to be long.
+_LONG_TAIL = 30
 
 # Sizes are rounded up to a ladder, so that like problems share one compilation. One policy takes a
 # thousandth as long to run as to compile, so there the ladder is coarse.
@@ -129,9 +133,18 @@ def _nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: 
 
 
 def guess(
-    problem: Problem, shortest: Real, longest: Real, policy: AnyPolicy | None = None, *, roomy: bool = False
+    problem: Problem,
+    shortest: Real,
+    longest: Real,
+    policy: AnyPolicy | None = None,
+    *,
+    roomy: bool = False,
+    rough: bool = False,
 ) -> Resolution:
-    """A resolution for intervals between two lengths. The problem is on the host, and may be a batch."""
+    """A resolution for intervals between two lengths. The problem is on the host, and may be a batch.
+
+    A `rough` one aims at the digits that float32 has.
+    """
     with np.errstate(all="ignore"):
         steadiness, life, exponent = problem.steadiness, problem.nominal_life, problem.process.exponent
     if not np.all(steadiness <= MOST_STEADINESS):
@@ -141,7 +154,7 @@ def guess(
         )
     if not np.all((life > 0) & (life < np.inf) & (steadiness > 0)):
         raise LimitError("the process's parameters and d_cm give a life that floating point cannot hold")
-    digits, surprise = (1.0, 24.0) if is_double() else (0.7, 17.0)
+    digits, surprise = (1.0, 24.0) if is_double() and not rough else (0.7, 17.0)
 
     layout, nodes = _nodes(problem, life / shortest, policy, digits)
     # The time in service turns within a few standard deviations of the life, of which an interval spans:
@@ -160,21 +173,23 @@ def guess(
     if roomy and np.max(steps) <= _FEW_STEPS:
         sizes = {name: np.maximum(size, _ONE_POLICY[name]) for name, size in sizes.items()}
     sizes = _rounded(roomy, layout, steps=steps, **sizes)
-    resolution = Resolution(layout, surprise=surprise, **sizes)
-    _require_reach(np.max(life / repeated), np.max(steps), resolution)
-    return resolution
+    _require_reach(np.max(life / repeated), np.max(steps))
+    # Scale-free tables over all levels are so cheap that only a long tail gains by interpolating them.
+    long_tail = np.max(steps_needed(problem, life, surprise)) > _LONG_TAIL
+    cheap = layout == "whole" and problem.process.scale_free and not long_tail
+    return Resolution(layout, surprise=surprise, anchors=0 if cheap else ANCHORS, **sizes)
 
 
-def _require_reach(in_a_life: float, steps: float, resolution: Resolution) -> None:
+def _require_reach(in_a_life: float, steps: float) -> None:
     if in_a_life > MOST_INSPECTIONS_IN_A_LIFE:
         raise LimitError(
             f"tau is too short: it makes {in_a_life:.3g} inspections in a life,"
             f" and the limit is {MOST_INSPECTIONS_IN_A_LIFE:,}"
         )
-    if steps > MOST_STEPS[resolution.layout]:
+    if steps > MOST_STEPS:
         raise LimitError(
             f"tau is too short: the longest-lived units see {steps:.3g} inspections,"
-            f" and the limit is {MOST_STEPS[resolution.layout]:,}"
+            f" and the limit is {MOST_STEPS:,}"
         )
 
 
@@ -190,6 +205,11 @@ def guess_for(problem: Problem, policy: AnyPolicy | None, tau: Real, *, roomy: b
     return guess(host, intervals.min(), intervals.max(), on_host(policy), roomy=roomy)
 
 
+def open_ended(resolution: Resolution) -> Resolution:
+    """This resolution for a call that is not differentiated in reverse: it follows any number of steps."""
+    return dataclasses.replace(resolution, steps=MOST_STEPS, reversible=False)
+
+
 def guess_for_search(
     problem: Problem, tau: Real | None = None, *, limited: bool = False, roomy: bool = False
 ) -> Resolution:
@@ -203,9 +223,8 @@ def guess_for_search(
         resolution = dataclasses.replace(
             resolution, nodes=round(1.4 * resolution.nodes), surprise=resolution.surprise + 6
         )
-    # Past these, a search of the shortest intervals would take minutes.
-    most = 2**17 if resolution.layout == "whole" else 2**13
-    steps = np.minimum(steps_needed(host, life / MOST_SEARCHED_IN_A_LIFE, resolution.surprise), most)
+    steps = steps_needed(host, life / MOST_SEARCHED_IN_A_LIFE, resolution.surprise)
+    steps = np.minimum(steps, _MOST_SEARCHED_STEPS)
     if given is not None:
         guess(host, given.min(), given.max())  # refuses what is out of reach
         steps = 1.2 * steps_needed(host, given.min(), resolution.surprise)
@@ -221,12 +240,12 @@ def finer(resolution: Resolution) -> Resolution | None:
     if resolution.nodes >= _LADDERS["nodes"][False][-1]:
         return None
     wanted = resolution.scaled(1.3)
-    steps = min(resolution.steps * (2 if resolution.steps > 32 else 1.15), MOST_STEPS[resolution.layout])
+    steps = min(resolution.steps * (2 if resolution.steps > 32 else 1.15), MOST_STEPS)
     sizes = _rounded(
         False, resolution.layout, nodes=wanted.nodes, points=wanted.points, times=wanted.times, steps=steps
     )
     if resolution.layout == "whole" and sizes["nodes"] > _MOST_WHOLE_NODES:
-        sizes.update(layout="window", nodes=56)
+        sizes.update(layout="window", nodes=56, anchors=ANCHORS)
     surprise = min(resolution.surprise + 3, 36)
     return dataclasses.replace(resolution, surprise=surprise, memory=2 * resolution.memory, **sizes)
 

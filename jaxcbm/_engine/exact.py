@@ -7,8 +7,7 @@ threshold is computed once.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,10 @@ import numpy as np
 
 from jaxcbm._engine.cycle import Cycle
 from jaxcbm._engine.inspections import Inspections, Reading
+from jaxcbm._engine.steps import Step, blocks_needed, over_steps, steps_at
 from jaxcbm._engine.wear import FAILED, INSPECTED, LENGTH, Wear
 from jaxcbm._model.endings import Endings
-from jaxcbm._model.policy import AnyPolicy, Policy, Schedule
-from jaxcbm._numerics.loops import batch_max, repeat
+from jaxcbm._model.policy import AnyPolicy, Policy
 from jaxcbm._numerics.quadrature import dot
 
 if TYPE_CHECKING:
@@ -28,44 +27,9 @@ if TYPE_CHECKING:
     from jaxcbm._engine.resolution import Resolution
     from jaxcbm._model.problem import Problem
 
-T = TypeVar("T")
 Carry = tuple[Any, ...]
 # Unrolled, the backward scan reads its tables where they lie, and a grid is a fifth faster.
 _MOST_UNROLLED = 20
-
-
-class Step(NamedTuple):
-    """Inspection n and the interval after it, as far as they do not depend on the inspection's kind.
-
-    Attributes:
-        bridge: Takes the state after inspection n - 1 to the state on arrival at this one.
-        readouts: Take the state after the inspection to the interval's read-outs.
-        cut_readouts: The same, for an inspection that cuts them at the threshold.
-        mass: Takes a state to the chance of the event that it stands for. Only pieces have it.
-    """
-
-    bridge: Float[Array, "state state"]
-    readouts: Float[Array, "readout state"]
-    cut_readouts: Float[Array, "readout state"]
-    mass: Float[Array, " state"]
-
-    def readouts_after(self, reading: Reading) -> Float[Array, "step readout state"]:
-        return jnp.where(reading.cut[:, None, None], self.cut_readouts, self.readouts)
-
-
-@partial(jax.vmap, in_axes=(None, 0))
-def _steps(inspections: Inspections, n: Int[Array, ""]) -> Step:
-    wear, mesh = inspections.wear, inspections.mesh(n)
-    age, duration = inspections.age(n), inspections.duration(n)
-    # The state starts as all ones, which any bridge keeps, so the first inspection borrows the second's.
-    before = jnp.maximum(n - 1, 1)
-    earlier = inspections.mesh(before)
-    bridge = mesh.bridge(earlier, wear.span(inspections.age(before), inspections.duration(before)))
-    clock, values = wear.span(age, duration).clock, wear.interval(age, duration, mesh.gaps)
-    if wear.resolution.layout == "pieces":
-        readouts = mesh.read(clock, jnp.pad(values, ((0, 1), (0, 0)), constant_values=1))
-        return Step(bridge, readouts[:-1], readouts[:-1], readouts[-1])
-    return Step(bridge, mesh.read(clock, values), mesh.read(clock, values, cut=True), jnp.zeros(0))
 
 
 def _readings(inspections: Inspections, n: Int[Array, " step"], kind: int | None = None) -> Reading:
@@ -75,44 +39,6 @@ def _readings(inspections: Inspections, n: Int[Array, " step"], kind: int | None
         return inspections.reading(inspections.mesh(n), n, inspections.kind(n) if kind is None else kind)
 
     return jax.vmap(reading)(n)
-
-
-def _blocks_needed(inspections: Inspections) -> Int[Array, ""]:
-    wear, policy = inspections.wear, inspections.policy
-    size, most = wear.resolution.blocks
-    if most == 1:
-        return jnp.int32(1)
-    listed = len(policy.times) if isinstance(policy, Schedule) else 1
-    count = listed + (wear.late - inspections.age(listed)) / inspections.duration(jnp.array(listed))
-    count = jnp.nan_to_num(jnp.maximum(jax.lax.stop_gradient(count), listed))
-    return batch_max(jnp.ceil(jnp.clip(count / size, 1, most)).astype(jnp.int32))
-
-
-def over_blocks(
-    inspections: Inspections,
-    body: Callable[[Int[Array, " step"], Any], Any],
-    state: T,
-    *,
-    backward: bool = False,
-    matters: Callable[[T], Array] | None = None,
-) -> T:
-    """Run `body` on one block of inspection numbers after another, until no unit can be left.
-
-    It stops sooner once what is left no longer `matters`, if the caller can tell from the state.
-    """
-    resolution, needed = inspections.wear.resolution, _blocks_needed(inspections)
-    size, most = resolution.blocks
-
-    def on_block(index: Array, state: T) -> T:
-        block = needed - 1 - index if backward and most > 1 else index
-        return body(jnp.asarray(block * size + np.arange(1, size + 1, dtype=np.int32)), state)
-
-    def goes_on(index: Array, state: T) -> Array:
-        return (index < needed) & (
-            True if matters is None else batch_max(matters(state).astype(jnp.int32)) > 0
-        )
-
-    return repeat(on_block, state, goes_on, most, reversible=resolution.reversible)
 
 
 def _advance(state: Array, bridges: Array, kept: Array) -> tuple[Array, Float[Array, "step *b state"]]:
@@ -145,9 +71,9 @@ def follow(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Cycle
     inspections, new, first = _start(problem, policy, resolution)
     kinds = np.arange(inspections.perfect + 1)
 
-    def on_block(n: Array, carry: Carry) -> Carry:
+    def on_block(n: Array, steps: Step, carry: Carry) -> Carry:
         state, totals, counts, _ = carry
-        steps, readings = _steps(inspections, n), _readings(inspections, n)
+        readings = _readings(inspections, n)
         state, arrived = _advance(state, steps.bridge, readings.kept)
         readouts = (steps.readouts_after(readings) * (readings.kept * arrived)[:, None]).sum(-1)
         counts += jnp.where(inspections.kind(n + 1)[:, None] == kinds, readouts[:, INSPECTED, None], 0).sum(0)
@@ -164,7 +90,7 @@ def follow(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Cycle
         _, totals, _, left = carry
         return abs(left) * (inspections.wear.late + totals[LENGTH]) > negligible * totals[LENGTH]
 
-    _, *sums = over_blocks(inspections, on_block, (new, first, counts, first[INSPECTED]), matters=matters)
+    _, *sums = over_steps(inspections, on_block, (new, first, counts, first[INSPECTED]), matters=matters)
     return Cycle.of(inspections.wear, *sums)
 
 
@@ -176,7 +102,14 @@ def every_switch(problem: Problem, policy: Policy, m: Float[Array, " m"], resolu
     """
     inspections, new, first = _start(problem, policy, resolution)
     size, most = inspections.wear.resolution.blocks
-    only_block = _steps(inspections, jnp.arange(1, size + 1, dtype=jnp.int32)) if most == 1 else None
+    first_block = jnp.arange(1, size + 1, dtype=jnp.int32)
+    only_block = steps_at(inspections, first_block) if most == 1 else None
+
+    def scan(body: Callable[[Array, Step, Carry], Carry], start: Carry, *, backward: bool) -> Carry:
+        if only_block is None:
+            return over_steps(inspections, body, start, backward=backward)
+        return body(first_block, only_block, start)
+
     # Where read-outs are cut in its place, a noiseless gauge leaves the state alone, as a perfect one does.
     noiseless = _readings(inspections, jnp.ones(1, jnp.int32), 0).cut[0]
 
@@ -186,9 +119,9 @@ def every_switch(problem: Problem, policy: Policy, m: Float[Array, " m"], resolu
         cheap = dot("mn,nk->mk", before_last, readouts[:, INSPECTED, None])
         return jnp.concatenate([dot("mn,nk->mk", made, readouts), cheap], axis=-1)
 
-    def imperfect(n: Array, carry: Carry) -> Carry:
+    def imperfect(n: Array, steps: Step, carry: Carry) -> Carry:
         state, at_switch, sums, confirmations, _ = carry
-        steps, readings = only_block or _steps(inspections, n), _readings(inspections, n, 0)
+        readings = _readings(inspections, n, 0)
         state, arrived = _advance(state, steps.bridge, readings.kept)
         states = readings.kept * arrived
         readouts = jnp.where(noiseless, 0, dot("nks,ns->nk", steps.readouts, states))
@@ -200,19 +133,16 @@ def every_switch(problem: Problem, policy: Policy, m: Float[Array, " m"], resolu
 
     sums = before_switch(jnp.zeros(1), first[None])
     start = new, jnp.tile(new, (len(m), 1)), sums, jnp.zeros(len(m)), first[INSPECTED]
-    _, at_switch, sums, confirmations, left_imperfect = over_blocks(inspections, imperfect, start)
+    _, at_switch, sums, confirmations, left_imperfect = scan(imperfect, start, backward=False)
 
-    def perfect(n: Array, carry: Carry) -> Carry:
+    def perfect(n: Array, steps: Step, carry: Carry) -> Carry:
         def look_back(worth: Array, tables: tuple[Array, ...]) -> tuple[Array, Array]:
             bridge, kept, readouts, state = tables
             worth = dot("ki,ij->kj", (readouts + worth) * kept, bridge)
             return worth, dot("kj,j->k", worth, state)
 
         worth, later, sums, after_switch, left = carry
-        steps, kept = (
-            only_block or _steps(inspections, n),
-            _readings(inspections, n, inspections.perfect).kept,
-        )
+        kept = _readings(inspections, n, inspections.perfect).kept
         switching = n - 1 == m[:, None]
         states = at_switch.at[switching.argmax(0)].get(mode="promise_in_bounds")
         worth, still_to_come = jax.lax.scan(
@@ -230,12 +160,12 @@ def every_switch(problem: Problem, policy: Policy, m: Float[Array, " m"], resolu
 
     nothing = jnp.zeros((len(first), len(new))), jnp.zeros_like(first)
     start = *nothing, sums, jnp.zeros((len(m), len(first))), jnp.ones(())
-    _, _, sums, after_switch, left = over_blocks(inspections, perfect, start, backward=True)
+    _, _, sums, after_switch, left = scan(perfect, start, backward=True)
     totals, cheap = sums[:, :-1] + after_switch, sums[:, -1]
     counts = jnp.stack([cheap, totals[:, INSPECTED] - cheap + confirmations], axis=-1)
     switched = jnp.minimum(left, sums[:, INSPECTED] - cheap)
     left = jnp.where(
-        noiseless, left, jnp.where(m < size * _blocks_needed(inspections), switched, left_imperfect)
+        noiseless, left, jnp.where(m < size * blocks_needed(inspections), switched, left_imperfect)
     )
     return Cycle.of(inspections.wear, totals, counts, left)
 
@@ -244,8 +174,8 @@ def endings(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Endi
     """How cycles end. Beside the state of all units runs that of the units that were never missed."""
     inspections, new, first = _start(problem.replace(interest=None), policy, resolution.in_pieces())
 
-    def on_block(n: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        steps, (_, kept, below, _) = _steps(inspections, n), _readings(inspections, n)
+    def on_block(n: Array, steps: Step, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, kept, below, _ = _readings(inspections, n)
         kept_by_state = jnp.stack([kept, kept * below], axis=1)
         state, arrived = _advance(carry[0], steps.bridge, kept_by_state)
         failed, failed_unmissed = (steps.readouts[:, None, FAILED] * kept_by_state * arrived).sum(-1).T
@@ -264,4 +194,4 @@ def endings(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Endi
         return state, carry[1] + jnp.stack(each).sum(-1)
 
     totals = jnp.zeros(len(Endings._fields)).at[0].set(first[FAILED])
-    return Endings(*over_blocks(inspections, on_block, (jnp.stack([new, new]), totals))[1])
+    return Endings(*over_steps(inspections, on_block, (jnp.stack([new, new]), totals))[1])

@@ -48,6 +48,7 @@ class Inspections:
 
     def __init__(self, problem: Problem, policy: AnyPolicy, wear: Wear) -> None:
         self.policy, self.wear, self.d_cm = policy, wear, problem.d_cm
+        self.listed = len(policy.times) if isinstance(policy, Schedule) else 1
         self.noises = noises_in_use(problem, policy)
         self.perfect = len(self.noises)
         self.sigma = self._of_each_kind("sigma") / problem.d_cm
@@ -66,7 +67,7 @@ class Inspections:
     def duration(self, n: Int[Array, ""]) -> Real:
         """From inspection n ≥ 1 to the next."""
         if isinstance(self.policy, Schedule):
-            n = jnp.minimum(n, len(self.policy.times))
+            n = jnp.minimum(n, self.listed)
             return self.age(n + 1) - self.age(n)
         return self.policy.tau / self.wear.life
 
@@ -108,9 +109,8 @@ class Inspections:
         threshold = self.threshold(n)
         levels = [threshold, *(threshold - self.bias[kind] for kind in self.biased)]
         if isinstance(self.policy, Schedule):
-            listed = len(self.policy.times)
-            for back in range(1, min(self.wear.resolution.memory, listed - 1) + 1):
-                older = jnp.maximum(jnp.minimum(n, listed) - back, 1)
+            for back in range(1, min(self.wear.resolution.memory, self.listed - 1) + 1):
+                older = jnp.maximum(jnp.minimum(n, self.listed) - back, 1)
                 levels.append(
                     self.threshold(older) - (0 if self.policy.confirm else self.bias[self.kind(older)])
                 )

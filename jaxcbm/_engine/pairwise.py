@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxcbm._engine.cycle import Cycle
-from jaxcbm._engine.exact import over_blocks
 from jaxcbm._engine.inspections import Inspections
 from jaxcbm._engine.links import BELOW, FALSE_NEGATIVE, TRUE_NEGATIVE, Interval, Links, first_interval, links
+from jaxcbm._engine.steps import over_blocks
 from jaxcbm._engine.wear import FAILED, INSPECTED, Wear
 from jaxcbm._errors import InputError
 from jaxcbm._model.endings import Endings

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 _BLOCK = {"whole": 16, "window": 8, "pieces": 2}
 # The share of the nodes that the companion rule has. Its error is then at least four times the full rule's.
 _COMPANION = 5 / 6
+# The anchors of a stretch, wherever tables take far longer to make than to interpolate.
+ANCHORS = 12
+_LEAST = {"nodes": 4, "points": 8, "times": 2, "steps": 1, "memory": 0, "intervals": 4, "anchors": 0}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Resolution:
         tolerance: A result whose estimated relative error is larger is NaN. None means 1e-6 in float64,
             and 1e-4 in float32.
         reversible: Without this, long cycles run a little faster, but only forward mode differentiates them.
+        anchors: How many inspections of a long stretch have their own tables, which are interpolated for
+            the others. With 0, all have their own.
     """
 
     layout: Literal["whole", "window", "pieces"] = "whole"
@@ -47,11 +52,12 @@ class Resolution:
     intervals: int = 64
     tolerance: float | None = None
     reversible: bool = True
+    anchors: int = 0
 
     def __post_init__(self) -> None:
         if self.layout not in _BLOCK:
             raise InputError(f"layout must be one of {', '.join(_BLOCK)}, not {self.layout!r}")
-        for name, least in dict(nodes=4, points=8, times=2, steps=1, memory=0, intervals=4).items():  # noqa: C408
+        for name, least in _LEAST.items():
             value = getattr(self, name)
             if not isinstance(value, numbers.Integral) or value < least:
                 raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
@@ -65,7 +71,7 @@ class Resolution:
         size = _BLOCK[self.layout]
         if self.steps <= 2 * size:
             return self.steps, 1
-        size = size if self.reversible else max(size // 4, 2)
+        size = self.anchors or (size if self.reversible else max(size // 4, 2))
         return size, -(-self.steps // size)
 
     def scaled(self, factor: float) -> Resolution:
@@ -75,6 +81,7 @@ class Resolution:
             nodes=max(round(self.nodes * factor), 4),
             points=max(round(self.points * factor), 8),
             times=max(round(self.times * factor), 2),
+            anchors=self.anchors and max(round(self.anchors * factor), 2),
         )
 
     def companion(self) -> Resolution:
@@ -87,7 +94,8 @@ class Resolution:
         if self.layout == "pieces":
             return self
         nodes = self.nodes * 3 // 2 if self.layout == "window" else self.nodes + 16
-        return dataclasses.replace(self, layout="pieces", nodes=nodes, points=max(self.points, 2 * nodes))
+        points, anchors = max(self.points, 2 * nodes), self.anchors or ANCHORS
+        return dataclasses.replace(self, layout="pieces", nodes=nodes, points=points, anchors=anchors)
 
     def for_policy(self, problem: Problem, policy: AnyPolicy | None) -> Resolution:
         """This resolution, in pieces if its own layout cannot hold the policy."""

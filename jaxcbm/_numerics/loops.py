@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 @jax.custom_batching.custom_vmap
 def batch_max(count: Int[Array, ""]) -> Int[Array, ""]:
-    """The greatest count over every enclosing `vmap`. A branch on it stays a branch, and is not run twice."""
+    """The greatest count, 0 or more, over every enclosing `vmap`. A branch on it is not run both ways."""
     return count
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._engine.choice import MOST_STEPS, adapt, guess_for
+from jaxcbm._engine.choice import adapt, guess_for, open_ended
 from jaxcbm._engine.estimate import estimate, flagged
 from jaxcbm._model.display import Displayed
 from jaxcbm._model.policy import AnyPolicy, Schedule
@@ -103,7 +103,7 @@ def answer(
         return question(problem, policy, resolution, method)[0]
     start = guess_for(problem, policy, _intervals(policy), roomy=True)
     if not is_traced((problem, policy)):
-        start = dataclasses.replace(start, steps=MOST_STEPS[start.layout], reversible=False)
+        start = open_ended(start)
     return adapt(lambda resolution: question(problem, policy, resolution, method), start)[0]
 
 

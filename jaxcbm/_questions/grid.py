@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._engine.choice import MOST_STEPS, adapt, guess_for
+from jaxcbm._engine.choice import adapt, guess_for, open_ended
 from jaxcbm._engine.estimate import flagged, judged, solve
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
@@ -156,5 +155,5 @@ def grid(
         return gridded(*arguments, resolution, *settings)[0]
     start = guess_for(problem, None, tau, roomy=False)
     if start.blocks[1] > 1 and not is_traced(arguments):
-        start = dataclasses.replace(start, steps=MOST_STEPS[start.layout], reversible=False)
+        start = open_ended(start)
     return adapt(lambda resolution: gridded(*arguments, resolution, *settings), start, slack=_SLACK)[0]

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcbm._engine.choice import MOST_STEPS, guess
+from jaxcbm._engine.choice import guess, open_ended
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.display import Displayed
 from jaxcbm._model.policy import AnyPolicy, Policy
@@ -78,12 +78,11 @@ def uncertainty(
     problem, policy = known
     varied = _varying(problem, list(names), covariance)
     found = jax.device_get(optimize(problem, **search) if optimum is None else optimum)
-    rivals = [each.policy for each in found.strategies.values() if each.cost_rate <= _RIVAL * found.cost_rate]
-    rivals = rivals or [found.policy]
+    rivals = _rivals(found)
     if not all(isinstance(rival, Policy) for rival in rivals):
         raise InputError("optimum must come from optimize, and hold an evenly spaced policy")
     try:
-        judge = _judge(problem, [policy, *rivals], search.get("method", "exact"))
+        judge = _judge(problem, [policy, *rivals], search)
         best, steepest = _best_cost(varied, len(names), judge, rivals, search)
         draws = _draws(steepest)
         own = np.array([judge(varied(draw), policy)[0] for draw in (0 * steepest, *draws)])
@@ -99,6 +98,16 @@ def uncertainty(
     return Uncertainty(
         float(low), float(high), float(loss.mean()), float(np.quantile(loss, level, method="hazen"))
     )
+
+
+def _rivals(found: Optimum) -> list[Any]:
+    """The optima that could be the best for other wear. An SB that next to never switches is SA again."""
+    near = {
+        name: each for name, each in found.strategies.items() if each.cost_rate <= _RIVAL * found.cost_rate
+    }
+    if near.keys() >= {"SA", "SB"} and abs(near["SB"].cost_rate / near["SA"].cost_rate - 1) < 1e-6:
+        del near["SB"]
+    return [each.policy for each in near.values() or [found]]
 
 
 def _varying(problem: Problem, names: list[str], covariance: Any) -> Callable[[np.ndarray], Problem]:
@@ -131,12 +140,13 @@ def _varying(problem: Problem, names: list[str], covariance: Any) -> Callable[[n
 
 
 def _judge(
-    problem: Problem, policies: list[Any], method: str
+    problem: Problem, policies: list[Any], search: dict[str, Any]
 ) -> Callable[[Problem, Any], tuple[float, float]]:
     """Cost rate and chance of failure near these policies, nearly always from one lean compilation."""
-    taus = [policy.tau for policy in policies]
-    lean = guess(problem, min(taus), max(taus))
-    lean = dataclasses.replace(lean, steps=MOST_STEPS["pieces"], reversible=False, tolerance=1e-4)
+    taus, method = [policy.tau for policy in policies], search.get("method", "exact")
+    # A small chance of failing needs all the digits.
+    lean = guess(problem, min(taus), max(taus), rough=search.get("max_failure_probability") is None)
+    lean = dataclasses.replace(open_ended(lean), tolerance=1e-4)
 
     def judge(problem: Problem, policy: AnyPolicy) -> tuple[float, float]:
         result = evaluate(problem, policy, method=method, resolution=lean)

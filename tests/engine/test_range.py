@@ -1,6 +1,6 @@
 """The default resolution against the oracle, over the supported range.
 
-Each process and resolution compiles anew, and the longest tails run for minutes, so some rows are `slow`.
+Each process and resolution compiles anew, and the longest tails take up to a minute, so some rows are `slow`.
 """
 
 import numpy as np
@@ -11,8 +11,8 @@ from tests import cases, oracle
 
 RANGE = cases.read(cases.RANGE_FILE)
 RECOMPUTED = ("gamma 9", "gamma 25", "inverse_gaussian 12", "wiener 8")
-# Their longest-lived units see more inspections than the stated limit.
-REFUSED = ("wiener corner 1", "wiener 16")
+# Its longest-lived units see more inspections than the stated limit.
+REFUSED = "wiener corner 1"
 # Gamma's rows always run, but for two with 790,000 inspections and some that compile on their own. Of
 # the other processes, these do.
 SLOW = tuple(f"gamma {row}" for row in ("corner 3", "corner 4", 3, 4, 6, 18, 24, 28))
@@ -27,7 +27,7 @@ def as_parameter(row):
     return pytest.param(row, id=row.name, marks=() if always else pytest.mark.slow)
 
 
-@pytest.mark.parametrize("row", [as_parameter(row) for row in RANGE if row.name not in REFUSED])
+@pytest.mark.parametrize("row", [as_parameter(row) for row in RANGE if row.name != REFUSED])
 def test_the_default_resolution_gives_seven_digits_and_an_honest_error(row):
     evaluation = cbm.evaluate(row.problem, row.policy)
     error = abs(float(evaluation.cost_rate) / row.cost_rate - 1)
@@ -38,9 +38,8 @@ def test_the_default_resolution_gives_seven_digits_and_an_honest_error(row):
         np.testing.assert_allclose(found, float(row.cells[field]), rtol=1e-6, atol=absolute, err_msg=field)
 
 
-@pytest.mark.parametrize("name", REFUSED)
-def test_a_tail_past_the_limit_is_refused(name):
-    row = next(row for row in RANGE if row.name == name)
+def test_a_tail_past_the_limit_is_refused():
+    row = next(row for row in RANGE if row.name == REFUSED)
     with pytest.raises(cbm.LimitError, match=r"longest-lived units see .* the limit is"):
         cbm.evaluate(row.problem, row.policy)
 

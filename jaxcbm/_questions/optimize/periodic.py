@@ -14,7 +14,7 @@ from jaxcbm._engine.estimate import flagged, tolerance
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.policy import STRATEGIES, Policy
 from jaxcbm._model.record import Real, known, suggest
-from jaxcbm._numerics.programs import program
+from jaxcbm._numerics.programs import is_traced, program
 from jaxcbm._questions.arguments import PROBABILITY, as_floats, check_limit, check_problem
 from jaxcbm._questions.evaluate import evaluated
 from jaxcbm._questions.optimize.contest import contest
@@ -108,6 +108,7 @@ def solve(goal: Goal, ranges: Ranges, names: tuple[str, ...], resolution: Resolu
     arguments = as_floats(goal), as_floats(ranges), wanted
     if resolution is None:
         start = guess_for_search(goal.problem, ranges.tau.values, limited=goal.limit is not None, roomy=True)
+        start = dataclasses.replace(start, reversible=is_traced(arguments))
         optimum, _ = adapt(lambda resolution: optimized(*arguments, resolution), start)
     else:
         optimum, _ = optimized(*arguments, resolution)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._engine.choice import MOST_STEPS, guess_for
+from jaxcbm._engine.choice import guess_for, open_ended
 from jaxcbm._engine.estimate import estimate, flagged
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
@@ -81,8 +81,7 @@ class Surfaces:
 
     def guess(self, problem: Problem) -> Resolution:
         start = guess_for(problem, None, self.tau_range, roomy=False)
-        steps = start.steps if start.blocks[1] == 1 else MOST_STEPS[start.layout]
-        return dataclasses.replace(start, steps=steps, reversible=False)
+        return dataclasses.replace(start, reversible=False) if start.blocks[1] == 1 else open_ended(start)
 
     def compute(self, rows: Rows, resolution: Resolution) -> tuple[Array, Array]:
         rows = jax.tree.map(jnp.asarray, rows)
