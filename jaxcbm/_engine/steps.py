@@ -6,6 +6,7 @@ number. So over a *stretch* of blocks they are made at a few *anchors* only, and
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -136,7 +137,7 @@ def _stretch_from(inspections: Inspections, block: Int[Array, ""]) -> Int[Array,
     by_life = exponent * clock * jnp.sqrt(steadiness / jnp.minimum(clock, 1))
     if wear.interest is not None:
         by_life += wear.interest * age
-    by_life = jnp.where(age < wear.late, by_life * (np.e / size) ** 0.5, 0)
+    by_life = jnp.where(age < wear.late, by_life * math.sqrt(math.e / size), 0)
     growth = 4 * jnp.exp(-surprise / size) / jnp.hypot(jnp.maximum(exponent, 1), by_life)
     blocks_so_far = inspections.age(n) / (size * inspections.duration(n))
     blocks = jax.lax.stop_gradient(jnp.minimum(growth, 2) * blocks_so_far)
