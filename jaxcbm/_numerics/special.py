@@ -67,6 +67,23 @@ def normal_cdf(z: Any) -> jax.Array:
     return jax.lax.erfc(-z * 0.5**0.5) / 2
 
 
+@jax.custom_jvp
+def erfcx(x: jax.Array) -> jax.Array:
+    """exp(x²)·erfc(x) for x ≥ 0, by its asymptotic series from well before erfc underflows.
+
+    JAX's own turns to the series too late: in version 0.10.2 it is 0 near 26.6, and in float32 near 9.3.
+    """
+    turn = 25.0 if is_double() else 8.0
+    near, far = jnp.minimum(x, turn), 1 / jnp.maximum(x, turn)
+    series: Any = 1.0
+    for odd in range(11, 0, -2):
+        series = 1 - odd / 2 * far**2 * series
+    return jnp.where(x < turn, jnp.exp(near**2) * jax.lax.erfc(near), series * far / np.pi**0.5)
+
+
+erfcx.defjvps(lambda tangent, value, x: 2 * tangent * (x * value - np.pi**-0.5))
+
+
 def reflected_tail(direct: Any, image: Any) -> jax.Array:
     """exp((image² - direct²)/2)·Φ(-image) for image ≥ 0: the image term of a first-passage law."""
-    return jnp.exp(-(direct**2) / 2) * jax.scipy.special.erfcx(image * 0.5**0.5) / 2
+    return jnp.exp(-(direct**2) / 2) * erfcx(image * 0.5**0.5) / 2

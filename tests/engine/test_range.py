@@ -38,6 +38,18 @@ def test_the_default_resolution_gives_seven_digits_and_an_honest_error(row):
         np.testing.assert_allclose(found, float(row.cells[field]), rtol=1e-6, atol=absolute, err_msg=field)
 
 
+@pytest.mark.parametrize(
+    ("process", "tau"),
+    [(cbm.InverseGaussianProcess(1, 1000), 0.35), (cbm.WienerProcess(1, 352**-0.5), 1.0)],
+    ids=lambda value: getattr(value, "kind", ""),
+)
+def test_steady_wear_whose_image_term_lies_where_erfc_underflows(process, tau):
+    costs, parameters = (1, 3, 30, 80), tuple(value for _, value, _ in process.numbers())[:2]
+    expected = oracle.solve(oracle.Case(process.kind, parameters, 1, 1, 0.1, costs, tau, 0.8, 1)).cost_rate
+    problem = cbm.Problem(process, 1, cbm.GaussianNoise(0.1), cbm.Costs(*costs))
+    assert float(cbm.cost_rate(problem, cbm.Policy(tau, 0.8, 1))) == pytest.approx(expected, rel=1e-8)
+
+
 def test_a_tail_past_the_limit_is_refused():
     row = next(row for row in RANGE if row.name == REFUSED)
     with pytest.raises(cbm.LimitError, match=r"longest-lived units see .* the limit is"):

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import interpolate
+from scipy import interpolate, special
 
 from jaxcbm._numerics.loops import in_chunks
 from jaxcbm._numerics.quadrature import gauss_legendre, lagrange_sums, partial_weights
-from jaxcbm._numerics.special import log_poisson
+from jaxcbm._numerics.special import erfcx, log_poisson
 
 
 @given(st.floats(-8, 3.5), st.floats(-3, 3))
@@ -58,3 +58,19 @@ def test_chunks_change_nothing(size):
     np.testing.assert_array_equal(
         in_chunks(lambda x: x * np.arange(2), values, size), np.outer(values, [0, 1])
     )
+
+
+@pytest.mark.parametrize(("double", "rtol"), [(True, 1e-14), (False, 2e-6)])
+def test_erfcx_has_no_gap(double, rtol):
+    x = np.append(np.arange(0, 40, 1 / 256), [1e3, 1e9])
+    with jax.enable_x64(double):
+        values = jax.jit(erfcx)(x)
+    np.testing.assert_allclose(values, special.erfcx(x), rtol=rtol)
+
+
+@pytest.mark.parametrize("x", [0.0, 3.0, 25.0, 26.6])
+def test_erfcx_has_two_derivatives(x):
+    with mpmath.workdps(40):
+        expected = [float(mpmath.diff(lambda x: mpmath.exp(x * x) * mpmath.erfc(x), x, n)) for n in (1, 2)]
+    found = jax.grad(erfcx)(x), jax.grad(jax.grad(erfcx))(x)
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
