@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxcbm._numerics.quadrature import dot
@@ -31,16 +32,20 @@ def following(
     return solution
 
 
-@following.defjvp
+@partial(following.defjvp, symbolic_zeros=True)
 def _(resolution: Resolution, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     _, m, given = primals
     solution = following(resolution, *primals)
-    numbers, rebuild = ravel_pytree(given)
+    # Each number that moves costs a pass through the quadrature, and as a rule few do.
+    (leaves, structure), changes = jax.tree.flatten(given), jax.tree.leaves(tangents[2])
+    moving = [index for index, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    numbers, unravel = ravel_pytree({index: leaves[index] for index in moving})
     at_low, at_high, binds = solution[:2] <= given[1], solution[:2] >= given[2], solution[2] > 0
 
     def conditions(unknowns: Array) -> Array:
         """Zero at an optimum: each coordinate is on its bound or has no slope, and a binding limit is met."""
-        point, multiplier, (goal, low, high) = unknowns[:2], unknowns[2], rebuild(unknowns[3:])
+        point, multiplier, moved = unknowns[:2], unknowns[2], unravel(unknowns[3:])
+        goal, low, high = jax.tree.unflatten(structure, [moved.get(*each) for each in enumerate(leaves)])
         slope, terms = jax.jacfwd(lambda x: (goal.terms(goal.policy(*x, m), resolution),) * 2, has_aux=True)(
             point
         )
@@ -59,4 +64,4 @@ def _(resolution: Resolution, primals: tuple[Any, ...], tangents: tuple[Any, ...
     flat = abs(jacobian[:, :3]).max(-1, keepdims=True) < (1e-5 if is_double() else 1e-3)
     jacobian = jnp.where(flat, np.eye(*jacobian.shape), jacobian)
     response = -jnp.linalg.solve(jacobian[:, :3], jacobian[:, 3:])
-    return solution, dot("ij,j->i", response, ravel_pytree(tangents[2])[0])
+    return solution, dot("ij,j->i", response, ravel_pytree([changes[index] for index in moving])[0])
