@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
         rough: The same cycle by the companion rule.
         rest: A generous guess at how long a unit that was left out goes on, and `inspections` how often it
             is inspected meanwhile.
-        floor: The error of any probability that rounding and the tails left out can cause.
+        floor: The error of any probability that rounding and the tails left out cause in one interval.
         sound: Whether the input is valid, and the rules are fine enough for their agreement to count.
     """
 
@@ -48,6 +48,7 @@ class Estimate(NamedTuple):
         """The estimated relative error of the cost rate, which is infinite if there is no telling."""
         (cycle, rough, rest, inspections, floor, sound), problem = jax.lax.stop_gradient((self, problem))
         costs = problem.costs
+        floor += problem.process.rounding * jnp.finfo(floor.dtype).eps * abs(cycle.inspections.sum(-1)) ** 0.5
         replacement = jnp.maximum(costs.preventive, costs.corrective)
         inspection = jnp.array([costs.imperfect, costs.perfect, *(g.price for g in problem.gauges)]).max()
         cost = jnp.maximum(cycle.cost(problem), _LEAST_COST * jnp.maximum(replacement, inspection))

@@ -78,8 +78,9 @@ class Wear:
         start, end = (jnp.clip(edge - age, 0, duration) for edge in (self.early, self.late))
         elapsed = start + (end - start) * rule.nodes
         weight = (end - start) * rule.weights * self.discount(age + elapsed)
-        served, lasted = self._survival(self.span(age, jnp.append(elapsed, duration)).step, weight, gap)
-        return self._read_out(age, duration, self.annuity(age, start) + served, lasted)
+        steps = self.span(age, jnp.append(elapsed, duration)).step
+        served, lasted = self._survival(steps, weight, gap)
+        return self._read_out(age, duration, steps[-1], self.annuity(age, start) + served, lasted)
 
     def first_interval(self, duration: Real) -> Float[Array, " readout"]:
         """The read-outs of a new unit's first interval."""
@@ -94,16 +95,17 @@ class Wear:
         steps = jnp.append(age, jnp.minimum(duration, self.far)) ** self.exponent
         served, lasted = self._survival(steps, weight, unit_ruler(2 * self.resolution.points // 3))
         # What the weights lack lies at the start, where every unit serves.
-        return self._read_out(0.0, duration, served + (self.annuity(0.0, end) - weight.sum()), lasted)[:, 0]
+        served += self.annuity(0.0, end) - weight.sum()
+        return self._read_out(0.0, duration, steps[-1], served, lasted)[:, 0]
 
     def _survival(self, steps: Array, weight: Array, gap: Ruler) -> Float[Array, "2 point"]:
         """The weighted sum of the chances of lasting all but the last clock step, and the last one's."""
         last = np.arange(len(steps)) == len(weight)
         return self.process.survival(self.steadiness, steps, jnp.stack([jnp.append(weight, 0), last]), gap)
 
-    def _read_out(self, age: Real, duration: Real, served: Array, lasted: Array) -> Array:
+    def _read_out(self, age: Real, duration: Real, step: Real, served: Array, lasted: Array) -> Array:
         whole, at_end = self.annuity(age, duration), self.discount(age + duration)
-        failed = at_end * (1 - lasted)
+        failed = at_end * self.process.failing(self.steadiness, step, lasted)
         if self.hidden:
             return jnp.stack(jnp.broadcast_arrays(whole, failed, at_end, whole - served))
         if self.interest is not None:

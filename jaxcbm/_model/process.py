@@ -38,6 +38,8 @@ class Process(Record):
     """Whether the bridge's share of the level has one law at every level. If so, supply `bridge_moments`."""
     bridge_grading: ClassVar[int] = 1
     """The grading of the rule that `bridge` is given: 2 if its density is singular."""
+    rounding: ClassVar[float] = 1.0
+    """The rounding error that n inspections leave in a probability, in epsilons times √n."""
 
     if TYPE_CHECKING:
 
@@ -79,6 +81,11 @@ class Process(Record):
     ) -> Float[Array, "*b point"]:
         """The weighted sum over clock steps of the chance of lasting the step from `gap` below failure."""
         raise NotImplementedError
+
+    @classmethod
+    def failing(cls, steadiness: Real, step: Real, lasted: Float[Array, " point"]) -> Float[Array, " point"]:
+        """The chance of failing within a step, from that of lasting it. The first point is level 0."""
+        return 1 - lasted
 
     @classmethod
     def below(cls, steadiness: Real, clock: Float[Array, "*b"], level: Ruler) -> Float[Array, "*b point"]:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxcbm._model.process import BRIDGE_SURPRISE, Process
 from jaxcbm._model.record import POSITIVE, Real, number
 from jaxcbm._numerics import draws
-from jaxcbm._numerics.quadrature import dot
-from jaxcbm._numerics.special import log_poisson, off_zero
+from jaxcbm._numerics.quadrature import dot, gauss_legendre
+from jaxcbm._numerics.special import is_double, log_poisson, off_zero
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -29,6 +29,7 @@ class GammaProcess(Process):
     kind = "gamma"
     scale_free = True
     bridge_grading = 2
+    rounding = 5.0
 
     def moments(self) -> tuple[Real, Real]:
         return self.shape / self.rate, self.shape / self.rate / self.rate
@@ -66,6 +67,17 @@ class GammaProcess(Process):
         on_nodes = poisson(gap.nodes)
         on_points = on_nodes if gap.points is gap.nodes else poisson(gap.points)
         return jnp.where(gap.points > 0, on_points, 0) + steadiness * gap.integral(on_nodes)
+
+    @classmethod
+    def failing(cls, steadiness: Real, step: Real, lasted: Array) -> Array:
+        if is_double():
+            return 1 - lasted
+        # Equal steps round alike, and float32 would add that up over hundreds. Taken as a difference from
+        # level 0, where the tail is integrated directly, a small chance keeps its digits.
+        rule, reach = gauss_legendre(16), jax.lax.stop_gradient(jnp.log1p(24 / steadiness))
+        rise = jnp.exp(reach * rule.nodes)
+        from_new = reach * (rule.weights * rise * cls.density(steadiness, step, rise)).sum()
+        return jnp.where(step < 0.25, from_new + (lasted[0] - lasted), 1 - lasted)
 
     @classmethod
     def bridge(

@@ -54,7 +54,8 @@ class InverseGaussianProcess(Process):
     def survival(cls, steadiness: Real, step: Array, weight: Array, gap: Ruler) -> Array:
         step, scale = step[..., None], jnp.sqrt(steadiness / off_zero(gap.points))
         direct, image = scale * (gap.points - step), scale * (gap.points + step)
-        return dot("...t,...tq->...q", weight, normal_cdf(direct) + reflected_tail(direct, image))
+        lasted = dot("...t,...tq->...q", weight, normal_cdf(direct) + reflected_tail(direct, image))
+        return jnp.where(gap.points > 0, lasted, 0)  # a tiny step's wear can lie below `off_zero`
 
     @classmethod
     def bridge(

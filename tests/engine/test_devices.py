@@ -6,9 +6,11 @@ import re
 import jax
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import jaxcbm as cbm
-from tests.cases import REFERENCE
+from tests.cases import RANGE_FILE, REFERENCE, read
 from tests.problems import EXAMPLE, PROBLEMS
 
 ROWS = [row for row in REFERENCE if row.name in PROBLEMS]
@@ -25,6 +27,27 @@ def test_float32_gives_four_digits(row):
         result = cbm.evaluate(row.problem, row.policy)
     assert result.cost_rate.dtype == np.float32
     assert abs(float(result.cost_rate) / row.cost_rate - 1) <= result.error <= 1e-4
+
+
+def test_float32_holds_where_the_first_steps_wear_is_tiny():
+    row = next(row for row in read(RANGE_FILE) if row.name == "inverse_gaussian 7")
+    with jax.enable_x64(False):
+        result = cbm.evaluate(row.problem, row.policy)
+    assert abs(float(result.cost_rate) / row.cost_rate - 1) <= result.error <= 1e-4
+
+
+@given(st.floats(0.5, 200), st.floats(2, 300), st.floats(0.5, 0.9))
+@example(1.63, 368, 0.7)
+@example(6.4, 124, 0.7)
+def test_float32_rounding_over_many_equal_steps_is_within_the_error(steadiness, in_a_life, d_pm):
+    costs = cbm.Costs(0.01 / in_a_life, 0.1 / in_a_life, 1, 10)
+    problem = cbm.Problem(cbm.GammaProcess(steadiness, steadiness), 1, cbm.GaussianNoise(0.15), costs)
+    policy = cbm.Policy(1 / in_a_life, d_pm, 3)
+    resolution = cbm.Resolution(nodes=32, points=160, times=16, steps=2**15, tolerance=0.01, reversible=False)
+    with jax.enable_x64(False):
+        single = cbm.evaluate(problem, policy, resolution=resolution)
+    double = cbm.cost_rate(problem, policy, resolution=resolution)
+    assert abs(float(single.cost_rate) / double - 1) <= single.error
 
 
 def test_a_float32_grid():
