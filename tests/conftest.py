@@ -14,6 +14,8 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     # Thread pools that share their cores spin, and small products then take many times as long.
     cores, worker = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))
     os.sched_setaffinity(0, cores[worker % len(cores) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])])
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.pop("LD_PRELOAD", None)  # an allocator for the tests is not for the browser, which has its own
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
@@ -28,6 +30,25 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# Tests that need the same programs run in one process, which compiles them once. The longest group is first.
+GROUPS = {
+    "optima": ("questions/optimize/", "questions/test_uncertainty", "report/", "test_docs", "test_plot"),
+    "engine": ("engine/",),
+    "commands": ("cli/",),
+    "experiments": ("test_experiments",),
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    def group(item):
+        path = item.path.relative_to(Path(__file__).parent).as_posix()
+        return next((name for name, starts in GROUPS.items() if path.startswith(starts)), path)
+
+    items.sort(key=lambda item: [*GROUPS, group(item)].index(group(item)))
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group(item)))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -140,3 +140,25 @@ def test_a_light_that_fades_under_much_noise(cli, data_folder):
     _, celsius, _, light = np.loadtxt(file, delimiter=",", skiprows=1).T
     steps = np.diff(light[celsius == 25].reshape(-1, 25), axis=0)
     assert outcome.json["noise"]["sigma"] == pytest.approx(np.std(steps) / 2**0.5, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("file", "options", "kind", "between"),
+    [
+        ("luminosity.csv", ("--start", 1, "--d-cm", 0.5), "wiener", (0.5, 0.6)),
+        ("alloy_a.csv", ("--d-cm", 1.6, "--cheap-sigma", 0.05), "inverse_gaussian", (1.4, 1.6)),
+    ],
+)
+def test_the_best_fit_leads_to_a_policy_that_simulation_confirms(
+    cli, data_folder, file, options, kind, between
+):
+    fit = cli("fit", data_folder / file, *options, *COSTS, "--out", "study.toml", "--json").json
+    result = cli("optimize", "study.toml", "--json").json
+    best, spread = result["strategies"][result["best"]], result["uncertainty"]
+    assert fit["process"]["kind"] == kind
+    assert between[0] < best["d_pm"] < between[1]
+    assert spread["low"] < best["cost_rate"] < spread["high"]
+    policy = ("--tau", best["tau"], "--d-pm", best["d_pm"], "--m", "inf" if best["m"] is None else best["m"])
+    played = cli("simulate", "study.toml", *policy, "--cycles", 200_000, "--json").json
+    assert abs(played["cost_rate"] - best["cost_rate"]) < 4 * played["standard_error"]

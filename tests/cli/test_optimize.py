@@ -81,7 +81,9 @@ def test_bounds_are_said_in_words(cli, study_file):
     [
         ("costs.preventive=5e5", "run_to_failure", "Do not inspect: run each unit until it fails."),
         ("costs.imperfect=5e4 costs.perfect=6e4", "age", "replace each unit at the age of 34.5 months."),
-        ("costs.imperfect=0 costs.perfect=0", "S0", "is the shortest searched"),
+        pytest.param(
+            "costs.imperfect=0 costs.perfect=0", "S0", "is the shortest searched", marks=pytest.mark.slow
+        ),
         ("noise.sigma=0", "SA", "always the cheap way"),
     ],
 )
@@ -93,6 +95,7 @@ def test_odd_studies_get_their_answer(cli, blade, changes, winner, expected):
     assert sum(x for name, x in answer["sensitivity"].items() if "costs" in name) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_limit_on_risk_holds_for_everything_offered(cli, study_file):
     study = study_file(added="[search]\nmax_failure_probability = 0.01")
     answer = cli("optimize", study, "--round", "--json").json
@@ -113,6 +116,7 @@ def test_round_numbers_are_round_on_the_users_scale(cli, study_file):
     assert cli("optimize", study, *dear, "--round", "--json").json["round"]["age"] == 35
 
 
+@pytest.mark.slow
 def test_a_schedule_can_be_run_as_printed(cli, blade):
     answer = cli("optimize", blade, "--schedule", "delayed", "--json").json
     found = answer["schedule"]

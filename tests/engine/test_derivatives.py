@@ -86,6 +86,7 @@ def test_gradients_are_finite_at_the_edges(layout, changes, policy):
     assert slope[0].costs.preventive + slope[0].costs.corrective > 0
 
 
+@pytest.mark.slow
 def test_the_hessian_in_every_number():
     case = jax.tree.map(jnp.float64, (EXAMPLE, POLICY))
     numbers, rebuild = ravel_pytree(case)

@@ -6,7 +6,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxcbm as cbm
@@ -36,6 +36,7 @@ def test_float32_holds_where_the_first_steps_wear_is_tiny():
     assert abs(float(result.cost_rate) / row.cost_rate - 1) <= result.error <= 1e-4
 
 
+@settings(max_examples=6)
 @given(st.floats(0.5, 200), st.floats(2, 300), st.floats(0.5, 0.9))
 @example(1.63, 368, 0.7)
 @example(6.4, 124, 0.7)

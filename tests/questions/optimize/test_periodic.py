@@ -65,6 +65,7 @@ def test_bounds_are_kept_and_reported():
     assert list(optimum.strategies) == ["SA"]
 
 
+@pytest.mark.slow
 def test_a_grid_of_the_users_own():
     optimum = cbm.optimize(EXAMPLE, strategy="SB", tau=[2, 1, 1.5], d_pm=6.5, m=[2, 5])
     tau = np.linspace(1, 2, 101)
@@ -149,6 +150,7 @@ def test_other_processes(process):
     assert around.min() == around[1, 1, 1] == approx(optimum.cost_rate, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_under_jit_and_its_derivatives():
     """The first is inside its box, the second on a bound, and the third on the plateau of one inspection."""
     resolution, step = cbm.choose_resolution(EXAMPLE), 1e-3

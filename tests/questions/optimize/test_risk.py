@@ -50,6 +50,7 @@ def test_a_limit_of_one_allows_running_to_failure():
     assert (optimum.converged, optimum.tau_bound) == (True, 1)
 
 
+@pytest.mark.slow
 def test_a_limit_out_of_reach_is_refused():
     with pytest.raises(cbm.LimitError, match="within 1e-06; the least found is"):
         cbm.optimize(EXAMPLE, strategy="S0", tau=(3, 4), max_failure_probability=1e-6)
