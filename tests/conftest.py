@@ -33,9 +33,9 @@ settings.load_profile("seeded")
 
 # Tests that need the same programs run in one process, which compiles them once. The longest group is first.
 GROUPS = {
-    "optima": ("questions/optimize/", "questions/test_uncertainty", "report/", "test_docs", "test_plot"),
+    "optima": ("questions/optimize/", "questions/test_uncertainty", "test_docs", "test_plot"),
     "engine": ("engine/",),
-    "commands": ("cli/",),
+    "commands": ("cli/", "report/"),
     "experiments": ("test_experiments",),
 }
 
@@ -49,6 +49,11 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: [*GROUPS, group(item)].index(group(item)))
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))
+
+
+def pytest_sessionfinish():
+    """Spare the last collections of garbage, which take many seconds over all that JAX has traced."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -96,8 +96,11 @@ def test_the_hessian_in_every_number():
     np.testing.assert_allclose(hessian, expected, rtol=1e-6, atol=1e-7)
 
 
-def test_a_grid_in_both_modes():
-    resolution = cbm.Resolution(nodes=32, points=96, times=10, steps=64)
+@pytest.mark.parametrize(
+    "steps", [24, pytest.param(64, marks=pytest.mark.slow)], ids=["one block", "several"]
+)
+def test_a_grid_in_both_modes(steps):
+    resolution = cbm.Resolution(nodes=32, points=96, times=10, steps=steps)
     weights = np.random.default_rng(0).normal(size=(2, 2, 3))
     numbers, rebuild = ravel_pytree((EXAMPLE, np.array([1.2, 1.9]), np.array([6.0, 7.0])))
 

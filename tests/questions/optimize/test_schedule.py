@@ -49,6 +49,7 @@ def test_a_free_schedule():
     assert abs(simulated.cost_rate - optimum.cost_rate) < 4 * simulated.standard_error
 
 
+@pytest.mark.slow
 def test_stages_from_coarse_to_fine():
     problem = STUDY.replace({"costs.imperfect": 0.2, "gauges": [cbm.Gauge(cbm.GaussianNoise(1.2), 0.6)]})
     optimum = cbm.optimize_schedule(problem, kind="staged", strategy="SA")
