@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from jaxcbm._questions.sweep.plan import Plan
     from jaxcbm._questions.sweep.question import Question
 
-# The sizes of which more is never less accurate.
-_SIZES = ("nodes", "points", "intervals", "times", "steps", "surprise")
+# The sizes of which a group takes the most that any of its rows needs.
+_SIZES = ("nodes", "points", "intervals", "times", "steps", "surprise", "anchors")
 # How much longer a row takes in each layout, at equal sizes.
 _SLOWNESS = {"whole": 1, "window": 4, "pieces": 8}
 _SAMPLE = 2048
