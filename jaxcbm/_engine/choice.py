@@ -36,6 +36,8 @@ _MOST_SEARCHED_STEPS = 2**17
 _MOST_WHOLE_NODES = 96
 # The nominal lives that the longest-lived units must see for their tail to be long.
 _LONG_TAIL = 30
+# A window or pieces have nodes enough to search for a chance of failing that is no smaller than this.
+_SMALL_RISK = 1e-6
 
 # Sizes are rounded up to a ladder, so that like problems share one compilation. One policy takes a
 # thousandth as long to run as to compile, so there the ladder is coarse.
@@ -211,18 +213,18 @@ def open_ended(resolution: Resolution) -> Resolution:
 
 
 def guess_for_search(
-    problem: Problem, tau: Real | None = None, *, limited: bool = False, roomy: bool = False
+    problem: Problem, tau: Real | None = None, *, limit: Real | None = None, roomy: bool = False
 ) -> Resolution:
-    """A guess for `optimize`, over these intervals or all. A `limited` risk must be right to many digits."""
+    """A guess for `optimize`, over these intervals or all. A `limit` on risk calls for more digits."""
     host, given = on_host(problem), None if tau is None else known(tau)
     if host is None:
         return guess_for(problem, None, None, roomy=True)
     life = host.nominal_life
     resolution = guess(host, life / 10, 0.8 * life)
-    if limited:
-        resolution = dataclasses.replace(
-            resolution, nodes=round(1.4 * resolution.nodes), surprise=resolution.surprise + 6
-        )
+    if limit is not None:
+        modest = resolution.layout != "whole" and (seen := known(limit)) is not None and seen >= _SMALL_RISK
+        nodes = resolution.nodes if modest else round(1.4 * resolution.nodes)
+        resolution = dataclasses.replace(resolution, nodes=nodes, surprise=resolution.surprise + 6)
     steps = steps_needed(host, life / MOST_SEARCHED_IN_A_LIFE, resolution.surprise)
     steps = np.minimum(steps, _MOST_SEARCHED_STEPS)
     if given is not None:

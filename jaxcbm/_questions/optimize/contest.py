@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._questions.optimize.goal import COST, RISK, tie
-from jaxcbm._questions.optimize.newton import Refined, refine
+from jaxcbm._questions.optimize.newton import USUAL_MULTIPLIER, Refined, Rival, refine
 from jaxcbm._questions.optimize.search import INFEASIBLE, Start
 
 if TYPE_CHECKING:
@@ -37,6 +37,14 @@ class _Walk(NamedTuple):
 
     leap: Array
     failures: Array
+
+
+def _rival(goal: Goal, winners: Winners, start: Start) -> Rival:
+    """What the winners that keep to the limit tell a new start. One that might tie with them is refined."""
+    allowed = (winners.score < np.inf) & (winners.refined.terms[:, -1] <= goal.margin / 2)
+    scores = jnp.where(allowed, winners.score, np.inf)
+    multiplier = jnp.where(allowed.any(), winners.refined.multiplier[scores.argmin()], USUAL_MULTIPLIER)
+    return Rival(scores[start.strategy] + 30 * tie(), multiplier * (goal.limit is not None))
 
 
 def contest(goal: Goal, space: Space, starts: Start, resolution: Resolution) -> Winners:
@@ -69,14 +77,15 @@ def contest(goal: Goal, space: Space, starts: Start, resolution: Resolution) -> 
         def terms(interval: Array, threshold: Array) -> Array:
             return goal.terms(goal.policy(interval, threshold, start.m), resolution)
 
-        refined = refine(terms, start.point, start.cell, low, high, goal)
+        refined = refine(terms, start.point, start.cell, low, high, goal, _rival(goal, winners, start))
         # On a plateau the bound wins, because it says what the policy is.
         on_bound = (refined.point[0] >= high[0]) * 2 + (refined.point[1] <= low[1])
         score = refined.terms[COST] - 5 * tie() * on_bound
         if count > 1:
-            score += jnp.where(
-                refined.terms[RISK] > goal.margin / 2, INFEASIBLE * (1 + refined.terms[RISK]), 0
-            )
+            risk = refined.terms[RISK]
+            # What is left of the gap to a binding limit is priced, or it would decide between near ties.
+            priced = refined.converged * refined.multiplier * risk
+            score += jnp.where(risk > goal.margin / 2, INFEASIBLE * (1 + risk), priced)
         wins = (np.arange(3) == start.strategy) & (score < winners.score - tie())
         gain = winners.score[_SB] - score
         entry = Winners(refined, start.m, start.cell, score)
@@ -102,7 +111,7 @@ def contest(goal: Goal, space: Space, starts: Start, resolution: Resolution) -> 
             walk = walk._replace(leap=jnp.where(leaps & later & (abs(gain) < 10 * tie()), 0, walk.leap))
         return hope.at[index].set(jnp.where(leaps, hope[index], np.inf)), winners, walk, done + 1
 
-    nothing = Refined(space.high, jnp.zeros((3, count)), jnp.zeros(3), jnp.zeros(3, bool))
+    nothing = Refined(space.high, jnp.zeros((3, count)), jnp.zeros(3), jnp.zeros((3, 2)), jnp.zeros(3, bool))
     winners = Winners(
         nothing, jnp.array([0, np.inf, 1]), jnp.ones((3, 2)), jnp.full(3, np.inf, space.high.dtype)
     )

@@ -23,6 +23,7 @@ from jaxcbm._questions.optimize.implicit import following
 from jaxcbm._questions.optimize.optimum import Optimum
 from jaxcbm._questions.optimize.search import search
 from jaxcbm._questions.optimize.space import Ranges, Space
+from jaxcbm._questions.optimize.stages import stages
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool
@@ -30,30 +31,8 @@ if TYPE_CHECKING:
     from jaxcbm._engine.resolution import Resolution
     from jaxcbm._model.problem import Problem
 
-# Loops stop when no unit is left, so allowing this many inspections costs nothing.
-_LEAST_STEPS = 2048
-
-
-def _stages(resolution: Resolution, limited: bool) -> tuple[Resolution, Resolution, Resolution]:
-    """The resolutions of the search, the refinement and the evaluation.
-
-    An error e in the cost moves a minimum by about e, which costs e². Only the evaluation needs
-    every digit, unless there is a limit on risk: a small chance needs them all along.
-    """
-    full = dataclasses.replace(resolution, steps=max(resolution.steps, _LEAST_STEPS), reversible=False)
-    if limited:
-        coarse, medium = dataclasses.replace(full.scaled(0.65), surprise=0.7 * full.surprise), full
-    elif full.layout == "whole":
-        coarse = dataclasses.replace(full.scaled(0.6), surprise=min(full.surprise, 10))
-        medium = dataclasses.replace(full.companion(), surprise=min(full.surprise, 18))
-    else:
-        # Here each threshold has bridges of its own, at the cube of the nodes. But the mesh moves with the
-        # threshold, so the error is smooth in it, and fewer nodes place a minimum as well.
-        nodes = min(10 + full.nodes // 10, full.nodes)
-        coarse = dataclasses.replace(full.scaled(0.45), nodes=nodes, surprise=min(full.surprise, 8))
-        medium = dataclasses.replace(full.scaled(0.55), surprise=min(full.surprise, 15))
-        medium = dataclasses.replace(medium, nodes=min(full.nodes, 14 + full.nodes // 6))
-    return coarse, medium, dataclasses.replace(full.scaled(1.25), reversible=resolution.reversible)
+# The error in log risk that the refinement's rule may have, and still rank policies well.
+_MOST_RISK_ERROR = 1e-3
 
 
 @program(3)
@@ -62,21 +41,27 @@ def optimized(
 ) -> tuple[Optimum, Array]:
     """The optimum at a fixed resolution, and its error. Strategies not wanted hold nothing of use."""
     resolution = resolution.for_policy(goal.problem, Policy(1, 1, 1, confirm=goal.confirm))
-    coarse, medium, fine = _stages(resolution, goal.limit is not None)
+    coarse, medium, full, fine = stages(resolution, goal.limit is not None)
     held_goal, held_ranges = jax.lax.stop_gradient((goal, ranges))
     held_space, space = Space(held_goal.problem, held_ranges, fine), Space(goal.problem, ranges, fine)
     winners = contest(held_goal, held_space, search(held_goal, held_space, wanted, coarse), medium)
 
     def conclude(winner: Any, low: Array, high: Array) -> tuple[Optimum, Array]:
-        found = winner.refined
-        solution = following(medium, jnp.append(found.point, found.multiplier), winner.m, (goal, low, high))
+        found, point, excess = winner.refined, winner.refined.point, jnp.zeros(())
+        feasible, binds = found.terms[-1] <= goal.margin / 2, found.multiplier > 0
+        if goal.limit is not None and medium != full:  # one step across, to where the full rule has the limit
+            excess = held_goal.terms(held_goal.policy(*point, winner.m), full)[RISK]
+            excess = jnp.where(feasible & (binds | (excess > 0)), excess, 0)
+            point = jax.lax.stop_gradient(jnp.clip(point - excess * found.across, low, high))
+        solution = following(medium, jnp.append(point, found.multiplier), winner.m, (goal, low, high))
         policy = goal.policy(solution[0], solution[1], winner.m)
         evaluation, error = evaluated(goal.problem, policy, fine, goal.method)
         error, converged = jnp.where(winner.score < np.inf, error, np.inf), found.converged
         if goal.limit is not None:
-            feasible = found.terms[RISK] <= goal.margin / 2
-            # The refinement's rule kept to the limit. If the finer one does not, it was too coarse.
-            strays = feasible & (evaluation.p_cm > goal.limit)
+            # The earlier rules kept to the limit. If the finest misses it, they were too coarse.
+            short = binds & converged & (evaluation.p_cm < goal.limit * (1 - 10 * goal.margin))
+            strays = feasible & ((evaluation.p_cm > goal.limit) | short)
+            strays |= abs(excess) > _MOST_RISK_ERROR + 10 * goal.margin
             error = jnp.where(strays | ~PROBABILITY.holds(goal.limit), np.inf, error)
             converged &= feasible
         tau, d_pm, cost_rate = flagged((policy.tau, policy.d_pm, evaluation.cost_rate), error, fine)
@@ -107,7 +92,7 @@ def solve(goal: Goal, ranges: Ranges, names: tuple[str, ...], resolution: Resolu
     wanted: Any = np.isin(STRATEGIES, names)
     arguments = as_floats(goal), as_floats(ranges), wanted
     if resolution is None:
-        start = guess_for_search(goal.problem, ranges.tau.values, limited=goal.limit is not None, roomy=True)
+        start = guess_for_search(goal.problem, ranges.tau.values, limit=goal.limit, roomy=True)
         start = dataclasses.replace(start, reversible=is_traced(arguments))
         optimum, _ = adapt(lambda resolution: optimized(*arguments, resolution), start)
     else:
@@ -146,7 +131,8 @@ def optimize(
     check_limit(limit := max_failure_probability)
     goal = Goal(problem, limit, method, bool(confirm))
     optimum = solve(goal, Ranges.of(tau, d_pm, m), wanted_strategies(strategy), resolution)
-    if limit is not None and (risk := known(optimum.evaluation.p_cm)) is not None and risk > known(limit):
+    rate, risk = known(optimum.cost_rate), known(optimum.evaluation.p_cm)
+    if limit is not None and rate is not None and not np.isnan(rate) and risk > known(limit):
         raise LimitError(
             f"no policy in the range searched keeps the failure probability within {known(limit):g};"
             f" the least found is {risk:.3g}"

@@ -99,7 +99,7 @@ class Optima:
         return size // width, width
 
     def guess(self, problem: Problem) -> Resolution:
-        return guess_for_search(problem, self.ranges.tau.values, limited=self.limit is not None)
+        return guess_for_search(problem, self.ranges.tau.values, limit=self.limit)
 
     def compute(self, rows: Rows, resolution: Resolution) -> tuple[Array, Array]:
         def at(row: Rows, costs: Costs) -> tuple[Array, Array]:
