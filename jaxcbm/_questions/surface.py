@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcbm._engine.choice import guess_for
+from jaxcbm._engine.resolution import Resolution
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.policy import Policy, strategy_of
 from jaxcbm._model.problem import Problem
@@ -17,7 +18,9 @@ from jaxcbm._questions.evaluate import cost_rate, evaluate
 from jaxcbm._questions.grid import grid
 
 NEAR = 0.01
-_TAUS, _THRESHOLDS, _COUNTS = 64, 48, 40
+_COUNTS = 40
+# How many intervals and thresholds, if the thresholds share their tables and if each needs its own.
+_SHAPES = {True: (64, 48), False: (26, 22)}
 _TIERS = 4
 # A tenth of the narrowest band that is drawn. Round policies are then evaluated in full.
 _TOLERANCE = 1e-3
@@ -113,20 +116,23 @@ def surface(study: Study, policy: Policy, method: str = "exact") -> Surface:
 def _surface(study: Study, policy: Policy, method: str, shortest: float) -> Surface:
     problem, search = study.problem, study.search_arguments()
     d_cm, own = float(problem.d_cm), policy.d_pm
-    tau = _axis(shortest, 2 * policy.tau, _TAUS, policy.tau, _round_taus(policy))
+    ends = np.array([shortest, 2 * policy.tau])
+    guess = guess_for(problem, None, ends, roomy=False).for_policy(problem, policy)
+    taus, thresholds = _SHAPES[guess.layout == "whole"]
+    tau = _axis(shortest, ends[1], taus, policy.tau, _round_taus(policy))
     lowest, highest = max(own - 0.3 * d_cm, min(own, 0.01 * d_cm)), min(own + 0.3 * d_cm, max(own, d_cm))
     if own <= 0:  # it replaces whatever the reading, so show what heeding the reading would cost
         lowest, highest = own, d_cm
-    d_pm = _axis(lowest, highest, _THRESHOLDS, own, _round_thresholds(study, policy))
+    d_pm = _axis(lowest, highest, thresholds, own, _round_thresholds(study, policy))
     own_m = policy.m if math.isfinite(policy.m) else 0
     counts = np.linspace(0, max(1.5 * float(problem.nominal_life) / policy.tau + 2, own_m + 2), _COUNTS)
     m = np.unique([*counts.round(), max(own_m - 1, 0), own_m, own_m + 1, math.inf])
 
+    limit = study.search.max_failure_probability
+
     def rates(problem: Problem) -> np.ndarray:
-        guess = guess_for(problem, None, tau, roomy=False)
-        guess = dataclasses.replace(guess, tolerance=_TOLERANCE, reversible=False)
-        for fineness in (0.7, 1.0, 1.4):
-            options: Any = {"method": method, "confirm": policy.confirm, "resolution": guess.scaled(fineness)}
+        for resolution in _resolutions(guess, limit):
+            options: Any = {"method": method, "confirm": policy.confirm, "resolution": resolution}
             if np.isfinite(found := np.asarray(grid(problem, tau, d_pm, m, **options), float)).all():
                 return found
         raise LimitError("some policies near this one lie outside the supported range")
@@ -136,7 +142,7 @@ def _surface(study: Study, policy: Policy, method: str, shortest: float) -> Surf
     allowed = (
         _within(tau, search.get("tau"))[:, None, None] & _within(d_pm, search.get("d_pm"))[:, None] & switches
     )
-    if (limit := study.search.max_failure_probability) is not None:
+    if limit is not None:
         # The chance of failing is the rate of failures over the rate of replacements. With the limit added
         # to it, chances far below the limit need no digits of their own.
         free = {name: 0.0 for name, _, _ in problem.numbers() if name.startswith(("costs.", "interest"))}
@@ -144,6 +150,17 @@ def _surface(study: Study, policy: Policy, method: str, shortest: float) -> Surf
         failing = replacing.replace({"costs.corrective": 1 + limit, "costs.preventive": limit})
         allowed &= rates(failing) <= (2 + _TOLERANCE) * limit * rates(replacing)
     return Surface(study, policy, tau, d_pm, m, cost_rate, allowed, method)
+
+
+def _resolutions(guess: Resolution, limit: float | None) -> list[Resolution]:
+    """Those to try in turn. Where each threshold has its own tables, the leanest are worth a try first."""
+    guess = dataclasses.replace(guess, tolerance=_TOLERANCE, reversible=False)
+    usual = [guess.scaled(fineness) for fineness in (0.7, 1.0, 1.4)]
+    if guess.layout == "whole":
+        return usual
+    nodes = round(12 + guess.nodes / 5 - math.log10(limit or 1))
+    surprise = min(round(12 - math.log(limit or 1)), guess.surprise)
+    return [dataclasses.replace(guess.scaled(0.6), nodes=nodes, surprise=surprise), *usual]
 
 
 def _axis(low: float, high: float, size: int, own: float, round_ones: list[np.ndarray]) -> np.ndarray:

@@ -92,7 +92,7 @@ def answer(
     best = periodic = cbm.optimize(problem, method=method, **arguments)
     if schedule != "periodic":
         announce(f"Refining a {schedule} schedule")
-        best = cbm.optimize_schedule(problem, kind=schedule, **arguments)
+        best = cbm.optimize_schedule(problem, kind=schedule, periodic=periodic, **arguments)
     announce("Comparing with no inspection")
     yardsticks = cbm.yardsticks(problem, **limit)
     found = Answer(study, method, schedule, *jax.device_get((periodic, best, yardsticks, in_use)))

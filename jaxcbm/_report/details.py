@@ -39,7 +39,7 @@ class Details:
     @cached_property
     def risk_curve(self) -> Any:
         self.announce("Tracing cost against risk")
-        study = self.answer.study
+        problem, search = self.answer.study.problem, self.answer.study.search
         return jax.device_get(
-            cbm.risk_curve(study.problem, strategy=study.search.strategy, confirm=study.search.confirm)
+            cbm.risk_curve(problem, strategy=search.strategy, confirm=search.confirm, best_only=True)
         )

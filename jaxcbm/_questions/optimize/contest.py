@@ -47,13 +47,13 @@ def _rival(goal: Goal, winners: Winners, start: Start) -> Rival:
     return Rival(scores[start.strategy] + 30 * tie(), multiplier * (goal.limit is not None))
 
 
-def contest(goal: Goal, space: Space, starts: Start, resolution: Resolution) -> Winners:
-    """The optimum of each strategy that has starts."""
+def contest(goal: Goal, space: Space, starts: Start, resolution: Resolution, best_only: bool) -> Winners:
+    """The optimum of each strategy that has starts or, if `best_only`, of each that could be the best."""
     count = 1 if goal.limit is None else 2
 
     def next_start(hope: Array, winners: Winners, walk: _Walk) -> tuple[Start, Array, Array, Array]:
         """The start, its index, whether it is a leap in m, and whether there is any."""
-        could_win = hope < winners.score[starts.strategy]
+        could_win = hope < (winners.score.min() if best_only else winners.score[starts.strategy])
         index, listed = could_win.argmax(), could_win.any()
         leaps = ~listed & (walk.leap != 0)
         # With one inspection more or fewer, the first perfect one comes at about the same age.

@@ -21,6 +21,7 @@ from jaxcbm._questions.optimize.family import KINDS, Family, Member
 from jaxcbm._questions.optimize.goal import Goal, tie
 from jaxcbm._questions.optimize.optimum import Optimum
 from jaxcbm._questions.optimize.periodic import optimize
+from jaxcbm._questions.optimize.stages import stages
 
 if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
@@ -35,12 +36,14 @@ _THRESHOLDS = 1 - np.linspace(0.85, 0.1, 12) ** 1.7
 def _family(goal: Goal, kind: str, typical: float) -> Family:
     """The family at a resolution for finding a minimum, where intervals are near `typical` nominal lives."""
     problem, life = goal.problem, goal.problem.nominal_life
-    stages = np.zeros(len(problem.gauges)) if kind == "staged" else None
-    policy = Policy(typical * life, 0, 1, stages=stages, confirm=goal.confirm)
+    counts = np.zeros(len(problem.gauges)) if kind == "staged" else None
+    policy = Policy(typical * life, 0, 1, stages=counts, confirm=goal.confirm)
     full = guess(problem, min(typical, 0.1) * life, life, policy)
     resolution = full.scaled(0.7 if goal.limit is None else 1.2)
+    if full.layout != "whole":  # as in `optimize`, the mesh moves with the threshold, and fewer nodes serve
+        resolution = dataclasses.replace(stages(full, goal.limit is not None).medium, reversible=True)
     if kind == "free":
-        nodes = 24 if problem.process.monotone and goal.limit is None else min(resolution.nodes, 40)
+        nodes = int(np.clip(resolution.nodes, 24, 24 if goal.limit is None else 40))
         resolution = dataclasses.replace(resolution, layout="pieces", nodes=nodes, memory=1)
     surprise = 14.0 if goal.limit is None else 14.0 - np.ceil(np.log(goal.limit))
     needed = steps_needed(problem, min(typical, 0.1) * life / 4, surprise)
@@ -59,9 +62,9 @@ def _seeds(family: Family, life: float, typical: float) -> dict[str, list[Member
         timings = np.array(list(itertools.product(np.log(life * np.linspace(0.3, 1, 8)), intervals)))
         ends = np.array(counts)[:, None]
     else:
-        timings, stages = intervals[:, None], len(family.goal.problem.gauges) + 1
-        counts = counts if stages <= 3 else counts[::2]
-        ends = np.array(list(itertools.combinations_with_replacement(counts, stages)))
+        timings, kinds = intervals[:, None], len(family.goal.problem.gauges) + 1
+        counts = counts if kinds <= 3 else counts[::2]
+        ends = np.array(list(itertools.combinations_with_replacement(counts, kinds)))
     scores = family.scores(timings, _THRESHOLDS, ends)
     seeds: dict[str, list[Member]] = {}
     for column in np.argsort(scores.min((0, 1))):
@@ -138,6 +141,7 @@ def optimize_schedule(
     strategy: str | None = None,
     max_failure_probability: Real | None = None,
     confirm: bool = False,
+    periodic: Optimum | None = None,
 ) -> Optimum:
     """A policy that improves on the periodic optimum, which it returns if it finds none that does.
 
@@ -148,6 +152,7 @@ def optimize_schedule(
         kind: `"delayed"` frees the age at the first inspection. `"free"` gives every inspection its own age
             and threshold, in a `Schedule`. `"staged"` uses the problem's `gauges`, from coarse to fine.
         strategy: As for `optimize`, counting the inspections of every gauge as imperfect.
+        periodic: What `optimize` returned for the same problem and keywords, to save finding it again.
     """
     check_problem(problem)
     if kind not in KINDS:
@@ -158,7 +163,10 @@ def optimize_schedule(
     if goal is None:
         raise InputError("optimize_schedule needs known values: call it outside jit and vmap")
     problem = goal.problem
-    periodic = optimize(problem, strategy=strategy, max_failure_probability=goal.limit, confirm=confirm)
+    if periodic is None:
+        periodic = optimize(problem, strategy=strategy, max_failure_probability=goal.limit, confirm=confirm)
+    elif not (isinstance(periodic, Optimum) and periodic.strategies):
+        raise InputError("periodic must be what optimize returned, with its strategies")
     found = jax.device_get(periodic.strategies)
     life = (1 + 0.5 / problem.steadiness) ** (1 / problem.process.exponent)
     typical = min(optimum.policy.tau for optimum in found.values()) / problem.nominal_life

@@ -14,7 +14,8 @@ from jaxcbm._engine.choice import guess_for_search
 from jaxcbm._model.policy import STRATEGIES
 from jaxcbm._questions.arguments import check_limit
 from jaxcbm._questions.optimize.goal import Goal
-from jaxcbm._questions.optimize.periodic import optimized, wanted_strategies
+from jaxcbm._questions.optimize.periodic import wanted_strategies
+from jaxcbm._questions.optimize.solver import optimized
 from jaxcbm._questions.optimize.space import Range, Ranges
 from jaxcbm._questions.sweep.question import Rows, Status, Variable
 from jaxcbm._questions.yardsticks import yardsticks
