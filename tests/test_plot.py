@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 import jaxcbm as cbm
 from jaxcbm import plot
 from jaxcbm._cli.cache import caching
+from jaxcbm._questions.surface import surface
 
 STUDY = dataclasses.replace(cbm.example("blade"), start=50.0, direction="falling")
 POLICY = cbm.Policy(5.3, 16, 5)
@@ -87,3 +88,18 @@ def test_refusals(ax):
         plot.endings("blade.toml", POLICY, ax=ax)
     with pytest.raises(cbm.InputError, match="evenly spaced"):
         plot.cost_surface(STUDY, POLICY.replace(first=20), ax=ax)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [None, 0.02])
+def test_a_surface_whose_thresholds_need_tables_of_their_own(limit):
+    problem = cbm.Problem(cbm.WienerProcess(1.0, 0.5), 10, cbm.GaussianNoise(0.4), cbm.Costs(1, 3, 30, 80))
+    study = cbm.Study(problem)
+    study = dataclasses.replace(
+        study, search=dataclasses.replace(study.search, max_failure_probability=limit)
+    )
+    found = surface(study, cbm.Policy(1.5, 7.0, 3))
+    for at in np.random.default_rng(0).integers(found.cost_rate.shape, size=(30, 3)):
+        full = cbm.evaluate(problem, cbm.Policy(found.tau[at[0]], found.d_pm[at[1]], found.m[at[2]]))
+        assert found.cost_rate[tuple(at)] == pytest.approx(float(full.cost_rate), rel=1e-3)
+        assert found.allowed[tuple(at)] == (full.p_cm <= (limit or 1))

@@ -94,14 +94,17 @@ def _settle(family: Family, member: Member) -> Member:
     leap = max(int(max((end for end in member.ends if end < np.inf), default=0) // 4), 1)
     leap = 1 if family.kind == "free" else leap  # it starts from settled counts
     while leap:
+        losses = []
         for neighbour in _neighbours(family, member, leap):
             if neighbour.ends not in tried:
                 tried.add(neighbour.ends)
                 if (refined := family.refine(neighbour)).score < member.score - _WORTH_A_MOVE:
                     member = refined
                     break
+                losses.append(abs(refined.score - member.score))
         else:
-            leap //= 2
+            # Where next to no unit lasts until the switch, a shorter leap has nothing to find.
+            leap = 0 if len(losses) > 1 and max(losses) < _WORTH_A_MOVE / 10 else leap // 2
     return member
 
 

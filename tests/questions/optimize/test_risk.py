@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import integrate, optimize, stats
 
 import jaxcbm as cbm
 from tests import oracle
@@ -11,12 +11,12 @@ from tests.problems import EXAMPLE, approx
 FINE = cbm.Resolution(nodes=48, points=144, times=20, steps=1024)
 
 
-def cheapest_on_the_limit(policy, limit):
+def cheapest_on_the_limit(policy, limit, problem=EXAMPLE, resolution=FINE):
     """The least cost near a policy, with each threshold solved so that the risk is the limit."""
 
     def cost(tau):
         def at(d_pm):
-            return cbm.evaluate(EXAMPLE, cbm.Policy(tau, d_pm, policy.m), resolution=FINE)
+            return cbm.evaluate(problem, cbm.Policy(tau, d_pm, policy.m), resolution=resolution)
 
         return at(optimize.brentq(lambda d_pm: at(d_pm).p_cm - limit, 1e-3, 9.5)).cost_rate
 
@@ -33,6 +33,49 @@ def test_the_cheapest_policy_within_a_limit(limit, strategy):
     assert optimum.converged
     assert 0.9999 * limit < independent.p_cm <= limit
     assert optimum.cost_rate == approx(cheapest_on_the_limit(optimum.policy, limit), rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [1e-3, 1e-7])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        EXAMPLE.replace({"process.shape": 4.5, "process.rate": 4.5, "noise.sigma": 0.1}),
+        EXAMPLE.replace({"noise.sigma": 0.4}).replace(process=cbm.WienerProcess(1.0, 0.5, 0.8)),
+    ],
+    ids=["window", "pieces"],
+)
+def test_lean_rules_find_the_cheapest_policy_within_a_limit(problem, limit):
+    optimum = cbm.optimize(problem, strategy="SA", max_failure_probability=limit)
+    assert optimum.converged
+    risk = float(cbm.evaluate(problem, optimum.policy).p_cm)
+    assert 0.999 * limit < risk <= limit
+    assert optimum.cost_rate == approx(cheapest_on_the_limit(optimum.policy, risk, problem, None), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_limit_that_only_replacing_at_the_first_inspection_can_keep():
+    """The cost turns infinitely fast just above a threshold of 0, which must not slow the search along it."""
+    limit, costs = 2.7e-5, cbm.Costs(0.012, 0.05, 1, 1.9)
+    problem = cbm.Problem(cbm.GammaProcess(4.2, 4.2, 1.5), 1, cbm.GaussianNoise(0.2), costs)
+
+    def failed(age):
+        return stats.gamma.sf(4.2, 4.2 * age**1.5)
+
+    age = optimize.brentq(lambda age: failed(age) - limit, 1e-3, 1)
+    expected = (1.05 * (1 - limit) + 1.9 * limit) / (age - integrate.quad(failed, 0, age)[0])
+    optimum = cbm.optimize(problem, strategy="S0", max_failure_probability=limit)
+    assert optimum.converged
+    assert optimum.cost_rate == approx(expected, rel=2e-5)
+
+
+@pytest.mark.slow
+def test_each_point_of_a_curve_is_the_optimum_for_its_limit():
+    limits = [1e-2, 1e-5, 1e-3]
+    alone = [cbm.optimize(EXAMPLE, max_failure_probability=limit).cost_rate for limit in sorted(limits)]
+    each, best = cbm.risk_curve(EXAMPLE, limits), cbm.risk_curve(EXAMPLE, limits, best_only=True)
+    assert (list(each.strategies), best.strategies) == (["S0", "SA", "SB"], {})
+    np.testing.assert_allclose([each.cost_rate, best.cost_rate], [alone, alone], rtol=1e-6)
 
 
 def test_the_curve_falls_to_the_unlimited_optimum():

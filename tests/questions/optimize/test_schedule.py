@@ -75,3 +75,11 @@ def test_a_later_first_inspection_within_a_limit_on_risk():
 def test_bad_kinds(kind, words):
     with pytest.raises(cbm.InputError, match=words):
         cbm.optimize_schedule(STUDY, kind=kind)
+
+
+def test_a_periodic_optimum_that_is_given_is_used_or_refused():
+    periodic = cbm.optimize(STUDY, strategy="SB")
+    with pytest.raises(cbm.InputError, match="what optimize returned"):
+        cbm.optimize_schedule(STUDY, periodic=periodic.policy)
+    again = cbm.optimize_schedule(STUDY, kind="delayed", periodic=periodic)
+    assert (again.cost_rate, again.policy.m) == (best("delayed").cost_rate, best("delayed").policy.m)
