@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 import jaxcbm as cbm
 from jaxcbm import plot
 from jaxcbm._cli.cache import caching
+from jaxcbm._model.search import Search
 from jaxcbm._questions.surface import surface
 
 STUDY = dataclasses.replace(cbm.example("blade"), start=50.0, direction="falling")
@@ -94,10 +95,7 @@ def test_refusals(ax):
 @pytest.mark.parametrize("limit", [None, 0.02])
 def test_a_surface_whose_thresholds_need_tables_of_their_own(limit):
     problem = cbm.Problem(cbm.WienerProcess(1.0, 0.5), 10, cbm.GaussianNoise(0.4), cbm.Costs(1, 3, 30, 80))
-    study = cbm.Study(problem)
-    study = dataclasses.replace(
-        study, search=dataclasses.replace(study.search, max_failure_probability=limit)
-    )
+    study = cbm.Study(problem, search=Search(max_failure_probability=limit))
     found = surface(study, cbm.Policy(1.5, 7.0, 3))
     for at in np.random.default_rng(0).integers(found.cost_rate.shape, size=(30, 3)):
         full = cbm.evaluate(problem, cbm.Policy(found.tau[at[0]], found.d_pm[at[1]], found.m[at[2]]))
