@@ -10,22 +10,22 @@ from typing import Any
 from matplotlib.axes import Axes
 
 import jaxcbm as cbm
+from jaxcbm._analysis import paths
 from jaxcbm._errors import InputError
+from jaxcbm._inference.band import band
+from jaxcbm._inference.result import Fit
 from jaxcbm._model.policy import AnyPolicy, Policy
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.study import Study, Units
-from jaxcbm._plots.bars import draw_endings, draw_options, draw_sensitivity
-from jaxcbm._plots.fit import draw_fit
-from jaxcbm._plots.paths import draw_paths
-from jaxcbm._plots.risk import draw_risk
-from jaxcbm._plots.style import axes
-from jaxcbm._plots.surface import draw_against_m, draw_surface
-from jaxcbm._questions import paths
-from jaxcbm._questions.fit.band import band
-from jaxcbm._questions.fit.result import Fit
-from jaxcbm._questions.surface import surface
-from jaxcbm._report.answer import Answer, answer
-from jaxcbm._report.details import Details
+from jaxcbm._optimize.surface import surface
+from jaxcbm._present.answer import Answer, answer
+from jaxcbm._present.details import Details
+from jaxcbm._present.plots.bars import draw_endings, draw_options, draw_sensitivity
+from jaxcbm._present.plots.fit import draw_fit
+from jaxcbm._present.plots.paths import draw_paths
+from jaxcbm._present.plots.risk import draw_risk
+from jaxcbm._present.plots.style import axes
+from jaxcbm._present.plots.surface import draw_against_m, draw_surface
 
 __all__ = [
     "cost_against_m",

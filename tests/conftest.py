@@ -33,9 +33,9 @@ settings.load_profile("seeded")
 
 # Tests that need the same programs run in one process, which compiles them once. The longest group is first.
 GROUPS = {
-    "optima": ("questions/optimize/", "questions/test_uncertainty", "test_docs", "test_plot"),
-    "engine": ("engine/",),
-    "commands": ("cli/", "report/"),
+    "optima": ("optimize/", "test_docs", "test_plot"),
+    "engine": ("solvers/",),
+    "commands": ("cli/", "present/"),
     "experiments": ("test_experiments",),
 }
 

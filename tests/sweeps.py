@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxcbm as cbm
-from jaxcbm._questions.sweep import surfaces
-from jaxcbm._questions.sweep.optima import Optima
+from jaxcbm._sweep import surfaces
+from jaxcbm._sweep.optima import Optima
 
 VARY = {"costs.corrective": [60.0, 80, 150], "noise.sigma": [2.0, 2.1, 2.2, 2.3, 2.4, 2.5]}
 GRID = {"tau": [1.3, 1.47, 1.6, 2], "d_pm": [6, 6.5], "m": [0, 3, np.inf]}

@@ -11,12 +11,17 @@ import jaxcbm
 
 PACKAGE = Path(jaxcbm.__file__).parent
 LAYERS = [
-    {"__main__", "_cli", "_report", "_plots", "plot"},
-    {"_files"},
-    {"_questions"},
-    {"_engine"},
+    {"__main__", "_cli", "_present", "plot"},
+    {"_sweep"},
+    {"_io"},
+    {"_inference"},
+    {"_optimize"},
+    {"_analysis"},
+    {"_solvers"},
+    {"_state"},
     {"_processes"},
     {"_model"},
+    {"_runtime"},
     {"_numerics"},
     {"_errors", "_version"},
 ]

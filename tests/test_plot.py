@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 import jaxcbm as cbm
 from jaxcbm import plot
-from jaxcbm._cli.cache import caching
 from jaxcbm._model.search import Search
-from jaxcbm._questions.surface import surface
+from jaxcbm._optimize.surface import surface
+from jaxcbm._runtime.cache import caching
 
 STUDY = dataclasses.replace(cbm.example("blade"), start=50.0, direction="falling")
 POLICY = cbm.Policy(5.3, 16, 5)

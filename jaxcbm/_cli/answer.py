@@ -9,10 +9,10 @@ from jaxcbm._cli.evaluate import FIELDS
 from jaxcbm._cli.printing import policy_json, print_instruction
 from jaxcbm._cli.terminal import print_table, say
 from jaxcbm._model.study import Study
-from jaxcbm._model.wording import chance, figure
-from jaxcbm._questions.surface import RoundPolicy
-from jaxcbm._report.answer import Answer
-from jaxcbm._report.verdict import Verdict
+from jaxcbm._optimize.surface import RoundPolicy
+from jaxcbm._present.answer import Answer
+from jaxcbm._present.verdict import Verdict
+from jaxcbm._present.wording import chance, figure
 
 _BOUNDS = {-1: "lower", 0: None, 1: "upper"}
 

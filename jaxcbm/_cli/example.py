@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxcbm._files.examples import EXAMPLES, example_text
+from jaxcbm._io.examples import EXAMPLES, example_text
 
 
 def example(

@@ -11,7 +11,7 @@ from jaxcbm._cli.options import Force, Json, computing
 from jaxcbm._cli.studies import number
 from jaxcbm._cli.terminal import note, working
 from jaxcbm._errors import InputError
-from jaxcbm._files.text import require_writable, write_text
+from jaxcbm._io.text import require_writable, write_text
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -91,7 +91,7 @@ def fit(
     if given_exponent == 0:
         raise InputError("--exponent must be above 0")
 
-    from jaxcbm._files.readings import read_readings
+    from jaxcbm._io.readings import read_readings
 
     with working("Reading") as announce:
         columns = {"unit": unit, "time": time, "value": value}
@@ -99,9 +99,9 @@ def fit(
         readings = read_readings(file, **columns, wide=wide, where=where or (), **spelling)
 
         from jaxcbm._cli import fitted
+        from jaxcbm._inference import kinds_named, rank
+        from jaxcbm._inference.histories import histories_of
         from jaxcbm._model.study import Units, wear_at_failure
-        from jaxcbm._questions.fit import kinds_named, rank
-        from jaxcbm._questions.fit.histories import histories_of
 
         kinds, units = kinds_named(process), Units(readings.time_unit, readings.level_unit)
         scale = {"start": _number("--start", start, signed=True), "rounding": _number("--rounding", rounding)}

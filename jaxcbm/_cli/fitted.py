@@ -4,11 +4,11 @@ import textwrap
 from typing import Any
 
 from jaxcbm._cli.terminal import print_json, print_table, say
-from jaxcbm._files.study_writer import draft_text
-from jaxcbm._files.text import writing
+from jaxcbm._inference.result import Fit
+from jaxcbm._io.study_writer import draft_text
+from jaxcbm._io.text import writing
 from jaxcbm._model.study import Units
-from jaxcbm._model.wording import figure
-from jaxcbm._questions.fit.result import Fit
+from jaxcbm._present.wording import figure
 
 # Burnham and Anderson's rule of thumb: a model within 2 of the lowest AIC has as much support.
 _AIC_TIE = 2.0
@@ -69,8 +69,8 @@ def save_plot(path: str, fit: Fit, units: Units, d_cm: float | None, *, overwrit
     """Draw without a window, in the format that the suffix names."""
     from matplotlib.figure import Figure
 
-    from jaxcbm._plots.fit import draw_fit
-    from jaxcbm._questions.fit.band import band
+    from jaxcbm._inference.band import band
+    from jaxcbm._present.plots.fit import draw_fit
 
     picture = Figure(figsize=(7, 4.6), layout="constrained")
     draw_fit(picture.subplots(), fit, band(fit), units, d_cm)

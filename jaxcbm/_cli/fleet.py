@@ -11,7 +11,7 @@ from jaxcbm._cli import sweep as shared
 from jaxcbm._cli.options import Device, Force, Precision, StudyFile
 from jaxcbm._cli.terminal import note
 from jaxcbm._errors import InputError
-from jaxcbm._files.text import require_writable
+from jaxcbm._io.text import require_writable
 
 _MOST_FAULTS_SHOWN = 5
 
@@ -51,11 +51,11 @@ def fleet(
             raise InputError(f"--out writes .csv or .xlsx, not {Path(out).suffix}")
         shared.require_apart(out, study=file, assets=assets)
         require_writable(out, overwrite=force)
-    from jaxcbm._files.assets import read_fleet
-    from jaxcbm._files.export import print_csv, write_table
-    from jaxcbm._files.fleet import FleetRun
-    from jaxcbm._files.progress import shown
-    from jaxcbm._files.sweep import left_out, searching
+    from jaxcbm._sweep.assets import read_fleet
+    from jaxcbm._sweep.export import print_csv, write_table
+    from jaxcbm._sweep.fleet import FleetRun
+    from jaxcbm._sweep.progress import shown
+    from jaxcbm._sweep.sweep import left_out, searching
 
     whole = studies.open_study(file, changes)
     search |= {"strategy": strategy, "max_failure_probability": max_failure_probability, "confirm": confirm}

@@ -10,7 +10,7 @@ from jaxcbm._cli import studies
 from jaxcbm._cli.options import Device, Force, Json, Precision, StudyFile, computing
 from jaxcbm._cli.terminal import note, print_json, working
 from jaxcbm._errors import InputError
-from jaxcbm._files.text import require_writable, write_text
+from jaxcbm._io.text import require_writable, write_text
 
 
 def _range(flag: str, what: str) -> Any:
@@ -64,8 +64,8 @@ def optimize(
             raise InputError(f"--report {report} is the study itself; choose another name")
         require_writable(report, overwrite=force)
     from jaxcbm._cli.answer import answer_json, print_answer
-    from jaxcbm._report.answer import answer
-    from jaxcbm._report.details import Details
+    from jaxcbm._present.answer import answer
+    from jaxcbm._present.details import Details
 
     study = studies.open_study(file, changes, gauges)
     options: dict[str, Any] = {
@@ -90,7 +90,7 @@ def optimize(
             print_answer(details.answer, rounding, rounded, curve)
         if report is not None:
             with working("Drawing the report") as details.announce:
-                from jaxcbm._report.page import page
+                from jaxcbm._present.page import page
 
                 write_text(report, page(details), overwrite=force)
             note(f"Wrote {report}")

@@ -27,7 +27,7 @@ def computing(precision: str = "float64", device: str = "auto") -> Iterator[list
     gc.set_threshold(100_000)
     import jax
 
-    from jaxcbm._cli.cache import caching
+    from jaxcbm._runtime.cache import caching
 
     before = {
         name: getattr(jax.config, name) for name in ("jax_enable_x64", "jax_platforms", "jax_default_device")

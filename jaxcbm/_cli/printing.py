@@ -7,7 +7,7 @@ from jaxcbm._cli.terminal import print_table, say
 from jaxcbm._model.parts import parts_of
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.study import Study
-from jaxcbm._model.wording import ENDINGS, Wording, chance
+from jaxcbm._present.wording import ENDINGS, Wording, chance
 
 
 def policy_json(study: Study, policy: AnyPolicy) -> dict[str, Any]:

@@ -33,7 +33,7 @@ def simulate(
     """
     import jaxcbm as cbm
     from jaxcbm._cli.printing import policy_json, print_policy
-    from jaxcbm._model.wording import figure
+    from jaxcbm._present.wording import figure
 
     study = studies.open_study(file, changes, gauges)
     study = studies.with_policy(

@@ -60,7 +60,7 @@ Stages = Annotated[
 
 def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence[str] | None = None) -> Study:
     """The study in a file, with the gauges of `--gauge` and then the numbers of `--set`."""
-    from jaxcbm._files.study import load_study
+    from jaxcbm._io.study import load_study
     from jaxcbm._model.problem import Gauge, GaussianNoise
 
     study = load_study(path)

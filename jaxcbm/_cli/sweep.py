@@ -14,7 +14,7 @@ from jaxcbm._cli import studies
 from jaxcbm._cli.options import Device, Force, Precision, StudyFile, computing
 from jaxcbm._cli.terminal import note, print_table, say
 from jaxcbm._errors import InputError, LimitError
-from jaxcbm._files.text import require_writable
+from jaxcbm._io.text import require_writable
 
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Compute on the workers of this Dask scheduler.")
@@ -126,9 +126,9 @@ def sweep(
         search |= {
             name: _listed(name, bounds) for name, bounds in search.items() if isinstance(bounds, tuple)
         }
-    from jaxcbm._files.export import dataset_rows, print_csv, write_csv
-    from jaxcbm._files.progress import shown
-    from jaxcbm._files.sweep import gaps, left_out, planned, run
+    from jaxcbm._sweep.export import dataset_rows, print_csv, write_csv
+    from jaxcbm._sweep.progress import shown
+    from jaxcbm._sweep.sweep import gaps, left_out, planned, run
 
     study = studies.open_study(file, changes)
     search |= {"strategy": strategy, "max_failure_probability": max_failure_probability, "confirm": confirm}
@@ -164,7 +164,7 @@ def _listed(name: str, bounds: tuple[float, float]) -> list[float]:
 
 
 def _require_room(csv: str, plan: Any) -> None:
-    from jaxcbm._files.store import size_of
+    from jaxcbm._sweep.store import size_of
 
     # A label has a few digits, and a computed number has all of them.
     width = 6 * len(plan.labels) + 12 * len(plan.question.variables())
@@ -176,7 +176,7 @@ def _require_room(csv: str, plan: Any) -> None:
 def _summarise(data: Any) -> None:
     import numpy as np
 
-    from jaxcbm._model.wording import figure
+    from jaxcbm._present.wording import figure
 
     rates = data["cost_rate"]
     shape = " × ".join(f"{length:,} {dim}" for dim, length in rates.sizes.items())

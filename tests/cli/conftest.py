@@ -4,7 +4,7 @@ from typing import NamedTuple
 import pytest
 
 from jaxcbm.__main__ import main
-from jaxcbm._files.examples import example_text
+from jaxcbm._io.examples import example_text
 
 
 class Outcome(NamedTuple):

@@ -6,9 +6,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxcbm as cbm
+from jaxcbm._inference.band import band
 from jaxcbm._model.study import Units
-from jaxcbm._plots.fit import draw_fit
-from jaxcbm._questions.fit.band import band
+from jaxcbm._present.plots.fit import draw_fit
 from tests.records import records
 
 COSTS = ("--imperfect", 5, "--perfect", 20, "--preventive", 1000, "--corrective", 5000)

@@ -6,10 +6,9 @@ import openpyxl
 import pytest
 
 import jaxcbm as cbm
-from jaxcbm._files import fleet
-from jaxcbm._files.assets import read_fleet
-from jaxcbm._files.examples import example_text
-from jaxcbm._questions.sweep import workers
+from jaxcbm._io.examples import example_text
+from jaxcbm._sweep import fleet, workers
+from jaxcbm._sweep.assets import read_fleet
 from tests.problems import EXAMPLE
 from tests.sweeps import one_chunk_shape  # noqa: F401
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from jaxcbm._files import export
-from jaxcbm._files.examples import example_text
+from jaxcbm._io.examples import example_text
+from jaxcbm._sweep import export
 from tests.sweeps import OPTIONS, one_chunk_shape, small_sweep, small_tiles  # noqa: F401
 
 pytestmark = pytest.mark.usefixtures("one_chunk_shape")

@@ -1,0 +1,68 @@
+"""Checks of the arguments that several questions share."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcbm._errors import InputError, LimitError
+from jaxcbm._model.policy import Policy, Schedule
+from jaxcbm._model.problem import Problem
+from jaxcbm._model.record import Real, Record, Rule, known, require
+from jaxcbm._numerics.special import is_double
+from jaxcbm._solvers.methods import method_named
+from jaxcbm._state.resolution import Resolution
+
+PROBABILITY = Rule("a probability above 0, and at most 1", lambda x: (x > 0) & (x <= 1))
+
+
+def _check_record(record: Record, batch: bool) -> None:
+    record.check()
+    for name, value, _ in record.numbers():
+        listed = name == "stages" or (isinstance(record, Schedule) and name != "m")
+        if not batch and np.ndim(value) != listed:
+            raise InputError(
+                f"{name} has shape {np.shape(value)}: for many values, use jax.vmap, grid or sweep"
+            )
+
+
+def check_problem(
+    problem: Any, method: str = "exact", resolution: Any = None, *, batch: bool = False
+) -> None:
+    """Raise InputError unless these are a problem (or a `batch`), a method's name, and any resolution."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem, not {type(problem).__name__}")
+    _check_record(problem, batch)
+    method_named(method)
+    if resolution is not None and not isinstance(resolution, Resolution):
+        raise InputError(f"resolution must be a Resolution from choose_resolution, not {resolution!r}")
+
+
+def check_policy(policy: Any, problem: Problem) -> None:
+    """Raise InputError unless this is one policy that the problem has the gauges for."""
+    if not isinstance(policy, Policy | Schedule):
+        raise InputError(f"policy must be a Policy or a Schedule, not {type(policy).__name__}")
+    _check_record(policy, False)
+    if policy.stages is not None and len(policy.stages) != len(problem.gauges):
+        raise InputError(
+            f"stages must hold one count for each of the problem's {len(problem.gauges)} gauges,"
+            f" not {len(policy.stages)}"
+        )
+
+
+def check_limit(limit: Real | None) -> None:
+    """Raise unless this is None, or one limit on risk that the precision can resolve."""
+    if limit is None:
+        return
+    require("max_failure_probability", limit, PROBABILITY)
+    if np.ndim(limit):
+        raise InputError("max_failure_probability must be one number: for many, use risk_curve")
+    least, precision = (1e-8, "float64") if is_double() else (1e-3, "float32")
+    if (seen := known(limit)) is not None and seen < least:
+        raise LimitError(f"max_failure_probability is {seen:g}, and the least in {precision} is {least:g}")
+
+
+def as_floats(tree: Any) -> Any:
+    """The same pytree with leaves of one type, so that how a number was written causes no new compilation."""
+    kind = jax.dtypes.canonicalize_dtype(np.float64)
+    return jax.tree.map(lambda x: x.astype(kind) if isinstance(x, jax.Array) else np.asarray(x, kind), tree)

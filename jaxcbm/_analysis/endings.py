@@ -1,0 +1,40 @@
+"""How a policy's cycles end."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+from jaxcbm._analysis.evaluate import answer
+from jaxcbm._model.endings import Endings
+from jaxcbm._runtime.programs import program
+from jaxcbm._solvers.estimate import flagged, is_sound
+from jaxcbm._solvers.methods import method_named
+
+if TYPE_CHECKING:
+    from jaxtyping import Array
+
+    from jaxcbm._model.policy import AnyPolicy
+    from jaxcbm._model.problem import Problem
+    from jaxcbm._state.resolution import Resolution
+
+
+@program(2, 3)
+def _endings(
+    problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
+) -> tuple[Endings, Array]:
+    solve, resolution = method_named(method).endings, resolution.in_pieces()
+    chances = jnp.stack(solve(problem, policy, resolution))
+    rough = jnp.stack(solve(*jax.lax.stop_gradient((problem, policy)), resolution.companion()))
+    error = jax.lax.stop_gradient(jnp.maximum(abs(chances - rough).max(), abs(chances.sum() - 1)))
+    error = jnp.where(is_sound(problem, policy, resolution) & (error >= 0), error, jnp.inf)
+    return Endings(*flagged(jnp.clip(chances, 0, 1), error, resolution)), error
+
+
+def endings(
+    problem: Problem, policy: AnyPolicy, *, method: str = "exact", resolution: Resolution | None = None
+) -> Endings:
+    """The probability of each way that a cycle ends. Accuracy is as for `evaluate`, but absolute."""
+    return answer(_endings, problem, policy, method, resolution)

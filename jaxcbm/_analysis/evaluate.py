@@ -1,0 +1,130 @@
+"""What one policy costs."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcbm._analysis.arguments import as_floats, check_policy, check_problem
+from jaxcbm._model.display import Displayed
+from jaxcbm._model.policy import AnyPolicy, Schedule
+from jaxcbm._model.record import known
+from jaxcbm._runtime.programs import is_traced, program
+from jaxcbm._solvers.choice import adapt, guess_for, open_ended
+from jaxcbm._solvers.estimate import estimate, flagged
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+    from jaxcbm._model.problem import Problem
+    from jaxcbm._state.resolution import Resolution
+
+T = TypeVar("T")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Evaluation(Displayed):
+    """The long-run behaviour of a policy. If `error` exceeds the resolution's tolerance, the rest is NaN.
+
+    Attributes:
+        cost_rate: Money per unit of time. With interest, the constant rate of equal present cost.
+        length: The mean length of a cycle.
+        p_cm: The chance that a cycle ends in failure.
+        n_imperfect: The mean number of imperfect inspections in a cycle, of all gauges.
+        n_perfect: That of perfect ones, confirmations included.
+        error: The estimated relative error of the cost rate.
+        availability: The share of time in working order: below 1 only if failures are hidden.
+        present_cost: That of running the policy for ever from a new unit. None without interest.
+    """
+
+    cost_rate: Array
+    length: Array
+    p_cm: Array
+    n_imperfect: Array
+    n_perfect: Array
+    error: Array
+    availability: Array
+    present_cost: Array | None
+
+
+@program(2, 3)
+def evaluated(
+    problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
+) -> tuple[Evaluation, Array]:
+    """The evaluation at a fixed resolution, and its error."""
+    result = estimate(problem, policy, resolution, method)
+    rate, error, present_cost = result.cycle.cost_rate(problem), result.error(problem), None
+    if problem.interest is not None:
+        present_cost = rate / problem.interest
+        problem = problem.replace(interest=None)
+        result = estimate(problem, policy, resolution, method)
+        error = jnp.maximum(error, result.error(problem))
+    cycle = result.cycle
+    evaluation = Evaluation(
+        cost_rate=jnp.maximum(rate, 0),
+        length=cycle.length,
+        p_cm=jnp.clip(cycle.p_cm, 0, 1),
+        n_imperfect=jnp.maximum(cycle.inspections[:-1].sum(), 0),
+        n_perfect=jnp.maximum(cycle.inspections[-1], 0),
+        error=error,
+        availability=jnp.minimum(1 - cycle.downtime / cycle.length, 1),
+        present_cost=present_cost,
+    )
+    return dataclasses.replace(flagged(evaluation, error, resolution), error=error), error
+
+
+def _intervals(policy: AnyPolicy) -> Any:
+    """The policy's intervals, on the host if they are known."""
+    if isinstance(policy, Schedule):
+        times = known(policy.times)
+        return policy.times if times is None else np.diff(times, prepend=0)
+    tau, first = known(policy.tau), None if policy.first is None else known(policy.first)
+    return policy.tau if tau is None or first is None else np.array([tau, max(tau, first)])
+
+
+def answer(
+    question: Callable[[Problem, AnyPolicy, Any, str], tuple[T, Array]],
+    problem: Problem,
+    policy: AnyPolicy,
+    method: str,
+    resolution: Resolution | None,
+) -> T:
+    """Ask a compiled question about one policy, at the given resolution or else at one that adapts."""
+    check_problem(problem, method, resolution)
+    check_policy(policy, problem)
+    problem, policy = as_floats((problem, policy))
+    if resolution is not None:
+        return question(problem, policy, resolution, method)[0]
+    start = guess_for(problem, policy, _intervals(policy), roomy=True)
+    if not is_traced((problem, policy)):
+        start = open_ended(start)
+    return adapt(lambda resolution: question(problem, policy, resolution, method), start)[0]
+
+
+def evaluate(
+    problem: Problem, policy: AnyPolicy, *, method: str = "exact", resolution: Resolution | None = None
+) -> Evaluation:
+    """The cost rate of a policy, what lies behind it, and its estimated error.
+
+    Without a resolution, the quadrature adapts until the error is below 1e-7 (5e-5 in float32), or raises
+    LimitError. It cannot adapt under `jit` or `vmap`, or to a given resolution: there, a result that it
+    cannot vouch for is NaN, and so are its derivatives.
+
+    Args:
+        method: `"exact"`, or the paper's approximate `"pairwise"` chain.
+        resolution: From `choose_resolution`.
+    """
+    return answer(evaluated, problem, policy, method, resolution)
+
+
+def cost_rate(
+    problem: Problem, policy: AnyPolicy, *, method: str = "exact", resolution: Resolution | None = None
+) -> Float[Array, ""]:
+    """E[cost of a cycle] / E[length of a cycle]. See `evaluate`."""
+    return evaluate(problem, policy, method=method, resolution=resolution).cost_rate

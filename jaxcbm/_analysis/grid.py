@@ -1,0 +1,159 @@
+"""The cost rates of a whole (tau, d_pm, m) grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcbm._analysis.arguments import as_floats, check_problem
+from jaxcbm._errors import LimitError
+from jaxcbm._model.policy import Policy
+from jaxcbm._model.record import COUNT, FINITE, POSITIVE, as_vector, known, on_host, require
+from jaxcbm._numerics.loops import by_chunks, in_chunks
+from jaxcbm._runtime.programs import is_traced, program
+from jaxcbm._solvers.choice import adapt, guess_for, open_ended
+from jaxcbm._solvers.estimate import flagged, judged, solve
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+    from jaxcbm._model.problem import Problem
+    from jaxcbm._solvers.cycle import Cycle
+    from jaxcbm._state.resolution import Resolution
+
+T = TypeVar("T")
+MOST_POLICIES = 2**30
+# The estimate is the companion's error, which is at least four times the full rule's.
+_SLACK = 3
+
+
+def _chunk_elements() -> int:
+    """The numbers in flight at once: what a CPU's cache holds, or what keeps an accelerator busy."""
+    return 2**20 if jax.default_backend() == "cpu" else 2**26
+
+
+def _chunk_sizes(thresholds: int, switches: int, resolution: Resolution) -> tuple[int, int]:
+    """How many intervals and thresholds to take at once."""
+    block, nodes = resolution.blocks[0], resolution.nodes
+    tables = block * (nodes**2 + 4 * resolution.points)
+    each = 8 * nodes * (block + switches // 2)
+    if resolution.layout != "whole":
+        tables, each = 0, each + tables * (8 if resolution.layout == "window" else 32)
+    # Thresholds share their tables, so they are split last.
+    thresholds = min(thresholds, max(4 * _chunk_elements() // each, 1))
+    fitting = _chunk_elements() // (tables + thresholds * each)
+    # Products with the shared tables are only worth their set-up over a few intervals.
+    return max(
+        fitting, min(4 * _chunk_elements() // (tables + thresholds * each), 6) if tables else 1, 1
+    ), thresholds
+
+
+def over_grid(
+    function: Callable[[Array, Array], T], tau: Array, d_pm: Array, switches: int, resolution: Resolution
+) -> T:
+    """A function of one interval and one threshold over all their pairs, in chunks that bound the memory."""
+    intervals, thresholds = _chunk_sizes(len(d_pm), switches, resolution)
+    return in_chunks(
+        lambda tau: in_chunks(lambda d_pm: function(tau, d_pm), d_pm, thresholds), tau, intervals
+    )
+
+
+def _sharing(problem: Problem, tau: Any) -> int:
+    """How many consecutive intervals are so close that the quadrature errs alike on them.
+
+    Their ages at failure then differ by less than half the standard deviation of the life.
+    """
+    host, tau = on_host(problem), known(tau)
+    if host is None or tau is None or len(tau) < 32:
+        return 1
+    step = abs(np.diff(np.log(tau))).max() * max(host.process.exponent * host.steadiness**0.5, 4)
+    return next((count for count in (8, 4, 2) if count * step <= 0.5), 1)
+
+
+@program(4, 5, 6, 7)
+def gridded(
+    problem: Problem,
+    tau: Array,
+    d_pm: Array,
+    m: Array,
+    resolution: Resolution,
+    method: str,
+    confirm: bool,
+    sharing: int,
+) -> tuple[Float[Array, "tau d_pm m"], Float[Array, ""]]:
+    """The grid at a fixed resolution, and its largest error. `sharing` intervals have one companion."""
+    resolution = resolution.for_policy(problem, Policy(1, 1, 1, confirm=confirm))
+    intervals, thresholds = _chunk_sizes(len(d_pm), len(m), resolution)
+
+    def over_pairs(function: Callable[..., T], tau: Array, d_pm: Array, *values: Any) -> T:
+        def at(tau: Array, d_pm: Array, *values: Any) -> T:
+            return function(Policy(tau, d_pm, math.inf, confirm=confirm), *values)
+
+        each = (0,) * len(values)
+        return jax.vmap(jax.vmap(at, (None, 0, *each)), (0, None, *each))(tau, d_pm, *values)
+
+    def conclude(policy: Policy, cycle: Cycle, rough: Cycle) -> tuple[Array, Array]:
+        error = judged(problem, policy, resolution, m, cycle, rough).error(problem)
+        error = jnp.where(COUNT.holds(m), error, jnp.inf)
+        return flagged(jnp.maximum(cycle.cost_rate(problem), 0), error, resolution), error.max()
+
+    def tile(tau: Array, d_pm: Array) -> tuple[Array, Array]:
+        cycles = over_pairs(lambda policy: solve(problem, policy, resolution, method, m), tau, d_pm)
+        run = np.arange(len(tau)) // sharing
+        middle = np.minimum(np.unique(run) * sharing + sharing // 2, len(tau) - 1)
+        held, *probes = jax.lax.stop_gradient((problem, tau[middle], d_pm))
+        rough = over_pairs(lambda policy: solve(held, policy, resolution.companion(), method, m), *probes)
+        if sharing > 1:
+            rough = jax.tree.map(lambda fine, rough: fine + (rough - fine[middle])[run], cycles, rough)
+        return over_pairs(conclude, tau, d_pm, cycles, rough)
+
+    def rows(tau: Array) -> tuple[Array, Array]:
+        swap = partial(jax.tree.map, lambda x: x.swapaxes(0, 1))
+        rates, errors = swap(by_chunks(lambda d_pm: swap(tile(tau, d_pm)), d_pm, thresholds))
+        return rates, errors.max(1)
+
+    rates, errors = by_chunks(rows, tau, max(intervals // sharing, 1) * sharing)
+    return rates, errors.max()
+
+
+def axes(tau: Any, d_pm: Any, m: Any) -> tuple[Array, Array, Array]:
+    """The three axes of a grid, checked."""
+    vectors = []
+    for name, values, rule in ("tau", tau, POSITIVE), ("d_pm", d_pm, FINITE), ("m", m, COUNT):
+        vectors.append(as_vector(name, values))
+        require(name, vectors[-1], rule)
+    return as_floats(tuple(vectors))
+
+
+def grid(
+    problem: Problem,
+    tau: Any,
+    d_pm: Any,
+    m: Any,
+    *,
+    method: str = "exact",
+    resolution: Resolution | None = None,
+    confirm: bool = False,
+) -> Float[Array, "tau d_pm m"]:
+    """The cost rate of every combination of these intervals, thresholds and numbers of imperfect inspections.
+
+    It is one compiled computation, which shares its work across thresholds and across `m`, and needs little
+    more memory than its result. Accuracy and flags are as for `evaluate`.
+    """
+    check_problem(problem, method, resolution)
+    tau, d_pm, m = axes(tau, d_pm, m)
+    if (size := len(tau) * len(d_pm) * len(m)) > MOST_POLICIES:
+        raise LimitError(f"the grid has {size:,} policies, and the limit is {MOST_POLICIES:,}: split it")
+    arguments, settings = (as_floats(problem), tau, d_pm, m), (method, bool(confirm), _sharing(problem, tau))
+    if resolution is not None:
+        return gridded(*arguments, resolution, *settings)[0]
+    start = guess_for(problem, None, tau, roomy=False)
+    if start.blocks[1] > 1 and not is_traced(arguments):
+        start = open_ended(start)
+    return adapt(lambda resolution: gridded(*arguments, resolution, *settings), start, slack=_SLACK)[0]

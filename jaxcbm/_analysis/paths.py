@@ -1,0 +1,81 @@
+"""A few simulated lives in full, for pictures."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcbm._analysis.simulate import as_key
+from jaxcbm._errors import InputError, LimitError
+from jaxcbm._model.policy import AnyPolicy
+from jaxcbm._model.problem import Problem
+from jaxcbm._model.process import Process
+from jaxcbm._solvers.monte_carlo import Inspection, Rules, inspect, rules_of
+
+_POINTS = 512
+_MOST_INSPECTIONS = 10_000
+_MOST_PATHS = 1000
+
+
+class Path(NamedTuple):
+    """One unit's wear until it is replaced or fails, and its readings. A rare long life is cut short."""
+
+    age: np.ndarray
+    wear: np.ndarray
+    inspection_age: np.ndarray
+    reading: np.ndarray
+    perfect: np.ndarray
+    ending: str  # "replaced", "failed" or "in service"
+
+
+def sample_paths(problem: Problem, policy: AnyPolicy, *, key: Any, count: int) -> list[Path]:
+    """`count` independent lives under the policy. A failure is placed at the next point of the path."""
+    if not isinstance(count, int) or not 1 <= count <= _MOST_PATHS:
+        raise InputError(f"count must be a whole number from 1 to {_MOST_PATHS}, not {count!r}")
+    rules = rules_of(problem, policy)
+    horizon = (1 + 3 / np.sqrt(rules.steadiness) + 2 / rules.steadiness) ** (1 / rules.exponent)
+    later = rules.ages[-1] + rules.interval * np.arange(1, _MOST_INSPECTIONS + 1)
+    if later[-1] < 1:
+        raise LimitError(f"tau is too short to draw: the limit is {_MOST_INSPECTIONS} inspections in a life")
+    inspections = np.concatenate([rules.ages[1:], later])
+    horizon = min(horizon, later[-1])
+    inspections = inspections[inspections <= horizon]
+    # The points between inspections fill the array up to a round size, so that few sizes are compiled.
+    between = np.linspace(0, horizon, _POINTS + 1 + -len(inspections) % _POINTS)[1:]
+    order = np.argsort(ages := np.concatenate([inspections, between]), kind="stable")
+    ages, n = ages[order], np.where(order < len(inspections), order + 1, 0)
+    levels, failed, seen = jax.device_get(_draw(type(problem.process), count, rules, as_key(key), ages, n))
+
+    life, d_cm, paths = float(problem.nominal_life), float(problem.d_cm), []
+    for unit in range(count):
+        over = failed[unit] | (seen.replace[unit] & (n > 0))
+        last = int(np.argmax(over)) if over.any() else len(ages) - 1
+        wear = np.append(0, levels[unit, : last + 1])
+        wear[-1] = 1 if failed[unit, last] else wear[-1]
+        read = np.flatnonzero((n > 0)[: last + 1] & ~failed[unit, : last + 1])
+        paths.append(
+            Path(
+                age=np.append(0, ages[: last + 1]) * life,
+                wear=wear * d_cm,
+                inspection_age=ages[read] * life,
+                reading=seen.reading[unit, read] * d_cm,
+                perfect=seen.perfect[unit, read],
+                ending="failed" if failed[unit, last] else "replaced" if over.any() else "in service",
+            )
+        )
+    return paths
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _draw(
+    process: type[Process], count: int, rules: Rules, key: jax.Array, ages: jax.Array, n: jax.Array
+) -> tuple[jax.Array, jax.Array, Inspection]:
+    rise_key, touch_key, reading_key = jax.random.split(key, 3)
+    step = jnp.maximum(rules.clock_step(jnp.pad(ages[:-1], (1, 0)), ages), 1e-12)
+    step, n = (jnp.broadcast_to(row, (count, len(ages))) for row in (step, n))
+    rise = process.draw_rise(rise_key, rules.steadiness, step)
+    level = jnp.cumsum(rise, axis=1)
+    failed = process.draw_failed(touch_key, rules.steadiness, step, 1 - (level - rise), rise)
+    return level, failed, inspect(rules, reading_key, n, level)

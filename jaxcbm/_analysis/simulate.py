@@ -1,0 +1,168 @@
+"""A policy's cost rate by Monte Carlo: a check on the engine that shares nothing with it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcbm._errors import InputError, LimitError
+from jaxcbm._model.display import Displayed
+from jaxcbm._model.endings import Endings
+from jaxcbm._model.policy import AnyPolicy
+from jaxcbm._model.problem import Problem
+from jaxcbm._model.process import Process
+from jaxcbm._model.record import Real, on_host
+from jaxcbm._solvers.monte_carlo import BATCH, Rules, play, rules_of
+
+# A CPU core plays some millions of intervals a second, so past these limits it would seem to hang.
+LONGEST_CYCLE = 1e6
+MOST_INTERVALS = 1e10
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Simulation(Displayed):
+    """Averages over simulated cycles. Those that `evaluate` also gives have the same meaning here.
+
+    Attributes:
+        standard_error: Of the cost rate, in its unit. It cannot know of an ending too rare to have occurred.
+        counts: How many of the cycles ended in each way.
+    """
+
+    cost_rate: Real
+    standard_error: Real
+    length: Real
+    p_cm: Real
+    n_imperfect: Real
+    n_perfect: Real
+    availability: Real
+    counts: Endings
+    cycles: int = dataclasses.field(metadata={"static": True})
+
+
+def simulate(
+    problem: Problem,
+    policy: AnyPolicy,
+    *,
+    key: Any,
+    cycles: int = 100_000,
+    progress: Callable[[int], None] | None = None,
+) -> Simulation:
+    """Estimate a policy's cost rate from random cycles, in batches, so that memory does not grow with them.
+
+    Failures happen at their true times between inspections; there is no time step. Under `jit` and `vmap`,
+    input that would otherwise be refused gives NaN.
+
+    Args:
+        key: A `jax.random.key`, or a whole number as its seed.
+        progress: Called with the number of cycles done so far, unless traced.
+    """
+    if isinstance(cycles, bool) or not isinstance(cycles, numbers.Real) or cycles % 1 or cycles < 2:
+        raise InputError(f"cycles must be a whole number, 2 or more, not {cycles!r}")
+    key, cycles, process = as_key(key), int(cycles), type(getattr(problem, "process", None))
+    rules = rules_of(problem, policy)
+    with np.errstate(over="ignore"):
+        # Few units outlast the first of these clocks, and the second is about the mean.
+        longest, usual = (
+            (1 + tail / rules.steadiness) ** (1 / rules.exponent) / rules.interval for tail in (10, 0.5)
+        )
+    traced = on_host(rules) is None or isinstance(key, jax.core.Tracer)
+    if on_host(rules) is not None:
+        _require_within_limits(longest, usual, cycles)
+    counts = np.diff(np.append(np.arange(0, cycles, BATCH), cycles))
+
+    if traced:
+        sound = problem.is_valid() & policy.is_valid() & (longest <= LONGEST_CYCLE)
+        jobs = jnp.arange(len(counts)), counts * sound
+        sums = jax.lax.map(lambda job: _batch(process, rules, key, *job), jobs)
+        return _combined(sums, problem.nominal_life, cycles, jnp)
+    batches = []
+    for index, count in enumerate(counts):
+        batches.append(jax.device_get(_batch(process, rules, key, np.int32(index), np.int32(count))))
+        if progress is not None:
+            progress(index * BATCH + int(count))
+    sums = jax.tree.map(lambda *parts: np.stack(parts).astype(np.result_type(parts[0], np.int64)), *batches)
+    return _combined(sums, np.float64(problem.nominal_life), cycles, np)
+
+
+def as_key(key: Any) -> jax.Array:
+    """A JAX key from a key of either style, or from a seed."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        if not 0 <= int(key) < 2**32:
+            raise InputError(f"a seed must be from 0 to {2**32 - 1}, not {key}")
+        return jax.random.key(np.uint32(key))
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+    raise InputError(f"key must be one jax.random.key, or a whole number, not {key!r:.60}")
+
+
+def _require_within_limits(longest: float, usual: float, cycles: int) -> None:
+    if not longest <= LONGEST_CYCLE:
+        raise LimitError(
+            f"tau is too short to simulate: a long life holds {longest:.2g} inspections, "
+            f"and the limit is {LONGEST_CYCLE:.0e}"
+        )
+    if cycles > MOST_INTERVALS / (usual + 1):
+        raise LimitError(
+            f"too many cycles: at about {usual + 1:.3g} inspections each, the limit of {MOST_INTERVALS:.0e} "
+            f"inspections allows {MOST_INTERVALS / (usual + 1):.2g} cycles"
+        )
+
+
+class _Sums(NamedTuple):
+    """Sums over a batch. Squares are taken about the batch's own rate and scaled, for float32's sake."""
+
+    cost: Real
+    span: Real
+    length: Real
+    uptime: Real
+    n_imperfect: Real
+    n_perfect: Real
+    ending: Real
+    excess_squared: Real
+    excess_by_share: Real
+    share_squared: Real
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _batch(process: type[Process], rules: Rules, key: jax.Array, index: Real, count: Real) -> _Sums:
+    cycles = play(process, rules, jax.random.fold_in(key, index), count)
+    totals = [part.sum(axis=0) for part in cycles]
+    share = cycles.span / cycles.span.sum()
+    excess = jnp.where(cycles.cost.sum() > 0, cycles.cost / cycles.cost.sum() - share, 0)
+    return _Sums._make([*totals, jnp.sum(excess**2), jnp.sum(excess * share), jnp.sum(share**2)])
+
+
+def _combined(sums: _Sums, life: Real, cycles: int, xp: Any) -> Simulation:
+    """The ratio estimator, whose variance is that of cost - rate·span over the total span squared."""
+    cost, span = sums.cost.sum(), sums.span.sum()
+    weight = sums.cost / xp.where(cost > 0, cost, 1)
+    shift = weight - sums.span / span
+    spread = xp.sum(
+        weight**2 * sums.excess_squared
+        + 2 * weight * shift * sums.excess_by_share
+        + shift**2 * sums.share_squared
+    )
+    rate, counts = cost / span / life, Endings(*sums.ending.sum(axis=0))
+    played = sum(counts)  # 0 where traced input was unsound, which makes every average NaN
+    return Simulation(
+        cost_rate=rate,
+        standard_error=rate * xp.sqrt(xp.maximum(spread, 0) * (cycles / (cycles - 1))),
+        length=sums.length.sum() * life / played,
+        p_cm=(counts.failed_unseen + counts.failed_after_miss + counts.failed_in_perfect_stage) / played,
+        n_imperfect=sums.n_imperfect.sum() / played,
+        n_perfect=sums.n_perfect.sum() / played,
+        availability=sums.uptime.sum() / sums.length.sum(),
+        counts=counts,
+        cycles=cycles,
+    )

@@ -1,1 +1,0 @@
-"""The recursion over inspections, for any process, and the pairwise chain beside it."""

@@ -1,0 +1,113 @@
+"""The likelihood of noisy readings of any wear, by a filter that carries the law of the hidden level.
+
+That law lives on a lattice, whose lengths are in sigmas. A step of wear is a convolution, made in Fourier
+space, where even a singular increment is smooth. A Fourier transform is accurate only near a function's peak,
+so every increment is first tilted by exp(tilt·rise) to have its mean on the likeliest path. The tilts cancel
+exactly against the shifted centres of the readings: they decide where the lattice lies, and never the value.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+    from jaxcbm._inference.steps import Steps
+    from jaxcbm._model.process import Process
+
+# Two readings' errors differ by more than _REACH with a weight of exp(-18). The lattice is periodic, and a
+# further tilt of -_DAMPING leaves exp(-16) of an increment's long tail to wrap around.
+_REACH = 8.5
+_PERIOD = 24.0
+_DAMPING = 16 / _PERIOD
+# The likeliest path is found to this share of sigma, which takes 5 to 30 Newton steps.
+_PATH_TOLERANCE = 1e-4
+_MOST_ITERATIONS = 100
+
+
+def filtered(
+    kind: type[Process],
+    steadiness: Array,
+    clock: Float[Array, "step lane"],
+    sigma: Array,
+    steps: Steps,
+    points: int,
+    band: Array | float = 1.0,
+) -> Array:
+    """The log likelihood, on a lattice of `points`. If a `band` below 1 changes it, they are too few."""
+    saddle = _likeliest_tilts(kind, steadiness, clock, sigma, steps)
+    tilt = jnp.where(steps.free, 0, saddle - _DAMPING / sigma)
+    error, rise = _path(tilt, sigma, steps)
+    log_scale = clock * kind.cumulant(steadiness, saddle) - saddle * rise
+    # An increment that is wide, and has no edge within reach, is sampled on the lattice instead.
+    is_wide = _tilted_moments(kind, steadiness, clock, saddle)[1] > sigma**2
+    sampled = is_wide & ((rise > (_REACH + 0.5) * sigma) | (not kind.monotone))
+
+    lag = np.fft.fftfreq(points) * _PERIOD
+    frequency = 2 * np.pi / _PERIOD * np.arange(points // 2 + 1)
+    in_band = frequency < band * frequency[-1]
+    cell, near = sigma * _PERIOD / points, np.abs(lag) <= _REACH
+
+    def read(mass: Float[Array, "lane point"], step: tuple[Array, ...]) -> tuple[Array, Array]:
+        clock, rise, tilt, log_scale, sampled, first, free = (part[:, None] for part in step)
+        log_density = kind.log_increment(steadiness, clock, rise + sigma * lag) + tilt * sigma * lag
+        weights = jnp.where(near, cell * jnp.exp(log_density - log_scale), 0)
+        wave = tilt - 1j * frequency / sigma
+        log_transform = clock * kind.cumulant(steadiness, wave) - wave * rise - log_scale
+        transform = jnp.where(sampled, jnp.fft.rfft(weights), jnp.exp(log_transform) * in_band)
+        worn = jnp.fft.irfft(jnp.where(first, 1, jnp.fft.rfft(mass)) * transform)
+        mass = jnp.where(free, cell, worn) * np.exp(-(lag**2) / 2)
+        total = jnp.sum(mass, axis=1)
+        return mass / total[:, None], total
+
+    parts = (clock, rise, tilt, log_scale, sampled, steps.first, steps.free)
+    _, totals = jax.lax.scan(read, jnp.zeros((clock.shape[1], points)), parts)
+    log_scale = jnp.where(steps.free, 0, log_scale)
+    return jnp.sum(jnp.log(totals / (sigma * np.sqrt(2 * np.pi))) + log_scale - (error / sigma) ** 2 / 2)
+
+
+def points_needed(steadiness: float, clock: float, sigma: float, readings: int) -> float:
+    """A guess at the `points` for a typical step, from how many `readings` in a row see about one level."""
+    alike = 1 + sigma * (steadiness / clock) ** 0.5 + 1 / (steadiness * clock)
+    # The factor was tuned for an error of 1e-6 a reading, on gamma and inverse Gaussian wear.
+    return 40 * min(alike, readings) ** 0.5
+
+
+def _path(tilt: Array, sigma: Array, steps: Steps) -> tuple[Array, Array]:
+    """The readings' errors, and the hidden level's rises, on the path that these tilts single out."""
+    error = sigma**2 * (tilt - jnp.roll(jnp.where(steps.first, 0, tilt), -1, axis=0))
+    return error, steps.rise - error + jnp.where(steps.first, 0, jnp.roll(error, 1, axis=0))
+
+
+def _tilted_moments(kind: type[Process], steadiness: Array, clock: Array, tilt: Array) -> tuple[Array, Array]:
+    """The mean and the variance of each tilted increment."""
+    mean = jax.grad(lambda tilt: jnp.sum(clock * kind.cumulant(steadiness, tilt)))
+    return jax.jvp(mean, (tilt,), (jnp.ones_like(tilt),))
+
+
+def _likeliest_tilts(
+    kind: type[Process], steadiness: Array, clock: Array, sigma: Array, steps: Steps
+) -> Array:
+    """The tilts under which each increment's mean is the rise on their own `_path`, by Newton's method."""
+    behind = jnp.where(steps.first, 0, -(sigma**2))
+    ahead = jnp.where(steps.free, 0, jnp.roll(behind, -1, axis=0))
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tilt, _, count = state
+        mean, variance = _tilted_moments(kind, steadiness, clock, tilt)
+        miss = jnp.where(steps.free, 0, _path(tilt, sigma, steps)[1] - mean)
+        diagonal = variance + sigma**2 - behind
+        change = jax.lax.linalg.tridiagonal_solve(behind.T, diagonal.T, ahead.T, miss.T[..., None])[..., 0].T
+        # Stepping up in the mean, and down in the tilt, keeps both within their range.
+        raised = kind.tilt_for(steadiness, (mean + variance * jnp.maximum(change, 0)) / clock)
+        unsettled = jnp.any(jnp.abs(miss) > _PATH_TOLERANCE * jnp.maximum(sigma, _PATH_TOLERANCE * mean))
+        return jnp.where(change > 0, raised, tilt + change), unsettled, count + 1
+
+    guess = kind.tilt_for(steadiness, jnp.maximum(steps.rise, jnp.minimum(sigma, clock)) / clock)
+    state = (jnp.where(steps.free, 0, guess), jnp.array(True), jnp.array(0))
+    return jax.lax.while_loop(lambda state: state[1] & (state[2] < _MOST_ITERATIONS), improve, state)[0]

@@ -1,0 +1,40 @@
+"""What the optimisers return."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import jax
+
+from jaxcbm._model.display import Displayed
+
+if TYPE_CHECKING:
+    from jaxtyping import Array
+
+    from jaxcbm._analysis.evaluate import Evaluation
+    from jaxcbm._model.policy import AnyPolicy
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Optimum(Displayed):
+    """The best policy found. If its cost rate cannot be vouched for, that and the policy are NaN.
+
+    Attributes:
+        converged: Whether the refinement ended at a minimum, within any limit on risk.
+        evaluation: What `evaluate` says of the policy.
+        tau_bound: -1 if tau is the least that was allowed, 1 if it is the greatest, and otherwise 0. Unless
+            the user set it, the greatest means never inspecting.
+        d_pm_bound: The same for the threshold. Unless the user set it, the least means replacing whatever the
+            reading.
+        strategies: The optimum of each strategy that was searched, by name.
+    """
+
+    policy: AnyPolicy
+    cost_rate: Array
+    converged: Array
+    evaluation: Evaluation
+    tau_bound: Array
+    d_pm_bound: Array
+    strategies: dict[str, Optimum] = dataclasses.field(default_factory=dict)

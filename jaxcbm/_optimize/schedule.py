@@ -1,0 +1,193 @@
+"""Beyond the periodic optimum: a later first inspection, a free schedule, or stages of several gauges."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcbm._analysis.arguments import check_problem
+from jaxcbm._analysis.evaluate import evaluate
+from jaxcbm._errors import InputError
+from jaxcbm._model.policy import Policy, strategy_of
+from jaxcbm._model.record import Real, on_host, suggest
+from jaxcbm._optimize.family import KINDS, Family, Member
+from jaxcbm._optimize.goal import Goal, tie
+from jaxcbm._optimize.optimum import Optimum
+from jaxcbm._optimize.periodic import optimize
+from jaxcbm._optimize.stages import stages
+from jaxcbm._solvers.choice import guess, steps_needed
+
+if TYPE_CHECKING:
+    from jaxcbm._model.problem import Problem
+
+# A free schedule lists at most this many inspections. After them its last interval and threshold repeat.
+MOST_LISTED = 24
+MOST_GAUGES = 4
+_WORTH_A_MOVE = 1e-5
+_THRESHOLDS = 1 - np.linspace(0.85, 0.1, 12) ** 1.7
+
+
+def _family(goal: Goal, kind: str, typical: float) -> Family:
+    """The family at a resolution for finding a minimum, where intervals are near `typical` nominal lives."""
+    problem, life = goal.problem, goal.problem.nominal_life
+    counts = np.zeros(len(problem.gauges)) if kind == "staged" else None
+    policy = Policy(typical * life, 0, 1, stages=counts, confirm=goal.confirm)
+    full = guess(problem, min(typical, 0.1) * life, life, policy)
+    resolution = full.scaled(0.7 if goal.limit is None else 1.2)
+    if full.layout != "whole":  # as in `optimize`, the mesh moves with the threshold, and fewer nodes serve
+        resolution = dataclasses.replace(stages(full, goal.limit is not None).medium, reversible=True)
+    if kind == "free":
+        nodes = int(np.clip(resolution.nodes, 24, 24 if goal.limit is None else 40))
+        resolution = dataclasses.replace(resolution, layout="pieces", nodes=nodes, memory=1)
+    surprise = 14.0 if goal.limit is None else 14.0 - np.ceil(np.log(goal.limit))
+    needed = steps_needed(problem, min(typical, 0.1) * life / 4, surprise)
+    steps = max(4 ** int(np.ceil(np.log(needed) / np.log(4))), 256)
+    shortest = np.log(min(typical, 0.1) / 4)
+    return Family(
+        goal, shortest, kind, dataclasses.replace(resolution, steps=steps, surprise=float(surprise))
+    )
+
+
+def _seeds(family: Family, life: float, typical: float) -> dict[str, list[Member]]:
+    """The best members on a coarse grid, for each strategy. `life` is the usual age at failure."""
+    intervals = np.log(np.geomspace(min(typical, 0.1 * life) / 2, 0.6 * life, 8))
+    counts = [0, 1, 2, 3, 5, 8, 13, 21, np.inf]
+    if family.kind == "delayed":
+        timings = np.array(list(itertools.product(np.log(life * np.linspace(0.3, 1, 8)), intervals)))
+        ends = np.array(counts)[:, None]
+    else:
+        timings, kinds = intervals[:, None], len(family.goal.problem.gauges) + 1
+        counts = counts if kinds <= 3 else counts[::2]
+        ends = np.array(list(itertools.combinations_with_replacement(counts, kinds)))
+    scores = family.scores(timings, _THRESHOLDS, ends)
+    seeds: dict[str, list[Member]] = {}
+    for column in np.argsort(scores.min((0, 1))):
+        timing, threshold = np.unravel_index(scores[..., column].argmin(), scores.shape[:2])
+        member = Member(np.append(timings[timing], _THRESHOLDS[threshold]), tuple(ends[column]))
+        seeds.setdefault(strategy_of(member.ends[-1]), []).append(member)
+    return {name: members[:2] for name, members in seeds.items()}
+
+
+def _neighbours(family: Family, member: Member, leap: int) -> Iterator[Member]:
+    """Members of the same strategy in which one stage, or all from one on, end sooner or later."""
+    ends, stage = np.array(member.ends), np.arange(len(member.ends))
+    for first, change, rest in itertools.product(stage, (leap, -leap), (False, True)):
+        moved = np.maximum(ends + change * ((stage == first) | (rest & (stage > first))), 0)
+        if np.any(moved[1:] < moved[:-1]) or strategy_of(moved[-1]) != strategy_of(ends[-1]):
+            continue
+        x = member.x.copy()
+        if family.kind != "free" and 0 < ends[-1] < np.inf:  # keep the age at the first perfect inspection
+            lead = family.kind == "staged"
+            x[-2] += np.log((ends[-1] + lead) / (moved[-1] + lead))
+        yield Member(x, tuple(moved))
+
+
+def _settle(family: Family, member: Member) -> Member:
+    """From a refined member, walk over the counts until no neighbour is better."""
+    tried = {member.ends}
+    leap = max(int(max((end for end in member.ends if end < np.inf), default=0) // 4), 1)
+    leap = 1 if family.kind == "free" else leap  # it starts from settled counts
+    while leap:
+        losses = []
+        for neighbour in _neighbours(family, member, leap):
+            if neighbour.ends not in tried:
+                tried.add(neighbour.ends)
+                if (refined := family.refine(neighbour)).score < member.score - _WORTH_A_MOVE:
+                    member = refined
+                    break
+                losses.append(abs(refined.score - member.score))
+        else:
+            # Where next to no unit lasts until the switch, a shorter leap has nothing to find.
+            leap = 0 if len(losses) > 1 and max(losses) < _WORTH_A_MOVE / 10 else leap // 2
+    return member
+
+
+def _set_free(member: Member, life: float) -> Member:
+    """A delayed policy as a schedule that lists the inspections of a life and a half."""
+    first, interval, threshold = member.x
+    needed = 2 + (1.5 * life - np.exp(first)) / np.exp(interval)
+    listed = int(np.clip(8 * np.ceil(needed / 8), 8, MOST_LISTED))
+    # Equal thresholds are a kink of the cost, so they start a little apart.
+    x = np.concatenate([[first], np.full(listed - 1, interval), threshold + 1e-4 * np.arange(listed)])
+    return Member(x, member.ends)
+
+
+def _vouched(family: Family, member: Member) -> Optimum:
+    """The member, evaluated in full, and moved onto the limit on risk where the coarse rule missed it."""
+    goal, slope = family.goal, None
+    for _ in range(4):
+        policy = family.policy(member.x, jnp.array(member.ends))
+        evaluation = evaluate(goal.problem, policy)
+        if goal.limit is None:
+            break
+        gap = np.log(max(float(evaluation.p_cm), 1e-30) / goal.limit) + 5 * goal.margin
+        if abs(gap) < 4 * goal.margin or gap < -0.05:
+            break
+        slope = family.risk_slope(member) if slope is None else slope
+        member = member._replace(x=member.x - gap * slope / (slope @ slope))
+    intervals = member.x[: len(member.x) // 2] if family.kind == "free" else member.x[-2:-1]
+    bound = -int(intervals[0] <= family.shortest or intervals[-1] <= family.shortest)
+    flags = jnp.array(member.converged), evaluation, jnp.array(bound), jnp.array(0)
+    return Optimum(policy, evaluation.cost_rate, *flags)
+
+
+def optimize_schedule(
+    problem: Problem,
+    *,
+    kind: str = "free",
+    strategy: str | None = None,
+    max_failure_probability: Real | None = None,
+    confirm: bool = False,
+    periodic: Optimum | None = None,
+) -> Optimum:
+    """A policy that improves on the periodic optimum, which it returns if it finds none that does.
+
+    It refines that optimum, and the best points of a coarse grid, by gradient, and walks over the numbers of
+    imperfect inspections. That finds a local optimum. It runs on the host, so not under `jit` or `vmap`.
+
+    Args:
+        kind: `"delayed"` frees the age at the first inspection. `"free"` gives every inspection its own age
+            and threshold, in a `Schedule`. `"staged"` uses the problem's `gauges`, from coarse to fine.
+        strategy: As for `optimize`, counting the inspections of every gauge as imperfect.
+        periodic: What `optimize` returned for the same problem and keywords, to save finding it again.
+    """
+    check_problem(problem)
+    if kind not in KINDS:
+        raise InputError(f"there is no kind of schedule {kind!r}; {suggest(kind, KINDS)}")
+    if kind == "staged" and not 0 < len(problem.gauges) <= MOST_GAUGES:
+        raise InputError(f"a staged schedule needs 1 to {MOST_GAUGES} gauges, not {len(problem.gauges)}")
+    goal = on_host(Goal(problem, max_failure_probability, "exact", bool(confirm)))
+    if goal is None:
+        raise InputError("optimize_schedule needs known values: call it outside jit and vmap")
+    problem = goal.problem
+    if periodic is None:
+        periodic = optimize(problem, strategy=strategy, max_failure_probability=goal.limit, confirm=confirm)
+    elif not (isinstance(periodic, Optimum) and periodic.strategies):
+        raise InputError("periodic must be what optimize returned, with its strategies")
+    found = jax.device_get(periodic.strategies)
+    life = (1 + 0.5 / problem.steadiness) ** (1 / problem.process.exponent)
+    typical = min(optimum.policy.tau for optimum in found.values()) / problem.nominal_life
+
+    family = _family(goal, "staged" if kind == "staged" else "delayed", typical)
+    seeds, winners = _seeds(family, life, typical), []
+    for name, optimum in found.items():
+        interval, policy = np.log(optimum.policy.tau / problem.nominal_life), optimum.policy
+        x = np.array([interval] * (1 if kind == "staged" else 2) + [policy.d_pm / problem.d_cm])
+        starts = [Member(x, (float(policy.m),) * len(seeds[name][0].ends)), *seeds[name]]
+        winners.append(_settle(family, min(map(family.refine, starts), key=lambda member: member.score)))
+    best = min(winners, key=lambda member: member.score)
+    if kind == "free":
+        family = _family(goal, kind, typical)
+        best = _settle(family, family.refine(_set_free(best, life)))
+
+    optimum = _vouched(family, best)
+    allowed = goal.limit is None or optimum.evaluation.p_cm <= goal.limit
+    if allowed and optimum.cost_rate < periodic.cost_rate * (1 - 10 * tie()):
+        return optimum
+    return dataclasses.replace(periodic, strategies={})

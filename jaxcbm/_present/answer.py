@@ -1,0 +1,130 @@
+"""Everything that `jaxcbm optimize` works out about a study, as numbers on the host."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+import jaxcbm as cbm
+from jaxcbm._errors import InputError, LimitError
+from jaxcbm._model.policy import AnyPolicy, strategy_of
+from jaxcbm._model.study import Study
+from jaxcbm._optimize.surface import by_age
+
+# Inspecting must save more than this share to be preferred. Less is within the optimiser's tolerance.
+_TIE = {8: 1e-6, 4: 1e-4}
+
+
+class Option(NamedTuple):
+    """One way to run the unit. `key` is one of `wording.OPTIONS`; `allowed` is by the limit on risk."""
+
+    key: str
+    cost_rate: float
+    p_cm: float
+    allowed: bool
+    policy: AnyPolicy | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Answer:
+    """Thresholds are wear, as in the study's problem.
+
+    Attributes:
+        periodic: The optimum among evenly spaced policies, with its strategies.
+        best: The best inspection policy: `periodic`, or the optimum of the kind that `schedule` names.
+        in_use: The evaluation of the study's own policy.
+        sensitivity: Of the recommended option's cost.
+        uncertainty: Of the cost of `best`, for a fitted study; or else the reason why it cannot be given.
+    """
+
+    study: Study
+    method: str
+    schedule: str
+    periodic: Any
+    best: Any
+    yardsticks: Any
+    in_use: Any
+    sensitivity: dict[str, float] = dataclasses.field(default_factory=dict)
+    uncertainty: Any = None
+
+    @property
+    def strategy(self) -> str:
+        return strategy_of(float(self.periodic.policy.m))
+
+    @property
+    def options(self) -> dict[str, Option]:
+        limit, sticks = self.study.search.max_failure_probability or 1.0, self.yardsticks
+        optima = dict(self.periodic.strategies)
+        if self.schedule != "periodic":
+            optima[self.schedule] = self.best
+        rows = [(key, best.cost_rate, best.evaluation.p_cm, best.policy) for key, best in optima.items()]
+        rows.append(("age", sticks.age_cost_rate, sticks.age_p_cm, None))
+        rows.append(("run_to_failure", sticks.run_to_failure, 1.0, None))
+        if self.in_use is not None:
+            rows.append(("in_use", self.in_use.cost_rate, self.in_use.p_cm, self.study.policy_in_use))
+        return {
+            key: Option(key, float(rate), float(p_cm), bool(p_cm <= limit * (1 + 1e-3)), policy)
+            for key, rate, p_cm, policy in rows
+            if math.isfinite(rate)
+        }
+
+    @property
+    def recommended(self) -> Option:
+        """The cheapest option within the limit on risk. A tie goes to the simpler one."""
+        options = self.options
+        inspecting = self.strategy if self.schedule == "periodic" else self.schedule
+        rivals = [options[key] for key in ("run_to_failure", "age", inspecting) if key in options]
+        rivals = [option for option in rivals if option.allowed] or [options[inspecting]]
+        least = min(option.cost_rate for option in rivals) * (1 + _TIE[self.best.cost_rate.itemsize])
+        return next(option for option in rivals if option.cost_rate <= least)
+
+
+def answer(
+    study: Study, method: str = "exact", announce: Callable[[str], None] = lambda task: None
+) -> Answer:
+    """Optimise the study within its `search`. `announce` hears of each task as it starts."""
+    problem, arguments, schedule = study.problem, study.search_arguments(), _schedule(study, method)
+    limit = {name: value for name, value in arguments.items() if name == "max_failure_probability"}
+    in_use = None if study.policy is None else cbm.evaluate(problem, study.policy_in_use, method=method)
+    announce("Searching for the best policy")
+    best = periodic = cbm.optimize(problem, method=method, **arguments)
+    if schedule != "periodic":
+        announce(f"Refining a {schedule} schedule")
+        best = cbm.optimize_schedule(problem, kind=schedule, periodic=periodic, **arguments)
+    announce("Comparing with no inspection")
+    yardsticks = cbm.yardsticks(problem, **limit)
+    found = Answer(study, method, schedule, *jax.device_get((periodic, best, yardsticks, in_use)))
+
+    announce("Finding what matters")
+    subject = (
+        by_age(problem, found.yardsticks.age) if found.recommended.key == "age" else (problem, found.best)
+    )
+    sensitivity = jax.device_get(cbm.sensitivity(*subject, method=method, **limit))
+    uncertainty: Any = None
+    if study.fit is not None:
+        announce("Carrying the fit's uncertainty to the cost")
+        try:
+            uncertainty = cbm.uncertainty(
+                problem, found.best.policy, *study.fit, optimum=found.periodic, method=method, **arguments
+            )
+        except LimitError as error:
+            uncertainty = str(error)
+    return dataclasses.replace(found, sensitivity=sensitivity, uncertainty=uncertainty)
+
+
+def _schedule(study: Study, method: str) -> str:
+    """The kind of schedule to look for. Gauges call for stages, where the rest of the search permits."""
+    search = study.search
+    obstacles: list[str] = [name for name in ("tau", "d_pm", "m") if name in search.given()]
+    obstacles += [] if method == "exact" else [f"the {method} method"]
+    if search.schedule is None:
+        return "staged" if study.problem.gauges and not obstacles else "periodic"
+    if search.schedule == "staged" and not study.problem.gauges:
+        raise InputError("a staged schedule needs a further kind of inspection; add [[gauges]] or --gauge")
+    if search.schedule != "periodic" and obstacles:
+        raise InputError(
+            f"a {search.schedule} schedule cannot go with {obstacles[0]}; leave out one of the two"
+        )
+    return search.schedule

@@ -1,0 +1,45 @@
+"""The further numbers behind an answer. Each is worked out when it is first asked for."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+
+import jaxcbm as cbm
+from jaxcbm._model.endings import Endings
+from jaxcbm._optimize.surface import RoundPolicy, Surface, rounded_age, surface
+from jaxcbm._present.answer import Answer
+
+
+@dataclasses.dataclass
+class Details:
+    answer: Answer
+    announce: Callable[[str], None] = lambda task: None
+
+    @cached_property
+    def surface(self) -> Surface:
+        self.announce("Mapping the cost around the optimum")
+        return surface(self.answer.study, self.answer.periodic.policy, self.answer.method)
+
+    @cached_property
+    def rounded(self) -> RoundPolicy | None:
+        """For replacement by age, its `tau` is the age."""
+        if (key := self.answer.recommended.key) == "age":
+            return rounded_age(self.answer.study, self.answer.yardsticks.age)
+        return None if key == "run_to_failure" else self.surface.rounded
+
+    @cached_property
+    def endings(self) -> Endings:
+        self.announce("Finding how cycles end")
+        answer = self.answer
+        return jax.device_get(cbm.endings(answer.study.problem, answer.best.policy, method=answer.method))
+
+    @cached_property
+    def risk_curve(self) -> Any:
+        self.announce("Tracing cost against risk")
+        problem, search = self.answer.study.problem, self.answer.study.search
+        return jax.device_get(
+            cbm.risk_curve(problem, strategy=search.strategy, confirm=search.confirm, best_only=True)
+        )

@@ -1,1 +1,0 @@
-"""The verbs: evaluate, optimise, sweep, fit and simulate."""

@@ -1,0 +1,1 @@
+"""Compiling programs, and keeping them from one process to the next."""

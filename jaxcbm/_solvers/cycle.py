@@ -1,0 +1,61 @@
+"""The expectations of one cycle. They do not depend on any price, and the cost rate is linear in each."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcbm._state.wear import DOWNTIME, FAILED, LENGTH
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+    from jaxcbm._model.problem import Problem
+    from jaxcbm._state.wear import Wear
+
+
+class Cycle(NamedTuple):
+    """Times are in the user's units. With interest, every field is a present value.
+
+    Attributes:
+        inspections: Of each kind in use, from the cheap to the perfect one, which counts confirmations too.
+        left: A bound on the chance that the cycle outlasts the inspections that were followed.
+    """
+
+    length: Float[Array, "*b"]
+    p_cm: Float[Array, "*b"]
+    inspections: Float[Array, "*b kind"]
+    downtime: Float[Array, "*b"]
+    left: Float[Array, "*b"]
+
+    @classmethod
+    def of(cls, wear: Wear, readouts: Float[Array, "*b readout"], inspections: Array, left: Array) -> Cycle:
+        """From the sums of the intervals' read-outs."""
+        length = readouts[..., LENGTH] * wear.life
+        downtime = readouts[..., DOWNTIME] * wear.life if wear.hidden else jnp.zeros_like(length)
+        return cls(length, readouts[..., FAILED], inspections, downtime, left)
+
+    def _spending(self, problem: Problem) -> list[Array]:
+        """The terms of the cost, beyond one preventive replacement."""
+        costs, staged = problem.costs, self.inspections.shape[-1] > 2
+        prices = [costs.imperfect, *(gauge.price for gauge in problem.gauges if staged), costs.perfect]
+        terms = [price * self.inspections[..., kind] for kind, price in enumerate(prices)]
+        terms.append((costs.corrective - costs.preventive) * self.p_cm)
+        if costs.downtime is not None:
+            terms.append(costs.downtime * self.downtime)
+        if problem.interest is not None:
+            terms.append(-costs.preventive * problem.interest * self.length)
+        return terms
+
+    def cost(self, problem: Problem) -> Float[Array, "*b"]:
+        """The expected cost of the cycle."""
+        return sum(self._spending(problem), problem.costs.preventive)
+
+    def cost_rate(self, problem: Problem) -> Float[Array, "*b"]:
+        return self.cost(problem) / self.length
+
+    def cost_gap(self, other: Cycle, problem: Problem) -> Float[Array, "*b"]:
+        """How far another cycle's cost is from this one's, term by term, so that no two errors cancel."""
+        pairs = zip(self._spending(problem), other._spending(problem), strict=True)
+        return jnp.asarray(sum(abs(ours - theirs) for ours, theirs in pairs))

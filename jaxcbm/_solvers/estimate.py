@@ -1,0 +1,119 @@
+"""A cycle together with what it takes to judge its error, and the flag for a result that fails the test."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxcbm._model.policy import AnyPolicy, Policy
+from jaxcbm._numerics.special import is_double
+from jaxcbm._solvers.methods import method_named
+from jaxcbm._state.inspections import Inspections
+from jaxcbm._state.wear import Wear
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Bool, Float
+
+    from jaxcbm._model.problem import Problem
+    from jaxcbm._solvers.cycle import Cycle
+    from jaxcbm._state.resolution import Resolution
+
+T = TypeVar("T")
+# A cycle that costs less than this share of the highest price has its error measured against that share.
+_LEAST_COST = 1e-6
+
+
+class Estimate(NamedTuple):
+    """Nothing here depends on a price, so one estimate serves every set of costs.
+
+    Attributes:
+        rough: The same cycle by the companion rule.
+        rest: A generous guess at how long a unit that was left out goes on, and `inspections` how often it
+            is inspected meanwhile.
+        floor: The error of any probability that rounding and the tails left out cause in one interval.
+        sound: Whether the input is valid, and the rules are fine enough for their agreement to count.
+    """
+
+    cycle: Cycle
+    rough: Cycle
+    rest: Array
+    inspections: Array
+    floor: Array
+    sound: Bool[Array, ""]
+
+    def error(self, problem: Problem) -> Float[Array, "*b"]:
+        """The estimated relative error of the cost rate, which is infinite if there is no telling."""
+        (cycle, rough, rest, inspections, floor, sound), problem = jax.lax.stop_gradient((self, problem))
+        costs = problem.costs
+        floor += problem.process.rounding * jnp.finfo(floor.dtype).eps * abs(cycle.inspections.sum(-1)) ** 0.5
+        replacement = jnp.maximum(costs.preventive, costs.corrective)
+        inspection = jnp.array([costs.imperfect, costs.perfect, *(g.price for g in problem.gauges)]).max()
+        cost = jnp.maximum(cycle.cost(problem), _LEAST_COST * jnp.maximum(replacement, inspection))
+        still_to_pay = (
+            replacement + inspection * inspections + (0 if costs.downtime is None else costs.downtime * rest)
+        )
+        in_cost = cycle.cost_gap(rough, problem) + abs(cycle.left) * still_to_pay + floor * replacement
+        in_length = abs(cycle.length - rough.length) + abs(cycle.left) * rest
+        error = in_cost / jnp.where(cost > 0, cost, 1) + in_length / abs(cycle.length) + floor
+        return jnp.where(sound & problem.is_valid() & (error >= 0), error, jnp.inf)
+
+
+def solve(
+    problem: Problem,
+    policy: AnyPolicy,
+    resolution: Resolution,
+    method: str,
+    m: Float[Array, " m"] | None = None,
+) -> Cycle:
+    """The cycle of a policy, or with `m` those of each switch in place of the policy's own."""
+    if m is None:
+        return method_named(method).follow(problem, policy, resolution)
+    assert isinstance(policy, Policy)
+    return method_named(method).every_switch(problem, policy, jax.lax.stop_gradient(m), resolution)
+
+
+def estimate(
+    problem: Problem,
+    policy: AnyPolicy,
+    resolution: Resolution,
+    method: str,
+    m: Float[Array, " m"] | None = None,
+) -> Estimate:
+    """`solve`, by the full rule and by its companion."""
+    resolution = resolution.for_policy(problem, policy)
+    rough = solve(*jax.lax.stop_gradient((problem, policy)), resolution.companion(), method, m)
+    return judged(problem, policy, resolution, m, solve(problem, policy, resolution, method, m), rough)
+
+
+def judged(
+    problem: Problem, policy: AnyPolicy, resolution: Resolution, m: Array | None, cycle: Cycle, rough: Cycle
+) -> Estimate:
+    """The estimate that two solutions of a policy make."""
+    problem, policy = jax.lax.stop_gradient((problem, policy))
+    wear = Wear(problem, resolution)
+    rest = wear.late * wear.life + policy.tau
+    floor = jnp.finfo(rest.dtype).eps * (2 + wear.steadiness**0.5) + math.exp(-resolution.surprise)
+    return Estimate(cycle, rough, rest, rest / policy.tau, floor, is_sound(problem, policy, resolution, m))
+
+
+def is_sound(problem: Problem, policy: AnyPolicy, resolution: Resolution, m: Array | None = None) -> Array:
+    """Whether the input is valid and the nodes see every feature. If not, two rules can agree by chance."""
+    wear = Wear(problem, resolution)
+    inspections = Inspections(problem, policy, wear)
+    unread = ((policy.m if m is None else m) == 0) & (policy.stages is None)
+    sees_wear = resolution.points >= 3 * wear.steadiness**0.5
+    return policy.is_valid() & problem.is_valid() & sees_wear & (unread | inspections.are_resolved())
+
+
+def tolerance(resolution: Resolution) -> float:
+    """The largest error that is not flagged."""
+    return resolution.tolerance or (1e-6 if is_double() else 1e-4)
+
+
+def flagged(values: T, error: Array, resolution: Resolution) -> T:
+    """NaN where the error is too large. It is a factor, so that derivatives turn NaN too."""
+    factor = jnp.where(error <= tolerance(resolution), 1, jnp.nan)
+    return jax.tree.map(lambda value: value * factor, values)

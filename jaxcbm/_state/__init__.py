@@ -1,0 +1,1 @@
+"""A unit's level on a mesh: its transition, its inspection, and an interval's rewards."""

@@ -1,0 +1,125 @@
+"""Reading a fleet: one asset a row, whose columns override a study's numbers."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxcbm._errors import InputError
+from jaxcbm._io.cells import quote
+from jaxcbm._io.sheets import Row
+from jaxcbm._io.tables import Table, describe_skipped
+from jaxcbm._io.text import PathLike
+from jaxcbm._model.study import Study
+
+_NEAR = 0.85
+_SUMMARY = re.compile(r"(grand |sub-?)?totals?:?|sum:?|average:?|mean:?", re.IGNORECASE)
+# Read as Windows-1252, another code page (or damaged UTF-8) gives runs of accented letters and signs.
+_GARBLED = re.compile("[\x80-\xff]{3}|[ÂÃ][\x80-\xbf]")
+_TABLES = ("process", "noise", "costs", "cost")
+
+
+class Asset(NamedTuple):
+    """One row of the file.
+
+    Attributes:
+        texts: Its cells in the columns that name no number, such as its id.
+        numbers: Those that it gives, by dotted name.
+        fault: Why it cannot be used, or "".
+    """
+
+    row: int
+    texts: list[str]
+    numbers: dict[str, float]
+    fault: str
+
+
+class Fleet(NamedTuple):
+    """The assets, the headings of their `texts`, and the dotted names of the columns of numbers."""
+
+    assets: list[Asset]
+    text_names: list[str]
+    number_names: list[str]
+    table: Table
+
+    def remarks(self) -> list[str]:
+        """Sentences on how the file was read."""
+        copied = f" Copied: {', '.join(self.text_names)}." if self.text_names else ""
+        said = [f"Assets: {len(self.assets):,}. Their own numbers: {', '.join(self.number_names)}.{copied}"]
+        if self.table.skipped:
+            said.append(describe_skipped(self.table.skipped))
+        odd = ((asset.row, text) for asset in self.assets for text in asset.texts if _GARBLED.search(text))
+        if (first := next(odd, None)) is not None:
+            said.append(
+                f"Row {first[0]} reads {quote(first[1])}; if that is garbled, save the file as UTF-8."
+            )
+        return said
+
+
+def _spelled(name: str) -> str:
+    """A heading without its letter case, a unit in brackets, or a choice of separator."""
+    return ".".join(re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", name).lower()))
+
+
+def _meant(heading: str, known: dict[str, str]) -> str | None:
+    """The name of which this heading is likely a slip. Copying it as text would leave a number unused."""
+    word = _spelled(heading)
+    near = difflib.get_close_matches(word, known, n=1, cutoff=_NEAR)
+    rest = [part for part in word.split(".") if part not in _TABLES]
+    near += [name for name in known if name.split(".")[0] in _TABLES and name.split(".")[1:] == rest]
+    if re.match(r"(?i)(process|noise|costs?|gauges?)\.", heading):
+        near += difflib.get_close_matches(word, known, n=1, cutoff=0)
+    return known[near[0]] if near else None
+
+
+def read_fleet(
+    path: PathLike, study: Study, *, sheet: str | None = None, decimal: str | None = None
+) -> Fleet:
+    """The assets in a CSV or xlsx file. A fault in the header raises InputError; a row keeps its own."""
+    known = {_spelled(name): name for name in study.number_names()}
+    table = Table(path, is_name=lambda name: _spelled(name) in {*known, "id"}, sheet=sheet, decimal=decimal)
+    numbers: dict[str, int] = {}
+    texts = []
+    for column, heading in enumerate(table.names):
+        if (name := known.get(_spelled(heading))) in numbers:
+            raise InputError(f"{path} has two columns for {name}; remove one")
+        if name is not None:
+            numbers[name] = column
+        elif (meant := _meant(heading, known)) is not None:
+            raise InputError(
+                f"{path}: column {quote(heading)} is no number of the study; did you mean {meant!r}?"
+                " If not, give it a name that is less like it"
+            )
+        elif heading or any(cell != "" for cell in table.column(column)):
+            texts.append(column)
+    if not numbers:
+        found = ", ".join(map(quote, table.names[:12]))
+        raise InputError(
+            f"{path}: no column names a number of the study, such as noise.sigma; there are {found}"
+        )
+    texts.sort(key=lambda column: _spelled(table.names[column]) != "id")
+    assets = [_asset(table, row, texts, numbers, study) for row in table.rows]
+    headings = [table.names[column] or f"column {column + 1}" for column in texts]
+    return Fleet(
+        assets, ["id" if _spelled(name) == "id" else name for name in headings], list(numbers), table
+    )
+
+
+def _asset(table: Table, row: Row, texts: Sequence[int], columns: dict[str, int], study: Study) -> Asset:
+    numbers, faults = {}, []
+    if row is table.rows[-1] and _SUMMARY.fullmatch(first := table.text(row, 0)):
+        faults.append(f"{quote(first)} sums the table up, and is no asset")
+    for name, column in columns.items():
+        try:
+            if (value := table.number(row, column)) is not None:
+                numbers[name] = value
+        except InputError as error:
+            faults.append(str(error).removeprefix(f"{table.path}, row {row.number}").lstrip(",: "))
+    if not faults:
+        try:
+            study.replace(numbers)
+        except InputError as error:
+            faults.append(str(error))
+    return Asset(
+        row.number, [table.text(row, column) for column in texts], numbers, "; ".join(dict.fromkeys(faults))
+    )

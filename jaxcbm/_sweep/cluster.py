@@ -1,0 +1,109 @@
+"""Solving tiles on Dask's workers. They send their results back, so they need no shared disk."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from typing import TYPE_CHECKING, Any
+
+from jaxcbm._errors import InputError
+from jaxcbm._sweep.devices import Devices, local_devices
+from jaxcbm._sweep.tiles import Job, solve_tile
+from jaxcbm._version import __version__
+
+try:
+    import distributed
+except ImportError:
+    raise InputError("a cluster needs Dask: install the package's `dask` extra") from None
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxcbm._sweep.plan import Plan
+
+_CONNECT_SECONDS = 10
+
+
+def _on_worker(version: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Every task checks its worker, since one can join at any time."""
+    try:
+        if version != __version__:
+            raise InputError(f"it has jaxcbm {__version__}, and the client has {version}")
+        return function(*arguments)
+    except InputError as error:
+        raise InputError(f"worker {distributed.get_worker().address}: {error}") from None
+
+
+def _survey(devices: Devices) -> tuple[int, str]:
+    found = local_devices(devices)
+    return len(found), found[0].platform
+
+
+class Cluster:
+    """The `Workers` behind a client. Dask gives the tile of a worker that dies to another."""
+
+    def __init__(self, client: Any, devices: Devices) -> None:
+        self.client, self.devices = client, devices
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self.client.submit(_on_worker, __version__, function, *arguments, pure=False)
+
+    def survey(self) -> tuple[int, str]:
+        with self._explained():
+            return self._submit(_survey, self.devices).result()
+
+    def room(self) -> int:
+        with self._explained():
+            return 2 * sum(self.client.nthreads().values()) + 1
+
+    def submit(self, job: Job, tile: Plan) -> Any:
+        with self._explained():
+            return self._submit(solve_tile, job, tile)
+
+    def result(self, future: Any) -> dict[str, np.ndarray]:
+        with self._explained():
+            return future.result()
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        again = "; what a store holds is kept, and the same command finishes the rest"
+        try:
+            yield
+        except distributed.KilledWorker:
+            raise InputError(f"a tile's workers kept dying, perhaps for want of memory{again}") from None
+        except ModuleNotFoundError as error:
+            raise InputError(f"the workers need the same jaxcbm as the client: {error}") from None
+        except Exception as error:
+            # A client that has lost its scheduler fails in many ways.
+            if self.client.status == "running" and not isinstance(error, OSError | CancelledError):
+                raise
+            raise InputError(f"the connection to the Dask scheduler was lost{again}") from None
+
+
+@contextlib.contextmanager
+def cluster(client: Any, devices: Devices) -> Iterator[Cluster]:
+    """The workers behind a client, which stays open, or behind a scheduler's address."""
+    if not isinstance(devices, str | None):
+        raise InputError('with a cluster, devices must be "cpu", "gpu" or "tpu": each worker finds its own')
+    if isinstance(client, distributed.Client):
+        yield Cluster(client, devices)
+        return
+    # With no address, Dask would start a cluster of its own.
+    if not isinstance(client, str) or not client.strip():
+        raise InputError(f"a cluster is named by a Dask Client or a scheduler's address, not {client!r}")
+    try:
+        connection = distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {client}: {error}") from None
+    try:
+        yield Cluster(connection, devices)
+    finally:
+        # A client that is closed while it tries to reconnect logs a traceback.
+        log = logging.getLogger("distributed.client")
+        was_disabled, log.disabled = log.disabled, True
+        try:
+            connection.close()
+        finally:
+            log.disabled = was_disabled

@@ -1,0 +1,156 @@
+"""One policy for each asset of a fleet."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import math
+import shutil
+from collections import defaultdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcbm._errors import InputError, LimitError
+from jaxcbm._model.record import on_host
+from jaxcbm._numerics.special import is_double
+from jaxcbm._sweep.grouping import work
+from jaxcbm._sweep.optima import Optima
+from jaxcbm._sweep.plan import Plan
+from jaxcbm._sweep.question import REASONS, Status
+from jaxcbm._sweep.store import attributes
+from jaxcbm._sweep.sweep import run
+
+if TYPE_CHECKING:
+    from jaxcbm._model.study import Study
+    from jaxcbm._sweep.assets import Fleet
+    from jaxcbm._sweep.devices import Devices
+    from jaxcbm._sweep.progress import Progress
+
+FORMAT_VERSION = 1
+_POLICY = ("tau", "d_pm", "m", "cost_rate", "p_cm")
+_RESULTS = ("strategy", *_POLICY, "age", "age_cost_rate", "error", "note")
+Result = dict[str, Any]
+
+
+def _plans(
+    study: Study, fleet: Fleet, question: Optima, results: list[Result]
+) -> list[tuple[Plan, list[list[int]]]]:
+    """A plan for each set of optional numbers, with the assets at each point. Faults go to `results`."""
+    usual = study.values()
+    kinds: dict[tuple[str, ...], dict[tuple[Any, ...], list[int]]] = defaultdict(lambda: defaultdict(list))
+    for index, asset in enumerate(fleet.assets):
+        values = {name: asset.numbers.get(name, usual.get(name)) for name in fleet.number_names}
+        values = {name: float(value) for name, value in values.items() if value is not None}
+        if asset.fault:
+            results[index] |= {**asset.numbers, "error": asset.fault}
+            continue
+        results[index] |= values
+        if lacking := [name for name in values if name not in asset.numbers]:
+            results[index]["note"] = f"the study supplies {', '.join(lacking)}"
+        try:
+            problem: Any = on_host(study.replace(values).problem)
+            need = question.guess(problem)
+        except LimitError as error:
+            results[index]["error"] = str(error)
+            continue
+        # In this order, the members of a chunk need the same resolution and take about as long.
+        dearness = (problem.costs.imperfect + problem.costs.perfect) / (problem.costs.preventive or 1)
+        kinds[tuple(values)][need.layout, work(need), dearness, *values.values()].append(index)
+    plans = []
+    for names, members in kinds.items():
+        points = sorted(members)
+        numbers = {name: np.array([point[3 + at] for point in points]) for at, name in enumerate(names)}
+        plan = Plan(study, question, {"asset": np.arange(len(points))}, {"asset": numbers})
+        plans.append((plan, [members[point] for point in points]))
+    return plans
+
+
+def _result(study: Study, strategies: list[str], found: dict[str, np.ndarray]) -> Result:
+    """The cells of one asset. `found` holds its variables."""
+    if not found["best"].any():
+        return {"error": REASONS[Status(found["status"].max())]}
+    best = int(found["best"].argmax())
+    of_best = {name: values[best] if values.ndim else values for name, values in found.items()}
+    cells: Result = {name: float(of_best[name]) for name in (*_POLICY, "age", "age_cost_rate")}
+    cells |= {
+        f"cost_rate.{name}": float(rate) for name, rate in zip(strategies, found["cost_rate"], strict=True)
+    }
+    notes = []
+    if cells["age_cost_rate"] <= cells["cost_rate"] * (1 + (1e-6 if is_double() else 1e-4)):
+        way = "running to failure" if math.isinf(cells["age"]) else "replacing by age"
+        notes.append(f"{way}, with no inspection, costs no more")
+    if of_best["tau_bound"]:
+        notes.append(f"tau is the {'longest' if of_best['tau_bound'] > 0 else 'shortest'} searched")
+    if (bound := of_best["d_pm_bound"] * study.sign) < 0 and study.search.d_pm is None:
+        notes.append("it replaces at the first inspection whatever the reading")
+    elif bound:
+        notes.append(f"d_pm is the {'latest' if bound > 0 else 'earliest'} searched")
+    if not of_best["converged"]:
+        notes.append("the search did not fully converge")
+    return {**cells, "strategy": strategies[best], "note": "; ".join(notes)}
+
+
+class FleetRun:
+    """Optimising a fleet. With a `folder`, what is done is kept there until `clear`, for a later run."""
+
+    def __init__(self, study: Study, fleet: Fleet, method: str, folder: Path | None) -> None:
+        self.study, self.fleet, self.folder = study, fleet, folder
+        self.question = Optima.of(study.search, method, with_age=True)
+        self.strategies = self.question.labels()["strategy"].tolist()
+        self.results: list[Result] = [{} for _ in fleet.assets]
+        self.plans = _plans(study, fleet, self.question, self.results)
+
+    def _store(self, plan: Plan) -> Path | None:
+        """Each plan has a name of its own, so a changed file or study starts afresh."""
+        name = hashlib.sha256(repr(attributes(plan)).encode()).hexdigest()[:16]
+        return None if self.folder is None else self.folder / f"{name}.zarr"
+
+    def solve(self, devices: Devices, client: Any, report: Progress) -> None:
+        before, total = 0, sum(len(members) for _, members in self.plans)
+        if self.folder is not None and self.plans:
+            try:
+                self.folder.mkdir(exist_ok=True)
+            except OSError as error:
+                raise InputError(f"cannot make {self.folder}: {str(error.strerror).lower()}") from None
+
+        def report_all(done: int, _: int) -> None:
+            report(before + done, total)
+
+        for plan, members in self.plans:
+            data = run(plan, self._store(plan), devices, client, report_all)
+            arrays = {str(name): array.values for name, array in data.items()}
+            for point, indices in enumerate(members):
+                cells = _result(
+                    self.study, self.strategies, {name: x[..., point] for name, x in arrays.items()}
+                )
+                for index in indices:
+                    notes = filter(None, (cells.get("note"), self.results[index].get("note")))
+                    self.results[index] |= {**cells, "note": "; ".join(notes) or None}
+            before += len(members)
+
+    def clear(self) -> None:
+        """Remove this run's stores, and their folder unless it holds anything else."""
+        if self.folder is not None:
+            for plan, _ in self.plans:
+                shutil.rmtree(str(self._store(plan)), ignore_errors=True)
+            with contextlib.suppress(OSError):
+                self.folder.rmdir()
+
+    def table(self) -> list[list[Any]]:
+        """A header, and each asset's row in the file's order."""
+        names = [*_RESULTS, *(f"cost_rate.{name}" for name in self.strategies), *self.fleet.number_names]
+        taken, headings = {"row", "format_version", *names}, []
+        for heading in self.fleet.text_names:
+            while heading in taken:
+                heading = f"input.{heading}"
+            taken.add(heading)
+            headings.append(heading)
+        return [
+            ["row", *headings, *names, "format_version"],
+            *(
+                [asset.row, *asset.texts, *map(result.get, names), FORMAT_VERSION]
+                for asset, result in zip(self.fleet.assets, self.results, strict=True)
+            ),
+        ]

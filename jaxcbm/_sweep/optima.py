@@ -1,0 +1,153 @@
+"""The refined optimum of each strategy, at every point of a sweep."""
+
+from __future__ import annotations
+
+import dataclasses
+import operator
+from typing import TYPE_CHECKING, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcbm._analysis.arguments import check_limit
+from jaxcbm._analysis.yardsticks import yardsticks
+from jaxcbm._model.policy import STRATEGIES
+from jaxcbm._optimize.goal import Goal
+from jaxcbm._optimize.periodic import wanted_strategies
+from jaxcbm._optimize.solver import optimized
+from jaxcbm._optimize.space import Range, Ranges
+from jaxcbm._solvers.choice import guess_for_search
+from jaxcbm._sweep.question import Rows, Status, Variable
+
+if TYPE_CHECKING:
+    from jaxtyping import Array
+
+    from jaxcbm._model.problem import Costs, Problem
+    from jaxcbm._model.record import Real
+    from jaxcbm._model.search import Search
+    from jaxcbm._model.study import Study
+    from jaxcbm._state.resolution import Resolution
+
+_EACH = ("strategy",)
+_COMPUTED = {
+    "cost_rate": Variable("least cost rate", _EACH),
+    "tau": Variable("time between inspections", _EACH),
+    "d_pm": Variable("reading at which to replace", _EACH),
+    "m": Variable("number of cheap inspections", _EACH),
+    "best": Variable("whether this strategy is the cheapest", _EACH, "bool"),
+    "p_cm": Variable("chance that a cycle ends in failure", _EACH),
+    "length": Variable("mean length of a cycle", _EACH),
+    "n_imperfect": Variable("cheap inspections in a cycle", _EACH),
+    "n_perfect": Variable("accurate inspections in a cycle", _EACH),
+    "availability": Variable("share of time in working order", _EACH),
+    "error": Variable("estimated relative error of the cost rate", _EACH),
+    "converged": Variable("whether the refinement ended at a minimum", _EACH, "bool"),
+    "tau_bound": Variable("-1 on the lower bound of the search, 1 on the upper", _EACH, "int8"),
+    "d_pm_bound": Variable("-1 on the lower bound of the search, 1 on the upper", _EACH, "int8"),
+}
+_YARDSTICKS = {
+    "age": Variable("best age at which to replace with no inspection"),
+    "age_cost_rate": Variable("cost rate of replacing at that age"),
+}
+# Scenarios in a chunk. A chunk runs as long as its slowest member, so a CPU, which gains little, takes few.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 4, 128
+_CHUNKS_IN_A_TILE = 16
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Optima:
+    """A `Question`. The thresholds of `ranges` are levels. `with_age` adds replacement by age."""
+
+    ranges: Ranges
+    wanted: Real
+    limit: Real | None
+    with_age: Real
+    method: str = dataclasses.field(metadata={"static": True})
+    confirm: bool = dataclasses.field(metadata={"static": True})
+
+    kind: ClassVar[str] = "optima"
+    shape: ClassVar[tuple[int, ...]] = (len(_COMPUTED), len(STRATEGIES))
+    rows_per_compilation: ClassVar[float] = 500
+
+    @classmethod
+    def of(cls, search: Search, method: str, *, with_age: bool = False) -> Optima:
+        check_limit(limit := search.max_failure_probability)
+        wanted = np.isin(STRATEGIES, wanted_strategies(search.strategy))
+        return cls(
+            Ranges.of(search.tau, search.d_pm, search.m), wanted, limit, with_age, method, search.confirm
+        )
+
+    def labels(self) -> dict[str, np.ndarray]:
+        return {"strategy": np.array(STRATEGIES)[self.wanted]}
+
+    def variables(self) -> dict[str, Variable]:
+        status = Variable("why a result is NaN", _EACH, "int8")
+        return {**_COMPUTED, "status": status, **(_YARDSTICKS if self.with_age else {})}
+
+    def thresholds(self) -> Real | None:
+        return self.ranges.d_pm.values
+
+    def tile(self, columns: int, devices: int, platform: str) -> tuple[int, int]:
+        points = _CHUNKS_IN_A_TILE * devices * _chunk_size(platform)
+        return points, points // devices
+
+    def chunk(self, rows: int, columns: int, platform: str) -> tuple[int, int]:
+        # The widest that pads by no more than an eighth. So few shapes let sweeps share compilations.
+        size = _chunk_size(platform)
+        width = max(2**k for k in range(size.bit_length()) if -columns % 2**k <= columns / 8)
+        return size // width, width
+
+    def guess(self, problem: Problem) -> Resolution:
+        return guess_for_search(problem, self.ranges.tau.values, limit=self.limit)
+
+    def compute(self, rows: Rows, resolution: Resolution) -> tuple[Array, Array]:
+        def at(row: Rows, costs: Costs) -> tuple[Array, Array]:
+            goal = Goal(row.problem.replace(costs=costs), self.limit, self.method, self.confirm)
+            d_pm = Range(
+                *(None if given is None else jnp.sort(jnp.asarray(row.d_pm)) for given in self.ranges.d_pm)
+            )
+            optimum, error = optimized(goal, self.ranges._replace(d_pm=d_pm), self.wanted != 0, resolution)
+            columns = []
+            for name in STRATEGIES:
+                one = optimum.strategies[name]
+                facts = {**vars(one.evaluation), **vars(one.policy), **vars(one)}
+                facts["best"] = one.policy.m == optimum.policy.m
+                columns.append(jnp.array([facts[fact] for fact in _COMPUTED], float))
+            return jnp.stack(columns, axis=-1), error
+
+        # Only prices are batched in the inner map, so whatever does not depend on them is computed once.
+        return jax.vmap(lambda row: jax.vmap(at, (None, 0))(row, row.costs))(rows)
+
+    def conclude(
+        self, study: Study, rows: Rows, numbers: np.ndarray, reached: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        found = dict(zip(_COMPUTED, np.moveaxis(numbers[..., self.wanted], 2, 0), strict=True))
+        status = np.select(
+            [~reached[:, None, None], np.isnan(found["cost_rate"]), found["p_cm"] > (self.limit or 1)],
+            [Status.OUT_OF_REACH, Status.INACCURATE, Status.RISK_LIMIT_UNMET],
+            Status.OK,
+        )
+        found["d_pm"] = rows.start[:, None, None] + study.sign * found["d_pm"]
+        found["d_pm_bound"] = study.sign * found["d_pm_bound"]
+        for name, variable in _COMPUTED.items():
+            found[name] = np.where(
+                status == Status.OK, found[name], np.nan if variable.dtype == "float" else 0
+            )
+        return {**found, "status": status, **(self._by_age(rows, reached) if self.with_age else {})}
+
+    def _by_age(self, rows: Rows, reached: np.ndarray) -> dict[str, np.ndarray]:
+        ages = {name: np.full(rows.costs.perfect.shape, np.nan) for name in _YARDSTICKS}
+        for row, column in np.argwhere(np.broadcast_to(reached[:, None], rows.costs.perfect.shape)):
+            costs = jax.tree.map(operator.itemgetter((row, column)), rows.costs)
+            found = yardsticks(
+                rows.take(row).problem.replace(costs=costs), max_failure_probability=self.limit
+            )
+            for name, values in ages.items():
+                values[row, column] = getattr(found, name)
+        return ages
+
+
+def _chunk_size(platform: str) -> int:
+    return _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK

@@ -1,0 +1,105 @@
+"""What a sweep needs of the question that it asks at every point."""
+
+from __future__ import annotations
+
+import enum
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
+
+import jax
+
+if TYPE_CHECKING:
+    import numpy as np
+    from jaxtyping import Array, Float
+
+    from jaxcbm._model.problem import Costs, Problem
+    from jaxcbm._model.record import Real
+    from jaxcbm._model.study import Study
+    from jaxcbm._state.resolution import Resolution
+
+
+class Status(enum.IntEnum):
+    """Why a result is NaN, if it is. The numbers are part of the stored format."""
+
+    OK = 0
+    RISK_LIMIT_UNMET = 1
+    INACCURATE = 2
+    OUT_OF_REACH = 3
+
+
+REASONS = {
+    Status.RISK_LIMIT_UNMET: "no policy searched keeps to the limit on the failure probability",
+    Status.INACCURATE: "the finest quadrature is not accurate enough",
+    Status.OUT_OF_REACH: "the numbers lie outside the supported range",
+}
+
+
+class Variable(NamedTuple):
+    """One array of the result. `dims` are the question's own, which it has besides the plan's axes."""
+
+    meaning: str
+    dims: tuple[str, ...] = ()
+    dtype: str = "float"
+
+
+class Rows(NamedTuple):
+    """Scenarios, with thresholds in wear.
+
+    Attributes:
+        problem: Each leaf has the shape (row,). Its own costs are those of the first column.
+        costs: Each leaf has the shape (row, column).
+        d_pm: The thresholds or bounds that the user gave, which move with the starting level.
+        tau: The interval of each row of a surface.
+    """
+
+    problem: Problem
+    costs: Costs
+    start: Real
+    d_pm: Real | None
+    tau: Real | None
+
+    def take(self, index: Real) -> Rows:
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+
+class Question(Protocol):
+    """A pytree, so that its numbers can change without a new compilation."""
+
+    kind: ClassVar[str]
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of what `compute` gives for one row and one column."""
+
+    @property
+    def rows_per_compilation(self) -> float:
+        """How many rows of the example take as long to run as the question takes to compile."""
+
+    def labels(self) -> dict[str, np.ndarray]:
+        """The question's own dimensions."""
+
+    def variables(self) -> dict[str, Variable]: ...
+
+    def thresholds(self) -> Real | None:
+        """The levels that `Rows.d_pm` holds as wear."""
+
+    def tile(self, columns: int, devices: int, platform: str) -> tuple[int, int]:
+        """The most points in a tile, and the most of them that differ only in price."""
+
+    def chunk(self, rows: int, columns: int, platform: str) -> tuple[int, int]:
+        """The rows and columns that a device takes at once, when it has this many in a tile."""
+
+    def guess(self, problem: Problem) -> Resolution:
+        """The first resolution to try. Raises LimitError for a problem that is out of reach."""
+
+    def compute(
+        self, rows: Rows, resolution: Resolution
+    ) -> tuple[Float[Array, "row column *shape"], Float[Array, "row column"]]:
+        """A chunk's numbers, and their errors. This is what is compiled."""
+
+    def conclude(
+        self, study: Study, rows: Rows, numbers: np.ndarray, reached: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """The variables, each of shape (row, column, *dims), on the study's scale."""

@@ -1,0 +1,282 @@
+"""A sweep's Zarr store, which survives being stopped at any moment.
+
+While it is unfinished, a store has no `zarr.json` at its root, so no Zarr reader opens it as a dataset.
+It has a folder that says whose it is and which tiles are done. A tile is marked only when its chunks are
+on the disk, and the root is written, in one step, only when every tile is marked.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import hashlib
+import json
+import math
+import os
+import shutil
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import filelock
+import numpy as np
+import xarray as xr
+import zarr
+
+from jaxcbm._errors import InputError, LimitError
+from jaxcbm._io.study_writer import study_text
+from jaxcbm._numerics.special import is_double
+from jaxcbm._sweep.question import Status
+from jaxcbm._version import __version__
+
+if TYPE_CHECKING:
+    from jaxcbm._io.text import PathLike
+    from jaxcbm._sweep.plan import Plan, Region, Shape
+
+FORMAT_VERSION = 1
+UNFINISHED = "unfinished-jaxcbm-sweep"
+_ROOT = "zarr.json"
+# What a file takes on the disk beyond its content, at most.
+_BLOCK = 4096
+_DIFFERENCES = {
+    "kind": "another kind of sweep",
+    "study": "another study, or another search",
+    "method": "another method",
+    "precision": "another precision",
+    "points": "a sweep over other values",
+}
+
+
+def attributes(plan: Plan) -> dict[str, Any]:
+    """What a result says of itself. `points` is a digest of the axes and their values."""
+    points = hashlib.sha256()
+    for name, values in [*plan.labels.items(), *(x for axis in plan.numbers.values() for x in axis.items())]:
+        points.update(json.dumps([name, values.tolist()]).encode())
+    return {
+        "format_version": FORMAT_VERSION,
+        "jaxcbm_version": __version__,
+        "kind": plan.question.kind,
+        "study": study_text(plan.study),
+        "method": plan.question.method,
+        "precision": "float64" if is_double() else "float32",
+        "points": points.hexdigest(),
+    }
+
+
+def attributes_of(plan: Plan, variable: str) -> dict[str, Any]:
+    """A variable's attributes, by the CF conventions."""
+    described: dict[str, Any] = {"long_name": plan.question.variables()[variable].meaning}
+    if variable == "status":
+        described["flag_values"] = [status.value for status in Status]
+        described["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+    return described
+
+
+class Store:
+    """The store of one plan.
+
+    Attributes:
+        finished: Whether it holds the whole result.
+        tile: The shape of a tile, which is fixed when the store is begun; and `done`, a byte for each.
+    """
+
+    def __init__(self, path: PathLike, plan: Plan) -> None:
+        """Look at the path, and refuse it unless it is free or holds this sweep. Nothing is written."""
+        self.name, self.path, self.plan = path, Path(os.path.realpath(path)), plan
+        self.work, self.attributes = self.path / UNFINISHED, attributes(plan)
+        self.tile: Shape | None = None
+        self.done = bytearray()
+        with self._explained():
+            self._look()
+
+    def _look(self) -> None:
+        if not self.path.parent.is_dir():
+            raise InputError(f"cannot write {self.name}: there is no folder {Path(self.name).parent}")
+        self.finished = (self.path / _ROOT).exists()
+        if self.finished:
+            self._require_same(self._read(self.path / _ROOT))
+        elif (self.work / "sweep.json").exists():
+            begun = self._read(self.work / "sweep.json")
+            self._require_same(begun)
+            self.tile = tuple(begun["tile"])
+            if (self.work / "done").exists():
+                self.done = bytearray((self.work / "done").read_bytes())
+        elif self.path.exists() and (not self.path.is_dir() or set(os.listdir(self.path)) - {UNFINISHED}):
+            raise self._refusal("exists, and is not a jaxcbm sweep")
+
+    def _read(self, path: Path) -> dict[str, Any]:
+        with contextlib.suppress(ValueError, KeyError, TypeError):
+            content = json.loads(path.read_bytes())
+            if {"format_version", "jaxcbm_version"} <= set(content["attributes"]):
+                return content
+        raise self._refusal("exists, and is not a jaxcbm sweep")
+
+    def _require_same(self, content: dict[str, Any]) -> None:
+        theirs = content["attributes"]
+        if theirs["format_version"] != FORMAT_VERSION:
+            raise self._refusal(f"has format {theirs['format_version']!r}, and this jaxcbm {FORMAT_VERSION}")
+        for key, words in _DIFFERENCES.items():
+            if theirs.get(key) != self.attributes[key]:
+                raise self._refusal(f"belongs to {words}")
+        if not self.finished and theirs["jaxcbm_version"] != __version__:
+            raise self._refusal(f"was begun by jaxcbm {theirs['jaxcbm_version']}, which must finish it")
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(f"{self.name} {cause}; it was left alone, so choose another name")
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise InputError(
+                    f"the disk is full while writing {self.name}; what is done is kept,"
+                    " so free some space and run the same command again"
+                ) from None
+            raise InputError(f"cannot use {self.name}: {(error.strerror or str(error)).lower()}") from None
+
+    def _tiles(self, tile: Shape) -> int:
+        return math.prod(math.ceil(length / side) for length, side in zip(self.plan.shape, tile, strict=True))
+
+    def _require_room(self, tile: Shape) -> None:
+        tiles = self._tiles(tile)
+        whole = self.plan.nbytes + _BLOCK * (tiles + 4) * len(self.plan.question.variables())
+        needed = whole * (1 - self.done.count(1) / tiles)
+        free = shutil.disk_usage(self.path if self.path.exists() else self.path.parent).free
+        if needed > free:
+            raise LimitError(f"{self.name} needs {size_of(needed)}, and the disk has {size_of(free)} free")
+
+    @contextlib.contextmanager
+    def held(self, tile: Shape) -> Iterator[Shape]:
+        """Begin the store with this tile, or take it up again. Yields its own tile, and keeps others out."""
+        with self._explained():
+            self._require_room(self.tile or tile)
+            self.work.mkdir(parents=True, exist_ok=True)
+            lock = filelock.FileLock(self.work / "lock", blocking=False)
+            try:
+                lock.acquire()
+            except filelock.Timeout:
+                raise InputError(f"{self.name} is being written by another run") from None
+        try:
+            with self._explained():
+                self._look()  # another run may have come and gone meanwhile
+                if self.tile is None:
+                    self.tile = tile
+                    begun = {"attributes": self.attributes, "tile": tile}
+                    self._put(self.work / "sweep.json", json.dumps(begun).encode())
+                self._skeleton = _skeleton(self.plan, self.tile, self.attributes)
+                if self.finished:
+                    self.done = bytearray([1] * self._tiles(self.tile))
+                elif len(self.done) != self._tiles(self.tile):
+                    self._lay_out(self.tile)
+                names = self.plan.question.variables()
+                self._arrays = {name: zarr.open_array(self.path / name, mode="r+") for name in names}
+                # A store that was copied in part may have lost chunks, which Zarr would read as NaN.
+                for number, region in enumerate(() if self.finished else self.plan.regions(self.tile)):
+                    self.done[number] &= all(self._chunk(name, region).exists() for name in names)
+            yield self.tile
+        finally:
+            lock.release()
+
+    def _lay_out(self, tile: Shape) -> None:
+        for key, content in self._skeleton.items():
+            if key != _ROOT:
+                (self.path / key).parent.mkdir(exist_ok=True)
+                self._put(self.path / key, content)
+        self.done = bytearray(self._tiles(tile))
+        self._put(self.work / "done", bytes(self.done))
+
+    def _put(self, path: Path, content: bytes) -> None:
+        draft = self.work / "draft"
+        draft.write_bytes(content)
+        _flush(draft)
+        os.replace(draft, path)
+        _flush(path.parent)
+
+    def _chunk(self, name: str, region: Region) -> Path:
+        """The file of a variable that holds a tile."""
+        array, place = self._arrays[name], self.plan.place(name, region)
+        index = tuple((cut.start or 0) // side for cut, side in zip(place, array.chunks, strict=True))
+        return self.path / name / array.metadata.encode_chunk_key(index)
+
+    def write(self, number: int, region: Region, variables: dict[str, np.ndarray]) -> None:
+        """Save a tile."""
+        with self._explained():
+            for name, values in variables.items():
+                # What a power cut left there may be torn, and Zarr would read it before writing an edge.
+                (chunk := self._chunk(name, region)).unlink(missing_ok=True)
+                array = self._arrays[name].with_config({"write_empty_chunks": True})
+                array[self.plan.place(name, region)] = values
+                _flush(chunk)
+                _flush(chunk.parent)
+            with open(self.work / "done", "rb+") as marks:
+                marks.seek(number)
+                marks.write(b"\1")
+            self.done[number] = 1
+
+    def finish(self) -> None:
+        """Make the store a dataset. Every tile must be done."""
+        assert all(self.done)
+        if self.finished:
+            return
+        with self._explained():
+            for half_written in self.path.glob("*/*.partial"):
+                half_written.unlink()
+            self._put(self.path / _ROOT, self._skeleton[_ROOT])
+        self.finished = True
+
+    def dataset(self) -> xr.Dataset:
+        """The finished result. It is read from the disk as it is used."""
+        shutil.rmtree(self.work, ignore_errors=True)
+        return xr.open_zarr(self.path, chunks=None)
+
+
+def _skeleton(plan: Plan, tile: Shape, described: dict[str, Any]) -> dict[str, bytes]:
+    """Every file of the store but the variables' chunks."""
+    files: dict[str, Any] = {}
+    group = zarr.create_group(memory := zarr.storage.MemoryStore(files), zarr_format=3, attributes=described)
+    flat: Any = {"name": "default", "separator": "."}
+    for name, labels in plan.labels.items():
+        group.create_array(
+            name,
+            shape=labels.shape,
+            dtype=str if labels.dtype.kind == "U" else labels.dtype,
+            dimension_names=[name],
+            chunk_key_encoding=flat,
+        )[:] = labels
+    sides = dict(zip(plan.axes, tile, strict=True))
+    for name in plan.question.variables():
+        dims, dtype = plan.dims(name), plan.dtype(name)
+        group.create_array(
+            name,
+            shape=plan.shape_of(name),
+            chunks=tuple(sides.get(dim, len(plan.labels[dim])) for dim in dims),
+            dtype=dtype,
+            fill_value=np.nan if dtype.kind == "f" else None,
+            dimension_names=dims,
+            chunk_key_encoding=flat,
+            attributes=attributes_of(plan, name),
+        )
+    with warnings.catch_warnings():
+        # Zarr warns that consolidated metadata is an extension, and xarray warns if there is none.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(memory)
+    return {key: content.to_bytes() for key, content in files.items()}
+
+
+def _flush(path: Path) -> None:
+    """Wait until a file, or a folder's list of files, is on the disk. Windows cannot open a folder."""
+    if not (is_folder := path.is_dir()) or os.name == "posix":
+        handle = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
+def size_of(count: float) -> str:
+    """A number of bytes, for a message."""
+    power = min(int(math.log(max(count, 1), 1024)), 4)
+    return f"{count / 1024**power:.4g} {('bytes', 'KiB', 'MiB', 'GiB', 'TiB')[power]}"

@@ -1,0 +1,115 @@
+"""The cost rate of every policy of a grid, at every point of a sweep. A row holds one interval."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcbm._analysis.grid import over_grid
+from jaxcbm._errors import LimitError
+from jaxcbm._model.policy import Policy
+from jaxcbm._solvers.choice import guess_for, open_ended
+from jaxcbm._solvers.estimate import estimate, flagged
+from jaxcbm._sweep.question import Rows, Status, Variable
+
+if TYPE_CHECKING:
+    from jaxtyping import Array
+
+    from jaxcbm._model.problem import Costs, Problem
+    from jaxcbm._model.record import Real
+    from jaxcbm._model.study import Study
+    from jaxcbm._state.resolution import Resolution
+
+# A tile is one chunk of the store, and a few are in memory at once.
+_VALUES_IN_A_TILE = 2**20
+_MOST_COLUMNS = 256
+# Enough rows that calling a compiled chunk takes a small share of its time.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 16, 1024
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Surfaces:
+    """A `Question`. `tau_range` is the shortest and the longest interval, and `d_pm` holds levels."""
+
+    tau_range: Real
+    d_pm: Real
+    m: Real
+    method: str = dataclasses.field(metadata={"static": True})
+    confirm: bool = dataclasses.field(metadata={"static": True})
+
+    kind: ClassVar[str] = "surfaces"
+
+    @classmethod
+    def of(cls, tau: np.ndarray, d_pm: np.ndarray, m: np.ndarray, method: str, confirm: bool) -> Surfaces:
+        if (size := len(d_pm) * len(m)) > _VALUES_IN_A_TILE:
+            raise LimitError(f"d_pm and m make {size:,} pairs, and the limit is {_VALUES_IN_A_TILE:,}")
+        return cls(np.array([tau.min(), tau.max()]), d_pm, m, method, confirm)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.d_pm), len(self.m)
+
+    @property
+    def rows_per_compilation(self) -> float:
+        return 1e7 / (500 + math.prod(self.shape))
+
+    def labels(self) -> dict[str, np.ndarray]:
+        return {"d_pm": self.d_pm, "m": self.m}
+
+    def variables(self) -> dict[str, Variable]:
+        return {
+            "cost_rate": Variable("cost rate", ("d_pm", "m")),
+            "status": Variable("why some of this interval's cost rates are NaN", (), "int8"),
+        }
+
+    def thresholds(self) -> Real | None:
+        return self.d_pm
+
+    def tile(self, columns: int, devices: int, platform: str) -> tuple[int, int]:
+        fitting = _VALUES_IN_A_TILE // math.prod(self.shape)
+        columns = min(columns, fitting, _MOST_COLUMNS)
+        return devices * min(fitting, 64 * _chunk_size(platform) * columns), columns
+
+    def chunk(self, rows: int, columns: int, platform: str) -> tuple[int, int]:
+        return math.ceil(rows / math.ceil(rows / _chunk_size(platform))), columns
+
+    def guess(self, problem: Problem) -> Resolution:
+        start = guess_for(problem, None, self.tau_range, roomy=False)
+        return dataclasses.replace(start, reversible=False) if start.blocks[1] == 1 else open_ended(start)
+
+    def compute(self, rows: Rows, resolution: Resolution) -> tuple[Array, Array]:
+        rows = jax.tree.map(jnp.asarray, rows)
+        resolution = resolution.for_policy(rows.problem, Policy(1, 1, 1, confirm=self.confirm))
+
+        def at(index: Array, threshold: Array) -> tuple[Array, Array]:
+            row: Any = rows.take(index)
+            policy = Policy(row.tau, row.d_pm[threshold], math.inf, confirm=self.confirm)
+            result = estimate(row.problem, policy, resolution, self.method, self.m)
+
+            def priced(costs: Costs) -> tuple[Array, Array]:
+                problem = row.problem.replace(costs=costs)
+                rate, error = jnp.maximum(result.cycle.cost_rate(problem), 0), result.error(problem)
+                return flagged(rate, error, resolution), error.max()
+
+            return jax.vmap(priced)(row.costs)
+
+        indices = jnp.arange(len(rows.start)), jnp.arange(len(self.d_pm))
+        rates, errors = over_grid(at, *indices, len(self.m), resolution)
+        return rates.swapaxes(1, 2), errors.max(1)
+
+    def conclude(
+        self, study: Study, rows: Rows, numbers: np.ndarray, reached: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        causes = [~reached[:, None], np.isnan(numbers).any((2, 3))]
+        status = np.select(causes, [Status.OUT_OF_REACH, Status.INACCURATE], Status.OK)
+        return {"cost_rate": numbers, "status": status}
+
+
+def _chunk_size(platform: str) -> int:
+    return _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK

@@ -1,0 +1,105 @@
+import math
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcbm as cbm
+from jaxcbm._sweep.grouping import covers, grouped, menu_for, merged, needs_of
+from jaxcbm._sweep.sweep import planned
+from tests.problems import EXAMPLE
+
+NAMES = ["noise.sigma", "costs.perfect", "d_cm", "costs.corrective", "process.shape"]
+SURFACE = {"surface": True, "tau": [1, 2], "d_pm": [6], "m": [0]}
+
+
+def plan_of(vary):
+    return planned(cbm.Study(EXAMPLE), vary, False, {}, "exact")
+
+
+@given(
+    st.dictionaries(st.sampled_from(NAMES), st.integers(1, 11), max_size=4),
+    st.integers(1, 3),
+    st.sampled_from(["cpu", "gpu"]),
+)
+def test_tiles_hold_every_point_once_and_in_its_place(lengths, devices, platform):
+    plan = plan_of({name: np.arange(1, length + 1) for name, length in lengths.items()})
+    visits, found = np.zeros(plan.shape_of("tau")), {name: np.zeros(plan.shape_of("tau")) for name in lengths}
+    for region in plan.regions(plan.tile_shape(devices, platform)):
+        tile, place = plan.part(region), plan.place("tau", region)
+        rows = tile.rows(np.arange(tile.size()[0]))
+        problem = jax.tree.map(lambda leaf: leaf[:, None], rows.problem).replace(costs=rows.costs)
+        visits[place] += 1
+        for name, values, _ in problem.numbers():
+            if name in lengths:
+                found[name][place] = tile.arranged(
+                    "tau", np.broadcast_to(values[..., None], (*tile.size(), 3))
+                )
+    assert (visits == 1).all()
+    for name, wanted in zip(lengths, np.meshgrid(*plan.axes.values(), indexing="ij"), strict=True):
+        assert (found[name] == wanted).all()
+
+
+@pytest.mark.parametrize(("columns", "chunk"), [(1, (4, 1)), (2, (2, 2)), (3, (4, 1)), (15, (1, 4))])
+def test_a_chunk_is_as_wide_as_the_prices_fill(columns, chunk):
+    assert plan_of({}).question.chunk(16, columns, "cpu") == chunk
+
+
+def test_few_resolutions_serve_many_scenarios():
+    plan = plan_of({"noise.sigma": np.linspace(0, 3.5, 71), "process.rate": [1, 1.5, 2]})
+    needs, menu = needs_of(plan.question, plan.rows(np.arange(213)).problem), menu_for(plan)
+    assert len(set(needs)) > 15
+    assert len(menu) <= 4
+    groups = grouped(needs, menu, 500)
+    assert set(groups) == set(menu)
+    assert sorted(row for rows in groups.values() for row in rows) == list(range(213))
+    assert all(covers(resolution, needs[row]) for resolution, rows in groups.items() for row in rows)
+    # What a sample missed gets a resolution of its own.
+    assert all(covers(r, needs[row]) for r, rows in grouped(needs, menu[:1], 500).items() for row in rows)
+
+
+def test_groups_join_only_if_that_costs_less_than_compiling():
+    small, large = cbm.Resolution(nodes=24, points=128), cbm.Resolution(nodes=64, points=96)
+    assert merged({small: 5, large: 5}, 500) == [cbm.Resolution(nodes=64, points=128)]
+    assert merged({small: 5000, large: 5}, 500) == [small, large]
+
+
+@pytest.mark.parametrize(
+    ("vary", "options", "words"),
+    [
+        ({"noise.sigm": [1]}, {}, "did you mean 'noise.sigma'"),
+        ({"noise.sigma": [1, -1]}, {}, "noise.sigma must be .* not -1"),
+        ({"noise.sigma": [1, math.nan]}, {}, "noise.sigma must be"),
+        ({"noise.sigma": []}, {}, "at least one"),
+        ({"noise.sigma": ["1"]}, {}, "must hold numbers"),
+        ({"noise.sigma": [1, 2, 1]}, {}, "holds 1 more than once"),
+        ({"d_cm": [10, 4], "start": [0, 5]}, {}, "d_cm must be above the starting level of 5"),
+        ({"gauges.0.price": [1]}, {}, "would change nothing"),
+        ([("d_cm", [10])], {}, "vary must map"),
+        ({"process.rate": [1e6, 1e7]}, {}, "too steady"),
+        (dict.fromkeys(NAMES, np.arange(1, 101)), {}, "10,000,000,000 scenarios, and the limit"),
+        (dict.fromkeys(NAMES[:3], np.arange(1, 201)), {}, "limit in memory is 1 GiB"),
+        ({}, {**SURFACE, "d_pm": np.arange(2000), "m": np.arange(2000)}, "4,000,000 pairs"),
+        (
+            {"d_cm": np.arange(1, 2001)},
+            {"surface": True, **dict.fromkeys(["tau", "d_pm", "m"], np.arange(1, 1001))},
+            "policies, and the limit",
+        ),
+        ({}, {**SURFACE, "m": None}, "m has none"),
+        ({}, {**SURFACE, "m": [0.5]}, "m must be a whole number"),
+        ({}, {**SURFACE, "strategy": "SA"}, "strategy limits a search"),
+        ({}, {"strategy": "SC"}, "strategy cannot be"),
+        ({}, {"strategy": 1}, "strategy must be"),
+        ({}, {"tau": (3, 1)}, "low to high"),
+        ({}, {"max_failure_probability": 2}, "max_failure_probability"),
+        ({}, {"method": "fast"}, "no method"),
+        ({}, {"devices": "tpu"}, "finds no TPU"),
+        ({}, {"devices": 2}, "devices must be"),
+        ({}, {"client": 8786}, "Dask Client or a scheduler's address"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_runs(vary, options, words):
+    with pytest.raises(cbm.InputError, match=words):
+        cbm.sweep(EXAMPLE, vary, **options)
