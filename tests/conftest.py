@@ -6,6 +6,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests import nan_guard
+
 # The tests compile hundreds of programs and run each briefly. Unoptimised code compiles eight times as fast.
 # Set XLA_FLAGS, even to nothing, to test the code that users get.
 QUICK = "backend_optimization_level=0", "cpu_use_fusion_emitters=false", "cpu_parallel_codegen_split_count=1"
@@ -20,6 +22,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)
+nan_guard.install()
 
 settings.register_profile(
     "seeded",
@@ -35,7 +38,7 @@ settings.load_profile("seeded")
 GROUPS = {
     "optima": ("optimize/", "test_docs", "test_plot"),
     "engine": ("solvers/",),
-    "commands": ("cli/", "present/"),
+    "commands": ("cli/", "present/", "release/"),
     "experiments": ("test_experiments",),
 }
 
