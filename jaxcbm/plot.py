@@ -42,8 +42,7 @@ __all__ = [
 def strategies(study: Study | Problem, *, ax: Axes | None = None) -> Axes:
     """The best cost rate of each strategy, beside replacement by age and running to failure."""
     found = _answer(study)
-    rates = {key: option.cost_rate for key, option in found.options.items() if option.allowed}
-    return draw_options(axes(ax), found.study, rates, found.recommended.key)
+    return draw_options(axes(ax), found.study, found.allowed_rates, found.recommended.key)
 
 
 def cost_surface(study: Study | Problem, policy: Policy | None = None, *, ax: Axes | None = None) -> Axes:

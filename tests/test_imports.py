@@ -11,7 +11,8 @@ import jaxcbm
 
 PACKAGE = Path(jaxcbm.__file__).parent
 LAYERS = [
-    {"__main__", "_cli", "_present", "plot"},
+    {"__main__", "_cli", "plot"},
+    {"_present"},
     {"_sweep"},
     {"_io"},
     {"_inference"},
@@ -41,7 +42,7 @@ def test_imports_point_down():
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         depth = DEPTH[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
         for module in imported(path):
-            package, part, *_ = *module.split("."), "_cli"  # the bare package counts as the top
+            package, part, *_ = *module.split("."), "_present"  # which may use the public names
             if package == "jaxcbm" and DEPTH[part] < depth:
                 upward.append(f"{path.relative_to(PACKAGE)} imports {module}")
     assert not upward

@@ -2,9 +2,8 @@
 
 from jaxcbm._cli import studies
 from jaxcbm._cli.options import Device, Json, Precision, StudyFile, computing
-from jaxcbm._cli.terminal import print_json, working
-
-FIELDS = ("cost_rate", "length", "p_cm", "n_imperfect", "n_perfect", "availability")
+from jaxcbm._cli.printing import show
+from jaxcbm._cli.terminal import working
 
 
 def evaluate(
@@ -30,7 +29,7 @@ def evaluate(
     import jax
 
     import jaxcbm as cbm
-    from jaxcbm._cli.printing import policy_json, print_policy
+    from jaxcbm._present.given import describe_evaluation
 
     study = studies.open_study(file, changes, gauges)
     study = studies.with_policy(
@@ -40,11 +39,4 @@ def evaluate(
     with computing(precision, device), working("Evaluating"):
         result = jax.device_get(cbm.evaluate(study.problem, policy, method=method))
         endings = jax.device_get(cbm.endings(study.problem, policy, method=method))
-    if as_json:
-        facts = {name: getattr(result, name) for name in (*FIELDS, "present_cost", "error")}
-        print_json({"method": method, "policy": policy_json(study, policy), **facts, "endings": endings})
-        return
-    rows = [("Numerical error", f"about {max(result.error, 1e-15):.0e}, relative")]
-    if method == "pairwise":
-        rows.append(("Method", "pairwise, an approximation whose own error comes on top"))
-    print_policy(study, policy, result, rows, endings._asdict())
+    show(describe_evaluation(study, result, endings, method), as_json)

@@ -8,7 +8,8 @@ import typer
 
 from jaxcbm._cli import studies
 from jaxcbm._cli.options import Device, Force, Json, Precision, StudyFile, computing
-from jaxcbm._cli.terminal import note, print_json, working
+from jaxcbm._cli.printing import show
+from jaxcbm._cli.terminal import note, working
 from jaxcbm._errors import InputError
 from jaxcbm._io.text import require_writable, write_text
 
@@ -63,9 +64,9 @@ def optimize(
         if os.path.realpath(report) == os.path.realpath(file):
             raise InputError(f"--report {report} is the study itself; choose another name")
         require_writable(report, overwrite=force)
-    from jaxcbm._cli.answer import answer_json, print_answer
     from jaxcbm._present.answer import answer
     from jaxcbm._present.details import Details
+    from jaxcbm._present.verdict import describe_answer
 
     study = studies.open_study(file, changes, gauges)
     options: dict[str, Any] = {
@@ -82,12 +83,8 @@ def optimize(
     with computing(precision, device):
         with working("Starting") as announce:
             details = Details(answer(study, method, announce), announce)
-            rounded = details.rounded if rounding else None
-            curve = details.risk_curve if risk_curve else None
-        if as_json:
-            print_json(answer_json(details.answer, rounding, rounded, curve))
-        else:
-            print_answer(details.answer, rounding, rounded, curve)
+            description = describe_answer(details, rounding=rounding, risk_curve=risk_curve)
+        show(description, as_json)
         if report is not None:
             with working("Drawing the report") as details.announce:
                 from jaxcbm._present.page import page

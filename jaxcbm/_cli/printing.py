@@ -1,38 +1,27 @@
-"""Printing a policy and its facts. This module loads JAX, so commands import it when they run."""
+"""Laying a description out on the terminal, or as JSON."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
-
-from jaxcbm._cli.terminal import print_table, say
-from jaxcbm._model.parts import parts_of
-from jaxcbm._model.policy import AnyPolicy
-from jaxcbm._model.study import Study
-from jaxcbm._present.wording import ENDINGS, Wording, chance
+from jaxcbm._cli.terminal import print_json, print_table, say
+from jaxcbm._present.description import Description, Table
 
 
-def policy_json(study: Study, policy: AnyPolicy) -> dict[str, Any]:
-    """A policy of the problem, with its thresholds on the study's own scale."""
-    return parts_of(study.policy_in_levels(policy))
-
-
-def print_instruction(study: Study, sentences: Sequence[str], timetable: Sequence[Sequence[str]]) -> None:
-    if study.name:
-        say(study.name, "")
-    say(*sentences, style="bold")
-    if timetable:
-        say()
-        print_table(timetable[0], timetable[1:], left=2)
-    say()
-
-
-def print_policy(
-    study: Study, policy: AnyPolicy, result: Any, more: list[tuple[str, str]], endings: Mapping[str, float]
-) -> None:
-    """A policy that the user named, its evaluation or simulation with `more` rows, and its endings."""
-    as_typed = Wording(study, digits=8)
-    print_instruction(study, as_typed.instruction(policy), as_typed.timetable(policy))
-    print_table(None, Wording(study).figures(result) + more, left=2)
-    say("", "How a unit's service ends")
-    print_table(
-        None, [(words, chance(endings[name])) for name, words in ENDINGS.items() if endings[name] > 1e-9]
-    )
+def show(description: Description, as_json: bool) -> None:
+    if as_json:
+        print_json(description.as_json())
+        return
+    if description.name:
+        say(description.name, "")
+    say(*description.instruction, style="bold")
+    for part in (
+        description.timetable,
+        description.summary(),
+        description.uncertainty,
+        description.rounded,
+        description.comparison,
+        description.notes,
+        *description.tables,
+    ):
+        if isinstance(part, Table):
+            say("", *filter(None, [part.title]))
+            print_table(part.header, part.rows, left=part.left, bold=part.best)
+        elif part:
+            say("", *part)

@@ -5,9 +5,9 @@ from typing import Annotated
 import typer
 
 from jaxcbm._cli import studies
-from jaxcbm._cli.evaluate import FIELDS
 from jaxcbm._cli.options import Device, Json, Precision, StudyFile, computing
-from jaxcbm._cli.terminal import print_json, working
+from jaxcbm._cli.printing import show
+from jaxcbm._cli.terminal import working
 
 
 def simulate(
@@ -32,8 +32,7 @@ def simulate(
     Options that are left out come from the study's [policy] table.
     """
     import jaxcbm as cbm
-    from jaxcbm._cli.printing import policy_json, print_policy
-    from jaxcbm._present.wording import figure
+    from jaxcbm._present.given import describe_simulation
 
     study = studies.open_study(file, changes, gauges)
     study = studies.with_policy(
@@ -48,10 +47,4 @@ def simulate(
             cycles=count,  # type: ignore[arg-type]
             progress=lambda done: rename(f"Simulating: {done:,} of {count:,.0f} cycles"),
         )
-    if as_json:
-        facts = {name: getattr(result, name) for name in (*FIELDS, "standard_error", "cycles", "counts")}
-        print_json({"policy": policy_json(study, policy), **facts, "seed": seed})
-        return
-    error = f"{figure(result.standard_error, 2)} on the cost rate, from {result.cycles:,} cycles"
-    shares = {name: ended / result.cycles for name, ended in result.counts._asdict().items()}
-    print_policy(study, policy, result, [("Standard error", error)], shares)
+    show(describe_simulation(study, result, seed), as_json)

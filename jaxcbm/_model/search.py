@@ -7,13 +7,20 @@ import numpy as np
 
 from jaxcbm._errors import InputError
 from jaxcbm._model.policy import STRATEGIES
-from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Rule, require, suggest
+from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Real, Rule, require, suggest
 
 SCHEDULES = ("periodic", "delayed", "staged", "free")
 _CHANCE = Rule("above 0 and at most 1", lambda p: (p > 0) & (p <= 1))
-_MOST_COUNTS = 10_000
+MOST_COUNTS = 10_000
+# A search stops just short of a limit on risk, and further short in float32.
+_BINDING_SHARE = 0.98
 
 Choices = tuple[float, float] | list[float]
+
+
+def binds(p_cm: Real, limit: Real) -> Real:
+    """Whether an optimum with this chance of failing is held back by the limit on risk. It may be traced."""
+    return p_cm > _BINDING_SHARE * limit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,14 +51,16 @@ class Search:
                 if not choices:
                     raise InputError(f"{name} must hold at least one number")
                 require(name, np.array(choices), rule)
-                if isinstance(choices, tuple) and choices[0] >= choices[1]:
+                if isinstance(choices, tuple) and choices[0] > choices[1]:
                     raise InputError(
                         f"{name} must run from low to high, not {choices[0]:g} to {choices[1]:g}"
                     )
+                if isinstance(choices, tuple) and choices[0] == choices[1]:
+                    vars(self)[name] = [choices[0]]
         if isinstance(self.m, tuple):
             low, high = self.m
-            if high - low > _MOST_COUNTS:
-                raise InputError(f"m can span at most {_MOST_COUNTS} values, not {low:g} to {high:g}")
+            if high - low > MOST_COUNTS:
+                raise InputError(f"m can span at most {MOST_COUNTS} values, not {low:g} to {high:g}")
             vars(self)["m"] = np.arange(low, high + 1.0).tolist()
         if self.max_failure_probability is not None:
             require("max_failure_probability", self.max_failure_probability, _CHANCE)

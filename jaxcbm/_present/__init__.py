@@ -1,1 +1,1 @@
-"""A study's answer, in words for the terminal and as a page to hand on."""
+"""Results in words, numbers and pictures. A result is described once, in a `Description`."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 import jaxcbm as cbm
 from jaxcbm._errors import InputError, LimitError
@@ -15,6 +16,11 @@ from jaxcbm._optimize.surface import by_age
 
 # Inspecting must save more than this share to be preferred. Less is within the optimiser's tolerance.
 _TIE = {8: 1e-6, 4: 1e-4}
+
+
+def costs_no_more(simpler: Any, rival: Any) -> bool:
+    """Whether the simpler option's cost rate at least ties with a rival's, in the rival's NumPy precision."""
+    return bool(simpler <= float(rival) * (1 + _TIE[np.asarray(rival).itemsize]))
 
 
 class Option(NamedTuple):
@@ -71,14 +77,19 @@ class Answer:
         }
 
     @property
+    def allowed_rates(self) -> dict[str, float]:
+        """The cost rate of each option within the limit on risk."""
+        return {key: option.cost_rate for key, option in self.options.items() if option.allowed}
+
+    @property
     def recommended(self) -> Option:
         """The cheapest option within the limit on risk. A tie goes to the simpler one."""
         options = self.options
         inspecting = self.strategy if self.schedule == "periodic" else self.schedule
         rivals = [options[key] for key in ("run_to_failure", "age", inspecting) if key in options]
         rivals = [option for option in rivals if option.allowed] or [options[inspecting]]
-        least = min(option.cost_rate for option in rivals) * (1 + _TIE[self.best.cost_rate.itemsize])
-        return next(option for option in rivals if option.cost_rate <= least)
+        least = self.best.cost_rate.dtype.type(min(option.cost_rate for option in rivals))
+        return next(option for option in rivals if costs_no_more(option.cost_rate, least))
 
 
 def answer(

@@ -5,7 +5,7 @@ import io
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
 import matplotlib.style
@@ -15,14 +15,17 @@ from matplotlib.figure import Figure
 from jaxcbm._analysis.paths import sample_paths
 from jaxcbm._errors import LimitError
 from jaxcbm._io.study_writer import study_text
+from jaxcbm._model.study import Study
+from jaxcbm._present.answer import Answer
+from jaxcbm._present.caveats import Caveat, caveats_of
 from jaxcbm._present.details import Details
 from jaxcbm._present.plots.bars import draw_endings, draw_options, draw_sensitivity
 from jaxcbm._present.plots.paths import draw_paths
 from jaxcbm._present.plots.risk import draw_risk
 from jaxcbm._present.plots.style import SIZE, axes
 from jaxcbm._present.plots.surface import draw_against_m, draw_surface
-from jaxcbm._present.verdict import Verdict
-from jaxcbm._present.wording import ENDINGS, chance, figure, input_name
+from jaxcbm._present.verdict import describe_answer
+from jaxcbm._present.wording import ENDINGS, Wording, chance, figure, input_name, relative_error
 from jaxcbm._version import __version__
 
 _PATHS = 8
@@ -39,101 +42,102 @@ class Picture(NamedTuple):
 
 
 def page(details: Details) -> str:
-    answer, verdict = details.answer, Verdict(details.answer)
-    study = answer.study
+    answer, study = details.answer, details.answer.study
     try:
-        rounded = verdict.in_round_numbers(details.rounded)
+        description = describe_answer(details, rounding=True)
     except LimitError:
-        rounded = []  # the surface's caption gives the reason
+        description = describe_answer(details)  # the surface's caption gives the reason
     pictures = []
     for title, draw in _PICTURES.items():
-        if draw in (_surface, _against_m) and verdict.never_inspects(answer.periodic):
+        if draw in (_surface, _against_m) and _never_inspects(answer.periodic, study):
             continue  # every policy nearby is the same one
         try:
-            pictures.append(Picture(title, *_drawn(draw, details, verdict)))
+            pictures.append(Picture(title, *_drawn(draw, details)))
         except LimitError as error:
             pictures.append(Picture(title, f"This could not be drawn: {error}.", ""))
     folder = jinja2.FileSystemLoader(Path(__file__).parent)
     templates = jinja2.Environment(loader=folder, autoescape=True, undefined=jinja2.StrictUndefined)
     templates.filters["unbroken"] = lambda text: text.replace(" %", "\N{NO-BREAK SPACE}%")
     return templates.get_template("page.html").render(
-        study=study,
-        verdict=verdict,
-        rounded=rounded,
+        description=description,
         pictures=pictures,
-        inputs=_inputs(verdict),
+        inputs=_inputs(study),
         study_file=study_text(study),
         method=answer.method,
-        error=f"{max(answer.best.evaluation.error, 1e-15):.0e}",
+        error=relative_error(answer.best.evaluation.error),
         version=__version__,
     )
 
 
-def _drawn(
-    draw: Callable[[Axes, Details, Verdict], str], details: Details, verdict: Verdict
-) -> tuple[str, str]:
+def _drawn(draw: Callable[[Axes, Details], str], details: Details) -> tuple[str, str]:
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         picture, svg = Figure(SIZE, layout="constrained"), io.BytesIO()
-        caption = draw(axes(picture.add_subplot()), details, verdict)
+        caption = draw(axes(picture.add_subplot()), details)
         picture.savefig(svg, format="svg", metadata={"Date": None})
     return caption, f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
 
 
-def _subject(verdict: Verdict) -> str:
-    shown = verdict.inspects or verdict.never_inspects(verdict.answer.best)
+def _never_inspects(optimum: Any, study: Study) -> bool:
+    return Caveat.NEVER_INSPECTS in caveats_of(optimum, study.search)
+
+
+def _subject(answer: Answer) -> str:
+    shown = answer.recommended.policy is not None or _never_inspects(answer.best, answer.study)
     return "the recommended policy" if shown else "the best policy that inspects"
 
 
-def _options(ax: Axes, details: Details, verdict: Verdict) -> str:
-    rates = {key: option.cost_rate for key, option in verdict.options.items() if option.allowed}
-    draw_options(ax, details.answer.study, rates, verdict.winner.key)
+def _options(ax: Axes, details: Details) -> str:
+    rates = details.answer.allowed_rates
+    draw_options(ax, details.answer.study, rates, details.answer.recommended.key)
     ax.figure.set_size_inches(SIZE[0], 0.8 + 0.3 * len(rates))  # type: ignore[union-attr]
     return ""
 
 
-def _surface(ax: Axes, details: Details, verdict: Verdict) -> str:
+def _surface(ax: Axes, details: Details) -> str:
     draw_surface(ax, details.surface)
     caption = "Evenly spaced policies in the yellow region cost at most 1 % more than the best one."
-    return caption + " Each point has its own best number of cheap inspections." * (
-        details.answer.strategy == "SB"
-    )
+    if details.answer.strategy == "SB":
+        caption += " Each point has its own best number of cheap inspections."
+    return caption
 
 
-def _against_m(ax: Axes, details: Details, verdict: Verdict) -> str:
+def _against_m(ax: Axes, details: Details) -> str:
     draw_against_m(ax, details.surface)
-    policy, words = details.surface.policy, verdict.words
+    policy, words = details.surface.policy, Wording(details.answer.study)
     return (
         f"The interval stays at {words.time(policy.tau)} and the threshold at {words.level(policy.d_pm)}. "
         "The strategies' table gives all accurate and all cheap their own best settings."
     )
 
 
-def _paths(ax: Axes, details: Details, verdict: Verdict) -> str:
+def _paths(ax: Axes, details: Details) -> str:
     details.announce("Simulating a few units")
     study, policy = details.answer.study, details.answer.best.policy
     draw_paths(ax, study, policy, sample_paths(study.problem, policy, key=0, count=_PATHS))
-    return f"{_PATHS} simulated units under {_subject(verdict)}. Lines are true wear; marks are readings."
+    return (
+        f"{_PATHS} simulated units under {_subject(details.answer)}. Lines are true wear; marks are readings."
+    )
 
 
-def _endings(ax: Axes, details: Details, verdict: Verdict) -> str:
+def _endings(ax: Axes, details: Details) -> str:
     draw_endings(ax, endings := details.endings)
     failing = sum(getattr(endings, name) for name in ENDINGS if "failed" in name)
     return (
-        f"Under {_subject(verdict)}, the chance of failing in service is {chance(failing)}, "
+        f"Under {_subject(details.answer)}, the chance of failing in service is {chance(failing)}, "
         f"and that of being scrapped on a false alarm is {chance(endings.false_alarm)}."
     )
 
 
-def _risk(ax: Axes, details: Details, verdict: Verdict) -> str:
-    draw_risk(ax, details.answer.study, details.risk_curve, (verdict.winner.p_cm, verdict.winner.cost_rate))
-    search = details.answer.study.search
+def _risk(ax: Axes, details: Details) -> str:
+    winner, search = details.answer.recommended, details.answer.study.search
+    draw_risk(ax, details.answer.study, details.risk_curve, (winner.p_cm, winner.cost_rate))
     ranged = ", with no bounds on the search" if search.tau or search.d_pm or search.m else ""
     ranged += ", by the exact method" * (details.answer.method != "exact")
     return f"The price of safety: each point is the cheapest regular inspection for that risk{ranged}."
 
 
-def _sensitivity(ax: Axes, details: Details, verdict: Verdict) -> str:
+def _sensitivity(ax: Axes, details: Details) -> str:
     draw_sensitivity(ax, details.answer.study, details.answer.sensitivity)
     return "The change in the best cost when one input rises by 1 % and the policy adapts."
 
@@ -149,9 +153,9 @@ _PICTURES = {
 }
 
 
-def _inputs(verdict: Verdict) -> list[tuple[str, str, str]]:
+def _inputs(study: Study) -> list[tuple[str, str, str]]:
     """Each input's meaning, its name in the study file, and its value with its unit."""
-    study, words = verdict.answer.study, verdict.words
+    words = Wording(study)
 
     def unit(name: str) -> str:
         if name in ("costs.downtime", "interest"):

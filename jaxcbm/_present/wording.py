@@ -1,11 +1,19 @@
 """Numbers and policies in an engineer's words, in the study's units. All of it runs on the host."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
+from jaxcbm._model.endings import Endings
 from jaxcbm._model.parts import parts_of
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.study import Study
+from jaxcbm._present.description import Table
+
+# Digits enough to give a number back as it was typed.
+AS_TYPED = 8
+# Below this, a probability's digits would be rounding error.
+_LEAST_CHANCE = 1e-9
 
 ENDINGS = {
     "caught_at_once": "Worn, and caught at once by a cheap inspection",
@@ -67,11 +75,22 @@ def percent(share: Any, digits: int = 3) -> str:
 
 
 def chance(probability: Any) -> str:
-    """A percentage or, for a rare event, "1 in N". Below 1e-9 the digits would be rounding error."""
+    """A percentage or, for a rare event, "1 in N"."""
     probability = float(probability)
-    if probability < 1e-9:
+    if probability < _LEAST_CHANCE:
         return "0 %"
     return percent(probability) if probability > 1e-4 else f"1 in {float(f'{1 / probability:.3g}'):,.0f}"
+
+
+def relative_error(error: Any) -> str:
+    """An estimated error as a power of ten, and never below what rounding leaves."""
+    return f"{max(error, 1e-15):.0e}"
+
+
+def likely_endings(endings: Endings) -> list[tuple[str, str, float]]:
+    """The name, the meaning and the probability of each ending that can occur."""
+    chances = [(name, words, float(getattr(endings, name))) for name, words in ENDINGS.items()]
+    return [ending for ending in chances if ending[2] > _LEAST_CHANCE]
 
 
 def input_name(name: str) -> str:
@@ -118,9 +137,12 @@ class Wording:
     def rate(self, cost_rate: Any) -> str:
         return f"{figure(cost_rate, 4)} {self.rate_unit}"
 
-    def input_name(self, name: str) -> str:
-        """As `input_name`, for a sensitivity: the problem's d_cm is a distance from the starting level."""
-        return "wear from new to failure" if name == "d_cm" and self.study.start else input_name(name)
+    def ranked(self, sensitivity: Mapping[str, Any]) -> list[tuple[str, str, float]]:
+        """Each input's dotted name, its meaning and its effect, largest first."""
+        # The problem's d_cm is a distance from the starting level.
+        meanings = {"d_cm": "wear from new to failure"} if self.study.start else {}
+        rows = [(name, meanings.get(name, input_name(name)), float(x)) for name, x in sensitivity.items()]
+        return sorted(rows, key=lambda row: -abs(row[2]))
 
     def instruction(self, policy: AnyPolicy) -> list[str]:
         """What to do, a sentence an item. A free schedule's ages and thresholds are in `timetable`."""
@@ -138,18 +160,17 @@ class Wording:
             sentences.append("Confirm every alarm with an accurate inspection before replacing.")
         return sentences
 
-    def timetable(self, policy: AnyPolicy) -> list[list[str]]:
-        """A free schedule as a header and rows, and nothing for any other policy."""
+    def timetable(self, policy: AnyPolicy) -> Table | None:
+        """A free schedule's inspections, and None for any other policy."""
         parts = parts_of(policy)
         if "times" not in parts:
-            return []
-        rows = [["Inspection", "Way", "At age", f"Replace {self.past}"]]
+            return None
         ways = [way for count, way in _runs(parts) for _ in range(int(min(count, len(parts["times"]))))]
-        finer = Wording(self.study, self.digits + 1)
+        finer, rows = Wording(self.study, self.digits + 1), []
         for n, (age, wear, way) in enumerate(zip(parts["times"], parts["d_pm"], ways, strict=False), 1):
             short = way.removeprefix("the ").removeprefix("with ").removesuffix(" way")
             rows.append([str(n), short, finer.time(age), self.level(wear)])
-        return rows
+        return Table(rows, ["Inspection", "Way", "At age", f"Replace {self.past}"], left=2)
 
     def figures(self, result: Any, mean_life: float | None = None) -> list[tuple[str, str]]:
         """The facts of an evaluation or a simulation, as labels and values."""

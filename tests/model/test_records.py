@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcbm as cbm
+from jaxcbm._model.search import Search
 from tests.problems import EXAMPLE
 
 POLICY = cbm.Policy(1.47, 6.5, 3)
@@ -45,3 +46,11 @@ def test_bad_input(build, words):
 def test_every_number_is_a_float_leaf():
     assert jax.tree.leaves((EXAMPLE, POLICY)) == [1.5, 1.5, 1.2, 10, 2, 1, 3, 30, 80, 1.47, 6.5, 3]
     assert {type(leaf) for leaf in jax.tree.leaves((EXAMPLE, POLICY))} == {float}
+
+
+def test_a_search_takes_equal_bounds_any_letter_case_and_a_wide_span_of_m():
+    fixed = Search(strategy="sb", tau=(5, 5), d_pm=(16, 16), m=(math.inf, math.inf))
+    assert fixed.given() == {"strategy": "SB", "tau": [5], "d_pm": [16], "m": [math.inf]}
+    assert len(Search(m=(0, 10_000)).m) == 10_001
+    with pytest.raises(cbm.InputError, match="span at most 10000"):
+        Search(m=(0, 10_001))

@@ -48,7 +48,8 @@ def test_instructions(policy, words):
 
 def test_a_timetable_is_on_the_users_scale_with_the_digits_of_the_wear():
     study = dataclasses.replace(BLADE, start=5000.0, direction="falling", units=Units("h", "µm"))
-    assert Wording(study).timetable(cbm.Schedule([20, 26.5], [15.04, 16.17], 1)) == [
+    table = Wording(study).timetable(cbm.Schedule([20, 26.5], [15.04, 16.17], 1))
+    assert [table.header, *table.rows] == [
         ["Inspection", "Way", "At age", "Replace below"],
         ["1", "cheap", "20 h", "4,985 µm"],
         ["2", "accurate", "26.5 h", "4,983.8 µm"],

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxcbm._model.endings import Endings
 from jaxcbm._model.study import Study
 from jaxcbm._present.plots.style import BLUE, GREY, ORANGE, VERMILION, plain_ticks, titled
-from jaxcbm._present.wording import ENDINGS, OPTIONS, Wording, chance, figure
+from jaxcbm._present.wording import OPTIONS, Wording, chance, figure, likely_endings
 
 _MOST_INPUTS = 10
 
@@ -23,31 +23,17 @@ def draw_options(ax: Axes, study: Study, cost_rates: Mapping[str, float], best: 
 
 
 def draw_endings(ax: Axes, endings: Endings) -> Axes:
-    bars = [
-        (
-            words,
-            100 * share,
-            chance(share),
-            VERMILION if "failed" in name else ORANGE if "false" in name else BLUE,
-        )
-        for name, words in ENDINGS.items()
-        if (share := float(getattr(endings, name))) > 1e-9
-    ]
+    bars = []
+    for name, words, share in likely_endings(endings):
+        colour = VERMILION if "failed" in name else ORANGE if "false" in name else BLUE
+        bars.append((words, 100 * share, chance(share), colour))
     return _bars(ax, bars, "Share of units (%)")
 
 
 def draw_sensitivity(ax: Axes, study: Study, effects: Mapping[str, float]) -> Axes:
-    ranked = sorted(
-        ((name, float(effect)) for name, effect in effects.items()), key=lambda item: -abs(item[1])
-    )
     bars = [
-        (
-            Wording(study).input_name(name).capitalize(),
-            effect,
-            f"{effect:+z.3f}",
-            VERMILION if effect > 0 else BLUE,
-        )
-        for name, effect in ranked[:_MOST_INPUTS]
+        (meaning.capitalize(), effect, f"{effect:+z.3f}", VERMILION if effect > 0 else BLUE)
+        for _, meaning, effect in Wording(study).ranked(effects)[:_MOST_INPUTS]
     ]
     ax.axvline(0, color=GREY, linewidth=0.8)
     return _bars(ax, bars, "Change in cost (%)")

@@ -1,0 +1,124 @@
+"""What limits a result. Each caveat is decided and worded here, for a single answer and a fleet alike."""
+
+import enum
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from jaxcbm._model.policy import AnyPolicy
+from jaxcbm._model.search import Choices, Search, binds
+from jaxcbm._model.study import Study
+from jaxcbm._present.answer import Answer, costs_no_more
+from jaxcbm._present.wording import Wording, chance
+
+# A policy with fewer inspections than this in a mean cycle makes none.
+_NO_INSPECTIONS = 1e-6
+
+
+class Caveat(enum.Enum):
+    """A doubt about one optimum: in brief for a table's cell, and as a sentence."""
+
+    NEVER_INSPECTS = "it never inspects", "the best is never to inspect, which is running to failure."
+    LONGEST_INTERVAL = (
+        "tau is the longest searched",
+        "the interval lies on a bound: {tau} is the longest searched, "
+        "and inspecting less often may cost less.",
+    )
+    SHORTEST_INTERVAL = (
+        "tau is the shortest searched",
+        "the interval lies on a bound: {tau} is the shortest searched, "
+        "and inspecting more often may cost less.",
+    )
+    IGNORES_READINGS = (
+        "it replaces at the first inspection whatever the reading",
+        "the best is to replace at the first inspection whatever the reading, as if by age.",
+    )
+    LATEST_THRESHOLD = (
+        "d_pm is the latest searched",
+        "the threshold lies on a bound: {d_pm} is the latest searched, and replacing later may cost less.",
+    )
+    EARLIEST_THRESHOLD = (
+        "d_pm is the earliest searched",
+        "the threshold lies on a bound: {d_pm} is the earliest searched, "
+        "and replacing earlier may cost less.",
+    )
+    NOT_CONVERGED = (
+        "the search did not fully converge",
+        "the search did not fully converge; a slightly better policy may exist.",
+    )
+
+    def __init__(self, brief: str, sentence: str) -> None:
+        self.brief, self.sentence = brief, sentence
+
+
+def caveats_of(optimum: Any, search: Search) -> list[Caveat]:
+    """The doubts about an `Optimum` that was found within this search."""
+    inspections = optimum.evaluation.n_imperfect + optimum.evaluation.n_perfect
+    return _caveats(search, inspections, optimum.tau_bound, optimum.d_pm_bound, optimum.converged)
+
+
+def _caveats(
+    search: Search, inspections: float, tau_bound: float, d_pm_bound: float, converged: bool
+) -> list[Caveat]:
+    if inspections < _NO_INSPECTIONS and search.tau is None:
+        return [Caveat.NEVER_INSPECTS]
+    found = []
+    if tau_bound and not _is_fixed(search.tau):
+        found.append(Caveat.LONGEST_INTERVAL if tau_bound > 0 else Caveat.SHORTEST_INTERVAL)
+    if d_pm_bound < 0 and search.d_pm is None:
+        found.append(Caveat.IGNORES_READINGS)
+    elif d_pm_bound and not _is_fixed(search.d_pm):
+        found.append(Caveat.LATEST_THRESHOLD if d_pm_bound > 0 else Caveat.EARLIEST_THRESHOLD)
+    if not converged:
+        found.append(Caveat.NOT_CONVERGED)
+    return found
+
+
+def _is_fixed(choices: Choices | None) -> bool:
+    return choices is not None and min(choices) == max(choices)
+
+
+def notes_on_policy(study: Study, policy: AnyPolicy, method: str = "exact") -> list[str]:
+    """The caveats of any result for this policy, whether it was found or given."""
+    notes = []
+    if study.problem.gauges and policy.stages is None:
+        notes.append("The study's gauges are not used: only a staged schedule uses them.")
+    if method != "exact":
+        notes.append(f"These costs are those of the {method} method, which is an approximation.")
+    return notes
+
+
+def notes_on_answer(answer: Answer) -> list[str]:
+    """The caveats of a search. Strategies that have the same one share a sentence."""
+    study, winner, words, notes = answer.study, answer.recommended, Wording(answer.study), []
+    if (limit := study.search.max_failure_probability) is not None:
+        effect = "It decides the answer" if binds(winner.p_cm, limit) else "The answer lies within it"
+        effect = effect if winner.allowed else "No policy was found that meets it"
+        notes.append(f"The chance of failing in service is limited to {chance(limit)}. {effect}.")
+    strategies: dict[str, list[str]] = {}
+    for key, optimum in answer.periodic.strategies.items():
+        for caveat in caveats_of(optimum, study.search) if key in answer.options else []:
+            settings = {"tau": words.time(optimum.policy.tau), "d_pm": words.level(optimum.policy.d_pm)}
+            strategies.setdefault(caveat.sentence.format(**settings), []).append(key)
+    notes += [f"{', '.join(keys)}: {sentence}" for sentence, keys in strategies.items()]
+    if answer.schedule != "periodic" and not answer.best.converged:
+        notes.append(
+            f"The {answer.schedule} schedule did not fully converge; a slightly better one may exist."
+        )
+    return notes + notes_on_policy(study, answer.best.policy, answer.method)
+
+
+def notes_on_asset(study: Study, best: Mapping[str, Any]) -> list[str]:
+    """The caveats of one asset of a fleet, in brief.
+
+    Args:
+        study: The fleet's study, with the search that was made.
+        best: The variables of a sweep for the asset's best strategy, with `age` and `age_cost_rate`.
+    """
+    notes = []
+    if costs_no_more(best["age_cost_rate"], best["cost_rate"]):
+        way = "running to failure" if math.isinf(best["age"]) else "replacing by age"
+        notes.append(f"{way}, with no inspection, costs no more")
+    inspections, d_pm_bound = best["n_imperfect"] + best["n_perfect"], best["d_pm_bound"] * study.sign
+    found = _caveats(study.search, inspections, best["tau_bound"], d_pm_bound, best["converged"])
+    return notes + [caveat.brief for caveat in found]

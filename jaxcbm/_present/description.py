@@ -1,0 +1,66 @@
+"""One description of a result, in plain text and numbers. The terminal, JSON and the page only lay it out."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+
+class Table(NamedTuple):
+    """Rows of text. The first `left` columns are words and the rest numbers, and row `best` is stressed."""
+
+    rows: Sequence[Sequence[str]]
+    header: Sequence[str] | None = None
+    title: str = ""
+    left: int = 1
+    best: int | None = None
+
+
+class Saving(NamedTuple):
+    """What the recommendation saves against a `rival`, as a share of its cost and as a rate."""
+
+    share: str
+    rate: str
+    rival: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Description:
+    """What a command has to say about a study. Prose is a sentence an item.
+
+    Attributes:
+        name: The study's title.
+        instruction: What to do.
+        timetable: The ages and thresholds of a free schedule.
+        figures: What following the instruction leads to, as labels and values.
+        notes: The caveats.
+        numbers: The result for programs, unrounded, with thresholds on the study's own scale.
+        savings: The gain against each dearer alternative.
+        uncertainty: What the fit to readings leaves open.
+        rounded: An opening, and the instruction in round numbers.
+        comparison: Every option side by side.
+        tables: Further tables, each with its title.
+    """
+
+    name: str
+    instruction: Sequence[str]
+    timetable: Table | None
+    figures: Sequence[tuple[str, str]]
+    notes: Sequence[str]
+    numbers: Mapping[str, Any]
+    savings: Sequence[Saving] = ()
+    uncertainty: Sequence[str] = ()
+    rounded: Sequence[str] = ()
+    comparison: Table | None = None
+    tables: Sequence[Table] = ()
+
+    def summary(self) -> Table:
+        """The figures and the savings as one table."""
+        savings = [
+            ("" if index else "Saving", f"{saving.share} against {saving.rival}")
+            for index, saving in enumerate(self.savings)
+        ]
+        return Table([*self.figures, *savings], left=2)
+
+    def as_json(self) -> dict[str, Any]:
+        """The numbers, with the instruction and every caveat."""
+        return {**self.numbers, "instruction": " ".join(self.instruction), "notes": self.notes}
