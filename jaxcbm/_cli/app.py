@@ -1,17 +1,20 @@
 """The list of commands, and the one place where errors become messages and exit statuses."""
 
 import io
+import os
 import sys
 from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
+from jaxcbm._cli import interrupt
 from jaxcbm._cli.evaluate import evaluate
 from jaxcbm._cli.example import example
 from jaxcbm._cli.fit import fit
 from jaxcbm._cli.fleet import fleet
 from jaxcbm._cli.optimize import optimize
+from jaxcbm._cli.options import prepare_environment
 from jaxcbm._cli.simulate import simulate
 from jaxcbm._cli.sweep import sweep
 from jaxcbm._cli.terminal import note
@@ -53,11 +56,26 @@ def _program(
       jaxcbm example blade > blade.toml
       jaxcbm optimize blade.toml
     """
+    # JAX would raise as it loads.
+    if (device := os.environ.get("JAX_DEFAULT_DEVICE", "cpu")) not in ("cpu", "gpu", "tpu"):
+        raise InputError(f"JAX_DEFAULT_DEVICE must be cpu, gpu or tpu, not {device!r}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 2 for bad input."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    """Run a command, and return its exit status: 2 for bad input.
+
+    With no `arguments` it is the program itself, which reads `sys.argv` and ends its process on Ctrl-C.
+    """
+    if arguments is not None:
+        return _run(arguments)
+    prepare_environment()
+    with interrupt.watched():
+        if (status := _run(sys.argv[1:])) == interrupt.STATUS:
+            interrupt.leave()
+    return status
+
+
+def _run(arguments: Sequence[str]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a narrow code page must not cost the answer
     try:
@@ -65,8 +83,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         note(f"Error: {error}")
         return 2
-    except typer.Abort:
-        return 130
+    except (typer.Abort, KeyboardInterrupt):
+        return interrupt.STATUS
     except typer.TyperException as error:
         note(f"Error: {error.format_message()}")
         return error.exit_code

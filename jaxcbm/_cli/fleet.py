@@ -1,15 +1,14 @@
 """`jaxcbm fleet`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from jaxcbm._cli import studies
+from jaxcbm._cli import interrupt, studies
 from jaxcbm._cli import sweep as shared
 from jaxcbm._cli.options import Device, Force, Precision, StudyFile
-from jaxcbm._cli.terminal import note
+from jaxcbm._cli.terminal import data_output, note
 from jaxcbm._errors import InputError
 from jaxcbm._io.text import require_writable
 
@@ -51,6 +50,8 @@ def fleet(
             raise InputError(f"--out writes .csv or .xlsx, not {Path(out).suffix}")
         shared.require_apart(out, study=file, assets=assets)
         require_writable(out, overwrite=force)
+    folder = None if out is None else Path(f"{out}.unfinished")
+    interrupt.keeps_work_in(folder)
     from jaxcbm._sweep.assets import read_fleet
     from jaxcbm._sweep.export import print_csv, write_table
     from jaxcbm._sweep.fleet import FleetRun
@@ -62,13 +63,13 @@ def fleet(
     with shared.devices_for(precision, device, scheduler) as devices:
         study = searching(whole, search, method)
         found = read_fleet(assets, study, sheet=sheet, decimal=decimal)
-        work = FleetRun(study, found, method, None if out is None else Path(f"{out}.unfinished"))
+        work = FleetRun(study, found, method, folder)
         for remark in filter(None, (*found.remarks(), left_out(whole))):
             note(remark)
         with shown(True, "Optimising") as report:
-            work.solve(devices, scheduler, report)
+            work.solve(devices, scheduler, report, note)
         if out is None:
-            print_csv(work.table(), sys.stdout)
+            print_csv(work.table(), data_output())
         else:
             write_table(out, work.table(), overwrite=force)
             work.clear()

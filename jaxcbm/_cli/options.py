@@ -2,12 +2,14 @@
 
 import contextlib
 import gc
+import os
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
 import typer
 
 from jaxcbm._errors import InputError
+from jaxcbm._sweep.cores import usable_cores, visible_cores
 
 StudyFile = Annotated[
     str, typer.Argument(metavar="STUDY", help="A TOML study file, or - for standard input.")
@@ -20,11 +22,21 @@ Device = Annotated[
 ]
 
 
+def prepare_environment() -> None:
+    """Keep the thread pools of XLA and OpenBLAS within a container's quota. Call it before either loads."""
+    if (cores := usable_cores()) < visible_cores():
+        for name in ("PJRT_NPROC", "OPENBLAS_NUM_THREADS"):
+            os.environ.setdefault(name, str(cores))
+
+
 @contextlib.contextmanager
 def computing(precision: str = "float64", device: str = "auto") -> Iterator[list[Any]]:
     """Set JAX up for a command, and yield the local devices of the chosen kind."""
     # Tracing makes millions of objects that all stay: collecting them takes a fifth of the time.
     gc.set_threshold(100_000)
+    chosen_by = f"--device {device}"
+    if device == "auto" and (device := os.environ.get("JAX_DEFAULT_DEVICE", "auto")) != "auto":
+        chosen_by = f"JAX_DEFAULT_DEVICE={device}"
     import jax
 
     from jaxcbm._runtime.cache import caching
@@ -42,8 +54,8 @@ def computing(precision: str = "float64", device: str = "auto") -> Iterator[list
             if device in ("auto", "cpu"):
                 raise InputError(f"JAX cannot start: {error}") from None
             hint = "; an NVIDIA one needs the package's `cuda` extra" if device == "gpu" else ""
-            raise InputError(f"--device {device}: JAX finds no {device.upper()} here{hint}") from None
-        if devices[0].platform != jax.default_backend():
+            raise InputError(f"{chosen_by}: JAX finds no {device.upper()} here{hint}") from None
+        if devices[0].platform != jax.default_backend() or isinstance(before["jax_default_device"], str):
             jax.config.update("jax_default_device", devices[0])
         with caching():
             yield devices

@@ -60,10 +60,16 @@ Stages = Annotated[
 
 def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence[str] | None = None) -> Study:
     """The study in a file, with the gauges of `--gauge` and then the numbers of `--set`."""
-    from jaxcbm._io.study import load_study
+    from jaxcbm._io.study import load_draft
     from jaxcbm._model.problem import Gauge, GaussianNoise
 
-    study = load_study(path)
+    values = {}
+    for text in changes or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals:
+            raise InputError(f"--set takes NAME=VALUE, as in noise.sigma=0.5, not {text!r}")
+        values[name] = number(f"--set {name}", value)
+    study = load_draft(path, values)
     for text in gauges or ():
         if text.count(":") != 1:
             raise InputError(f"--gauge takes PRICE:SIGMA, as in 2500:0.4, not {text!r}")
@@ -73,12 +79,6 @@ def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence
         if policy is not None and policy.stages is not None:
             policy = policy.replace(stages=[*policy.stages, 0])
         study = dataclasses.replace(study, problem=study.problem.replace(gauges=more), policy=policy)
-    values = {}
-    for text in changes or ():
-        name, equals, value = (part.strip() for part in text.partition("="))
-        if not equals:
-            raise InputError(f"--set takes NAME=VALUE, as in noise.sigma=0.5, not {text!r}")
-        values[name] = number(f"--set {name}", value)
     if study.fit is not None and set(values) & set(study.fit.names):
         note("--set changes a fitted number, so the fit's uncertainty is left out.")
         study = dataclasses.replace(study, fit=None)

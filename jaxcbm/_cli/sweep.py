@@ -4,15 +4,14 @@ import contextlib
 import math
 import os
 import shutil
-import sys
 from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
 
-from jaxcbm._cli import studies
+from jaxcbm._cli import interrupt, studies
 from jaxcbm._cli.options import Device, Force, Precision, StudyFile, computing
-from jaxcbm._cli.terminal import note, print_table, say
+from jaxcbm._cli.terminal import data_output, note, print_table, say
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._io.text import require_writable
 
@@ -126,6 +125,7 @@ def sweep(
         search |= {
             name: _listed(name, bounds) for name, bounds in search.items() if isinstance(bounds, tuple)
         }
+    interrupt.keeps_work_in(out)
     from jaxcbm._sweep.export import dataset_rows, print_csv, write_csv
     from jaxcbm._sweep.progress import shown
     from jaxcbm._sweep.sweep import gaps, left_out, planned, run
@@ -139,11 +139,11 @@ def sweep(
         if (unused := left_out(study)) is not None:
             note(unused)
         with shown(True, "Sweeping") as report:
-            data = run(plan, out, devices, scheduler, report)
+            data = run(plan, out, devices, scheduler, report, note)
     if csv is not None:
         write_csv(csv, dataset_rows(data), overwrite=force)
     if out is None and csv is None:
-        print_csv(dataset_rows(data), sys.stdout)
+        print_csv(dataset_rows(data), data_output())
     else:
         _summarise(data)
         note(f"The result is in {' and '.join(name for name in (out, csv) if name is not None)}")

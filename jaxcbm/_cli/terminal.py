@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import json
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -23,6 +24,13 @@ def plain(text: object) -> str:
 def note(message: str) -> None:
     """Print one line on standard error."""
     print(plain(message), file=sys.stderr)
+
+
+def data_output() -> TextIO:
+    """Standard output for data. It is UTF-8, since a narrow code page would make distinct ids alike."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    return sys.stdout
 
 
 def console(*, stderr: bool = False) -> Console:

@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import re
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,38 @@ _KEYS = {
 
 
 def load_study(path: PathLike) -> Study:
-    """Read a TOML study file. Its `.problem` is what `optimize` and the other functions take."""
+    """Read a TOML study file.
+
+    Args:
+        path: The file, or "-" for standard input.
+
+    Returns:
+        The study. Its `.problem` is what `optimize` and the other functions take.
+
+    Raises:
+        InputError: If the file cannot be read, or a key is unknown, missing or out of range.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import jaxcbm as cbm
+        >>> text = '''
+        ... version = 1
+        ... d_cm = 10
+        ... process = { kind = "gamma", shape = 2, rate = 4 }
+        ... noise = { sigma = 0.5 }
+        ... costs = { imperfect = 1, perfect = 5, preventive = 100, corrective = 1000 }
+        ... '''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = (path := pathlib.Path(folder, "pump.toml")).write_text(text)
+        ...     study = cbm.load_study(path)
+        >>> study.d_cm
+        10.0
+    """
+    return load_draft(path, {})
+
+
+def load_draft(path: PathLike, supplied: Mapping[str, float]) -> Study:
+    """Read a study file, and take what it leaves to be filled in from `supplied`, by dotted name."""
     data = read_bytes(path, limit=SIZE_LIMIT)
     text = decode(data, path)
     # Read as Windows-1252, another code page (or damaged UTF-8) gives runs of accented letters and signs.
@@ -56,7 +87,7 @@ def load_study(path: PathLike) -> Study:
     if odd and odd[0].encode("latin-1") in data and not _is_utf8(data):
         row = text.count("\n", 0, odd.start()) + 1
         raise InputError(f"{path}: line {row} is in an unknown encoding; save the file as UTF-8")
-    return parse_study(text.replace("\xa0", " "), path)  # pasted text brings no-break spaces
+    return parse_study(text.replace("\xa0", " "), path, supplied)  # pasted text brings no-break spaces
 
 
 def _is_utf8(data: bytes) -> bool:
@@ -64,14 +95,30 @@ def _is_utf8(data: bytes) -> bool:
 
 
 def example(name: str) -> Study:
-    """One of the studies that ship with the package: "example", "blade" or "laser"."""
+    """One of the studies that ship with the package.
+
+    Args:
+        name: "example" or "blade", from Hao, Yang and Bérenguer (2020), or "laser".
+
+    Returns:
+        The study, as `load_study` would read it.
+
+    Raises:
+        InputError: If no example has this name.
+
+    Example:
+        >>> import jaxcbm as cbm
+        >>> blade = cbm.example("blade")
+        >>> blade.d_cm, blade.units.level
+        (20.0, 'cm')
+    """
     return parse_study(example_text(name, STUDIES), name)
 
 
-def parse_study(text: str, source: PathLike) -> Study:
+def parse_study(text: str, source: PathLike, supplied: Mapping[str, float] | None = None) -> Study:
     """The study in this TOML text. Messages begin with `source`."""
     try:
-        return _study(_toml(text))
+        return _study(_toml(text), supplied or {})
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
@@ -96,11 +143,14 @@ def _toml(text: str) -> dict[str, Any]:
     raise InputError(f"line {row} is not valid TOML ({line[:60]!r}): {cause}")
 
 
-def _study(top: dict[str, Any]) -> Study:
+def _study(top: dict[str, Any], supplied: Mapping[str, float]) -> Study:
     _check_version(top)
     _check_keys(top, "", _KEYS[""])
     units, noise, costs = (_table(top, name) for name in ("units", "noise", "costs"))
     process = _process(top.get("process"))
+    for name in supplied.keys() & TO_FILL_IN.keys():
+        table, _, key = name.rpartition(".")
+        {"": top, "noise": noise, "costs": costs}[table].setdefault(key, supplied[name])
     given = {*top, *(f"noise.{key}" for key in noise), *(f"costs.{key}" for key in costs)}
     if missing := [name for name in TO_FILL_IN if name not in given]:
         if len(missing) == 1:

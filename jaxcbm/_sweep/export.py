@@ -3,6 +3,7 @@
 import csv
 import itertools
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
@@ -17,11 +18,12 @@ if TYPE_CHECKING:
 
 _FORMULA_MARKS = tuple("=+-@＝＋－＠")
 _VALUES_IN_A_BLOCK = 2**18
+# What a terminal would obey, what reorders text, and what XML cannot hold. Every other character is data.
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 def _printable(text: str) -> str:
-    """Without control characters, but for the two joiners that some scripts spell with."""
-    return "".join(x if x.isprintable() or x in "\u200c\u200d" else " " for x in text).strip()
+    return _CONTROLS.sub(" ", text).strip()
 
 
 def _csv_cell(value: Any) -> Any:

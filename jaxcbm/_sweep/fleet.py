@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import math
 import shutil
 from collections import defaultdict
@@ -19,14 +18,14 @@ from jaxcbm._sweep.grouping import work
 from jaxcbm._sweep.optima import Optima
 from jaxcbm._sweep.plan import Plan
 from jaxcbm._sweep.question import REASONS, Status
-from jaxcbm._sweep.store import attributes
+from jaxcbm._sweep.store import folder_name
 from jaxcbm._sweep.sweep import run
 
 if TYPE_CHECKING:
     from jaxcbm._model.study import Study
     from jaxcbm._sweep.assets import Fleet
     from jaxcbm._sweep.devices import Devices
-    from jaxcbm._sweep.progress import Progress
+    from jaxcbm._sweep.progress import Progress, Warn
 
 FORMAT_VERSION = 1
 _POLICY = ("tau", "d_pm", "m", "cost_rate", "p_cm")
@@ -104,10 +103,12 @@ class FleetRun:
 
     def _store(self, plan: Plan) -> Path | None:
         """Each plan has a name of its own, so a changed file or study starts afresh."""
-        name = hashlib.sha256(repr(attributes(plan)).encode()).hexdigest()[:16]
-        return None if self.folder is None else self.folder / f"{name}.zarr"
+        if self.folder is None:
+            return None
+        earlier = self.folder / folder_name(plan, "0.1.0")
+        return earlier if earlier.exists() else self.folder / folder_name(plan)
 
-    def solve(self, devices: Devices, client: Any, report: Progress) -> None:
+    def solve(self, devices: Devices, client: Any, report: Progress, warn: Warn) -> None:
         before, total = 0, sum(len(members) for _, members in self.plans)
         if self.folder is not None and self.plans:
             try:
@@ -119,7 +120,7 @@ class FleetRun:
             report(before + done, total)
 
         for plan, members in self.plans:
-            data = run(plan, self._store(plan), devices, client, report_all)
+            data = run(plan, self._store(plan), devices, client, report_all, warn)
             arrays = {str(name): array.values for name, array in data.items()}
             for point, indices in enumerate(members):
                 cells = _result(

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 
 # It is told how much is done and how much there is: once at the start, and after each tile.
 Progress = Callable[[int, int], object]
+# It is told of a setback that the sweep gets over, such as a worker's death, in a sentence.
+Warn = Callable[[str], None]
 _SECONDS_BETWEEN_LINES = 30
 
 

@@ -3,6 +3,9 @@
 While it is unfinished, a store has no `zarr.json` at its root, so no Zarr reader opens it as a dataset.
 It has a folder that says whose it is and which tiles are done. A tile is marked only when its chunks are
 on the disk, and the root is written, in one step, only when every tile is marked.
+
+Zarr reads a lost chunk as its fill value. So a store is read through before it is trusted, and a tile that
+is lost or damaged counts as not done.
 """
 
 from __future__ import annotations
@@ -13,6 +16,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import shutil
 import warnings
 from collections.abc import Iterator
@@ -23,6 +27,7 @@ import filelock
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import ZstdCodec
 
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._io.study_writer import study_text
@@ -64,6 +69,12 @@ def attributes(plan: Plan) -> dict[str, Any]:
     }
 
 
+def folder_name(plan: Plan, version: str = "") -> str:
+    """A name that only this plan's store has. Release 0.1.0 put its `version` into the digest."""
+    described = {**attributes(plan), "jaxcbm_version": version}
+    return f"{hashlib.sha256(repr(described).encode()).hexdigest()[:16]}.zarr"
+
+
 def attributes_of(plan: Plan, variable: str) -> dict[str, Any]:
     """A variable's attributes, by the CF conventions."""
     described: dict[str, Any] = {"long_name": plan.question.variables()[variable].meaning}
@@ -79,6 +90,7 @@ class Store:
     Attributes:
         finished: Whether it holds the whole result.
         tile: The shape of a tile, which is fixed when the store is begun; and `done`, a byte for each.
+        damage: A sentence on what has been lost since it was written, or "".
     """
 
     def __init__(self, path: PathLike, plan: Plan) -> None:
@@ -86,16 +98,23 @@ class Store:
         self.name, self.path, self.plan = path, Path(os.path.realpath(path)), plan
         self.work, self.attributes = self.path / UNFINISHED, attributes(plan)
         self.tile: Shape | None = None
-        self.done = bytearray()
+        self.done, self.damage = bytearray(), ""
         with self._explained():
             self._look()
+            if self.finished and not self._has_skeleton():
+                self.damage = f"{self.name} is damaged: its labels and metadata will be written again."
+            elif self.finished:
+                self._verify()
 
     def _look(self) -> None:
         if not self.path.parent.is_dir():
             raise InputError(f"cannot write {self.name}: there is no folder {Path(self.name).parent}")
         self.finished = (self.path / _ROOT).exists()
         if self.finished:
-            self._require_same(self._read(self.path / _ROOT))
+            root = self._read(self.path / _ROOT)
+            self._require_same(root)
+            self.tile = self._tile_of(root)
+            self.done = bytearray([1] * self._tiles(self.tile))
         elif (self.work / "sweep.json").exists():
             begun = self._read(self.work / "sweep.json")
             self._require_same(begun)
@@ -119,8 +138,40 @@ class Store:
         for key, words in _DIFFERENCES.items():
             if theirs.get(key) != self.attributes[key]:
                 raise self._refusal(f"belongs to {words}")
-        if not self.finished and theirs["jaxcbm_version"] != __version__:
-            raise self._refusal(f"was begun by jaxcbm {theirs['jaxcbm_version']}, which must finish it")
+        if not self.finished and _release(theirs["jaxcbm_version"]) > _release(__version__):
+            raise self._refusal(f"was begun by jaxcbm {theirs['jaxcbm_version']}, newer than this one")
+
+    def _tile_of(self, root: dict[str, Any]) -> Shape:
+        """A finished store's tile, which is the chunk of its cost rates."""
+        with contextlib.suppress(ValueError, KeyError, TypeError):
+            grid = root["consolidated_metadata"]["metadata"]["cost_rate"]["chunk_grid"]
+            sides = dict(zip(self.plan.dims("cost_rate"), grid["configuration"]["chunk_shape"], strict=True))
+            return tuple(sides[axis] for axis in self.plan.axes)
+        raise self._refusal(f"has a damaged {_ROOT}")
+
+    def _verify(self) -> None:
+        """Read all that is marked as done. A tile that cannot be read loses its mark."""
+        assert self.tile is not None
+        marked = self.done.count(1)
+        arrays = {
+            name: zarr.open_array(self.path / name, mode="r") for name in self.plan.question.variables()
+        }
+        for number, region in enumerate(self.plan.regions(self.tile)):
+            self.done[number] = self.done[number] and all(
+                self._chunk(name, array, region).exists()
+                and _values(array, self.plan.place(name, region)) is not None
+                for name, array in arrays.items()
+            )
+        if lost := marked - self.done.count(1):
+            cause = f"{lost:,} of its {len(self.done):,} tiles"
+            self.damage = f"{self.name} is damaged: {cause} cannot be read, and will be computed again."
+
+    def _has_skeleton(self) -> bool:
+        """Whether every variable opens, and every axis has its labels."""
+        return all(_opened(self.path / name) is not None for name in self.plan.question.variables()) and all(
+            np.array_equal(_values(_opened(self.path / name), ...), labels)
+            for name, labels in self.plan.labels.items()
+        )
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(f"{self.name} {cause}; it was left alone, so choose another name")
@@ -162,31 +213,32 @@ class Store:
         try:
             with self._explained():
                 self._look()  # another run may have come and gone meanwhile
-                if self.tile is None:
-                    self.tile = tile
-                    begun = {"attributes": self.attributes, "tile": tile}
-                    self._put(self.work / "sweep.json", json.dumps(begun).encode())
-                self._skeleton = _skeleton(self.plan, self.tile, self.attributes)
-                if self.finished:
-                    self.done = bytearray([1] * self._tiles(self.tile))
-                elif len(self.done) != self._tiles(self.tile):
-                    self._lay_out(self.tile)
+                self.tile = self.tile or tile
+                self._lay_out(self.tile)
+                self._verify()
+                self._put(self.work / "done", bytes(self.done))
                 names = self.plan.question.variables()
                 self._arrays = {name: zarr.open_array(self.path / name, mode="r+") for name in names}
-                # A store that was copied in part may have lost chunks, which Zarr would read as NaN.
-                for number, region in enumerate(() if self.finished else self.plan.regions(self.tile)):
-                    self.done[number] &= all(self._chunk(name, region).exists() for name in names)
             yield self.tile
         finally:
             lock.release()
 
     def _lay_out(self, tile: Shape) -> None:
+        """Make it an unfinished store, and write every file but the variables' chunks afresh."""
+        self._put(
+            self.work / "sweep.json", json.dumps({"attributes": self.attributes, "tile": tile}).encode()
+        )
+        if len(self.done) != self._tiles(tile):
+            self.done = bytearray(self._tiles(tile))
+        if self.finished:
+            self._put(self.work / "done", bytes(self.done))
+            (self.path / _ROOT).unlink()
+            self.finished = False
+        self._skeleton = _skeleton(self.plan, tile, self.attributes)
         for key, content in self._skeleton.items():
             if key != _ROOT:
                 (self.path / key).parent.mkdir(exist_ok=True)
                 self._put(self.path / key, content)
-        self.done = bytearray(self._tiles(tile))
-        self._put(self.work / "done", bytes(self.done))
 
     def _put(self, path: Path, content: bytes) -> None:
         draft = self.work / "draft"
@@ -195,9 +247,9 @@ class Store:
         os.replace(draft, path)
         _flush(path.parent)
 
-    def _chunk(self, name: str, region: Region) -> Path:
+    def _chunk(self, name: str, array: zarr.Array, region: Region) -> Path:
         """The file of a variable that holds a tile."""
-        array, place = self._arrays[name], self.plan.place(name, region)
+        place = self.plan.place(name, region)
         index = tuple((cut.start or 0) // side for cut, side in zip(place, array.chunks, strict=True))
         return self.path / name / array.metadata.encode_chunk_key(index)
 
@@ -205,9 +257,9 @@ class Store:
         """Save a tile."""
         with self._explained():
             for name, values in variables.items():
-                # What a power cut left there may be torn, and Zarr would read it before writing an edge.
-                (chunk := self._chunk(name, region)).unlink(missing_ok=True)
                 array = self._arrays[name].with_config({"write_empty_chunks": True})
+                # What a power cut left there may be torn, and Zarr would read it before writing an edge.
+                (chunk := self._chunk(name, array, region)).unlink(missing_ok=True)
                 array[self.plan.place(name, region)] = values
                 _flush(chunk)
                 _flush(chunk.parent)
@@ -219,8 +271,6 @@ class Store:
     def finish(self) -> None:
         """Make the store a dataset. Every tile must be done."""
         assert all(self.done)
-        if self.finished:
-            return
         with self._explained():
             for half_written in self.path.glob("*/*.partial"):
                 half_written.unlink()
@@ -231,6 +281,28 @@ class Store:
         """The finished result. It is read from the disk as it is used."""
         shutil.rmtree(self.work, ignore_errors=True)
         return xr.open_zarr(self.path, chunks=None)
+
+
+def _release(version: object) -> list[int]:
+    """The major, minor and patch numbers, which sort as releases do."""
+    return [int(part) for part in re.findall(r"\d+", str(version))[:3]]
+
+
+def _opened(path: Path) -> zarr.Array | None:
+    try:
+        return zarr.open_array(path, mode="r")
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _values(array: zarr.Array | None, place: Any) -> Any:
+    """This part of an array, or None if it cannot be decoded."""
+    try:
+        return None if array is None else array[place]
+    except PermissionError:
+        raise
+    except Exception:  # each codec has errors of its own
+        return None
 
 
 def _skeleton(plan: Plan, tile: Shape, described: dict[str, Any]) -> dict[str, bytes]:
@@ -254,6 +326,7 @@ def _skeleton(plan: Plan, tile: Shape, described: dict[str, Any]) -> dict[str, b
             shape=plan.shape_of(name),
             chunks=tuple(sides.get(dim, len(plan.labels[dim])) for dim in dims),
             dtype=dtype,
+            compressors=ZstdCodec(checksum=True),
             fill_value=np.nan if dtype.kind == "f" else None,
             dimension_names=dims,
             chunk_key_encoding=flat,

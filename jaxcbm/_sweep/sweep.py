@@ -6,6 +6,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from jaxcbm._sweep.export import blocks
 from jaxcbm._sweep.grouping import menu_for
 from jaxcbm._sweep.optima import Optima
 from jaxcbm._sweep.plan import Plan, axis_of, points_in, product
-from jaxcbm._sweep.progress import Progress, shown
+from jaxcbm._sweep.progress import Progress, Warn, shown
 from jaxcbm._sweep.question import REASONS, Status
 from jaxcbm._sweep.store import Store, attributes, attributes_of, size_of
 from jaxcbm._sweep.surfaces import Surfaces
@@ -55,18 +56,36 @@ def sweep(
 ) -> xr.Dataset:
     """The optimum of each strategy, for every combination of the values in `vary`.
 
-    The dataset has `cost_rate`, `tau`, `d_pm`, `m` and more, along `strategy` and the varied names. A result
-    that cannot be vouched for is NaN: `status` says why, and there is a warning. `strategy`, `tau`, `d_pm`,
-    `m`, `max_failure_probability`, `confirm` and `method` are as for `optimize`.
-
     Args:
         problem: If it is a study, its search applies, and thresholds are on its own scale.
         vary: Values by dotted name, as in `{"noise.sigma": [1, 2], "costs.perfect": [3, 4, 5]}`.
-        out: A Zarr store to keep the result in. The same call finishes one that was broken off.
+        out: A Zarr store to keep the result in. The same call finishes one that was broken off or damaged.
         surface: Give the cost rate of every policy of the grid `tau`, `d_pm`, `m`, in place of the optima.
+        strategy: "S0", "SA" or "SB", to search only that one.
+        tau: The intervals to search: one number, a tuple of bounds, or a list. A surface needs a list.
+        d_pm: The thresholds to search, in the same forms.
+        m: The numbers of cheap inspections to search, in the same forms.
+        max_failure_probability: The highest chance that a unit fails in service.
+        confirm: Whether an alarm calls an accurate inspection, which decides.
+        method: "exact", or "pairwise" for the approximation of Hao, Yang and Bérenguer (2020).
         devices: "cpu", "gpu", "tpu", or a list of JAX devices. By default, all of JAX's default kind.
         client: A Dask client, or a scheduler's address, whose workers are to compute.
         progress: Whether to show it (by default, on a terminal), or a function of (done, total).
+
+    Returns:
+        A dataset with `cost_rate`, `tau`, `d_pm`, `m` and more, along `strategy` and the varied names. A
+        result that cannot be vouched for is NaN: `status` says why, and there is a warning.
+
+    Raises:
+        InputError: If a name or a value is wrong, `out` holds something else, or the cluster fails.
+        LimitError: If the result is too large for the memory or the disk.
+
+    Example:
+        >>> import jaxcbm as cbm
+        >>> grid = {"tau": [1.5, 2], "d_pm": [6.5], "m": [0]}
+        >>> costs = cbm.sweep(cbm.example("example"), {"costs.perfect": [2, 3, 4]}, surface=True, **grid)
+        >>> dict(costs["cost_rate"].sizes)
+        {'costs.perfect': 3, 'tau': 2, 'd_pm': 1, 'm': 1}
     """
     search = {"strategy": strategy, "tau": tau, "d_pm": d_pm, "m": m, "confirm": confirm}
     search["max_failure_probability"] = max_failure_probability
@@ -75,7 +94,7 @@ def sweep(
     if (unused := left_out(study)) is not None:
         warnings.warn(unused, stacklevel=2)
     with shown(progress, "Sweeping") as report:
-        data = run(plan, out, devices, client, report)
+        data = run(plan, out, devices, client, report, partial(warnings.warn, category=RuntimeWarning))
     for gap in gaps(data):
         warnings.warn(gap, RuntimeWarning, stacklevel=2)
     return data
@@ -132,7 +151,9 @@ def planned(
     return product(study, Surfaces.of(grid[0], grid[1], grid[2], method, confirm), vary, grid[0])
 
 
-def run(plan: Plan, out: PathLike | None, devices: Devices, client: Any, report: Progress) -> xr.Dataset:
+def run(
+    plan: Plan, out: PathLike | None, devices: Devices, client: Any, report: Progress, warn: Warn
+) -> xr.Dataset:
     """Carry a plan out, or what is left of it."""
     if out is None and plan.nbytes > MOST_BYTES_IN_MEMORY:
         raise LimitError(
@@ -140,10 +161,10 @@ def run(plan: Plan, out: PathLike | None, devices: Devices, client: Any, report:
             f" {size_of(MOST_BYTES_IN_MEMORY)}: give it a store, with out= or --out"
         )
     store = None if out is None else Store(out, plan)
-    if store is not None and store.finished:
+    if store is not None and store.finished and not store.damage:
         return store.dataset()
     menu = menu_for(plan)
-    with workers_for(devices, client) as workers:
+    with workers_for(devices, client, warn) as workers:
 
         def tiles(tile: Shape, done: bytes) -> Iterator[tuple[int, Region, dict[str, np.ndarray]]]:
             count = sum(
@@ -159,6 +180,8 @@ def run(plan: Plan, out: PathLike | None, devices: Devices, client: Any, report:
         if store is None:
             return _in_memory(plan, tiles(tile, b""))
         with store.held(tile) as tile:
+            if store.damage:
+                warn(store.damage)
             for result in tiles(tile, bytes(store.done)):
                 store.write(*result)
             store.finish()

@@ -5,12 +5,12 @@ from __future__ import annotations
 import concurrent.futures
 import contextlib
 import itertools
-import os
 import queue
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol
 
 from jaxcbm._numerics.special import is_double
+from jaxcbm._sweep.cores import usable_cores
 from jaxcbm._sweep.devices import Devices, local_devices
 from jaxcbm._sweep.tiles import Job, solve_tile
 
@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 
     from jaxcbm._state.resolution import Resolution
     from jaxcbm._sweep.plan import Plan, Region, Shape
+    from jaxcbm._sweep.progress import Warn
+
+# A wait wakes this often, to look after the workers. On Windows, only then is Ctrl-C heard.
+SECONDS_BETWEEN_CHECKS = 0.5
 
 
 class Workers(Protocol):
@@ -37,6 +41,9 @@ class Workers(Protocol):
 
     def result(self, future: Any) -> dict[str, np.ndarray]: ...
 
+    def check(self) -> None:
+        """Report the workers that have failed since the last check."""
+
 
 class Threads(contextlib.AbstractContextManager["Threads"]):
     """XLA runs a chunk on about one core, so a CPU is filled by running several tiles at once."""
@@ -45,9 +52,8 @@ class Threads(contextlib.AbstractContextManager["Threads"]):
         found = local_devices(devices)
         self.devices: Devices = found
         self._survey = len(found), found[0].platform
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         # With an accelerator, one thread prepares a tile while the other's runs.
-        self._count = max(cores // len(found), 1) if found[0].platform == "cpu" else 2
+        self._count = max(usable_cores() // len(found), 1) if found[0].platform == "cpu" else 2
         self._pool = concurrent.futures.ThreadPoolExecutor(self._count, "jaxcbm-sweep")
 
     def __exit__(self, *_: object) -> None:
@@ -65,14 +71,17 @@ class Threads(contextlib.AbstractContextManager["Threads"]):
     def result(self, future: Any) -> dict[str, np.ndarray]:
         return future.result()
 
+    def check(self) -> None:
+        """A thread fails only by raising, which `result` passes on."""
 
-def workers_for(devices: Devices, client: Any) -> contextlib.AbstractContextManager[Workers]:
+
+def workers_for(devices: Devices, client: Any, warn: Warn) -> contextlib.AbstractContextManager[Workers]:
     """Threads, unless there is a Dask client or the address of a scheduler."""
     if client is None:
         return Threads(devices)
     from jaxcbm._sweep.cluster import cluster
 
-    return cluster(client, devices)
+    return cluster(client, devices, warn)
 
 
 def solved(
@@ -90,5 +99,9 @@ def solved(
             future.add_done_callback(finished.put)
         if not running:
             return
-        future = finished.get()
+        workers.check()
+        try:
+            future = finished.get(timeout=SECONDS_BETWEEN_CHECKS)
+        except queue.Empty:
+            continue
         yield *running.pop(future), workers.result(future)

@@ -5,6 +5,8 @@ import sys
 import pytest
 
 import jaxcbm as cbm
+from jaxcbm._cli.options import computing
+from jaxcbm._cli.studies import open_study
 from jaxcbm._cli.terminal import working
 
 
@@ -52,3 +54,25 @@ def test_an_absent_device_is_an_error(cli, blade, device):
     if jax.default_backend() == device:
         pytest.skip(f"this machine has a {device}")
     assert f"finds no {device.upper()}" in cli("optimize", blade, "--device", device).error
+
+
+def test_the_environment_may_name_the_device(cli, blade, monkeypatch):
+    import jax
+
+    monkeypatch.setenv("JAX_DEFAULT_DEVICE", "cpu")
+    jax.config.update("jax_default_device", "cpu")  # as JAX does when it loads
+    try:
+        with computing() as devices:
+            assert jax.config.jax_default_device == devices[0] == jax.devices("cpu")[0]
+    finally:
+        jax.config.update("jax_default_device", None)
+    monkeypatch.setenv("JAX_DEFAULT_DEVICE", "cuda:0")
+    assert "JAX_DEFAULT_DEVICE must be cpu, gpu or tpu" in cli("optimize", blade).error
+
+
+def test_set_fills_the_gaps_of_a_study(study_file):
+    draft = study_file({"sigma =": "# sigma =", "d_cm =": "# d_cm =", "corrective =": "# corrective ="})
+    study = open_study(draft, ["noise.sigma=0.05", "d_cm=18", "costs.corrective=5e5"])
+    assert (study.problem.noise.sigma, study.d_cm, study.problem.costs.corrective) == (0.05, 18, 5e5)
+    with pytest.raises(cbm.InputError, match="d_cm is missing"):
+        open_study(draft, ["noise.sigma=0.05", "costs.corrective=5e5"])

@@ -1,13 +1,15 @@
 import csv
 import io
+import sys
 
 import jax
 import openpyxl
 import pytest
 
 import jaxcbm as cbm
+from jaxcbm.__main__ import main
 from jaxcbm._io.examples import example_text
-from jaxcbm._sweep import fleet, workers
+from jaxcbm._sweep import fleet, store, workers
 from jaxcbm._sweep.assets import read_fleet
 from tests.problems import EXAMPLE
 from tests.sweeps import one_chunk_shape  # noqa: F401
@@ -89,11 +91,20 @@ def test_a_fleet_resumes(cli, study, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(fleet.FleetRun, "table", fail)
+        patch.setattr(store, "__version__", "0.0.9")
         assert cli("fleet", study, "assets.csv", "--out", "policies.csv").status == 2
     assert not (tmp_path / "policies.csv").exists()
     monkeypatch.setattr(workers, "solve_tile", None)
     assert cli("fleet", study, "assets.csv", "--out", "policies.csv").status == 1
     assert (tmp_path / "policies.csv").read_text(encoding="utf-8-sig") == unbroken
+
+
+def test_printed_ids_stay_whole_under_a_narrow_code_page(study, tmp_path, monkeypatch):
+    ids = ["東京A", "大阪A", "\ue000A"]
+    (tmp_path / "a.csv").write_text("id,noise.sigma\n" + "".join(f"{name},-1\n" for name in ids), "utf-8")
+    monkeypatch.setattr(sys, "stdout", pipe := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    assert main(["fleet", str(study), str(tmp_path / "a.csv")]) == 1
+    assert [row["id"] for row in rows_of(pipe.buffer.getvalue().decode())] == ids
 
 
 def test_a_european_file_reads_as_the_clean_one(tmp_path):

@@ -1,12 +1,14 @@
 import errno
 import itertools
 import json
+import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
 import types
+from pathlib import Path
 
 import jax
 import pytest
@@ -101,6 +103,29 @@ def test_the_same_command_finishes_after_a_kill(tmp_path, whole, solved):
     assert contents(path) == whole
 
 
+COMPILING_FOR_EVER = """
+import sys, threading
+from jaxcbm.__main__ import main
+from jaxcbm._sweep import workers
+workers.solve_tile = lambda *_: (print("compiling", flush=True), threading.Event().wait())
+sys.exit(main())
+"""
+
+
+def test_ctrl_c_waits_for_no_tile_and_says_what_is_kept(tmp_path):
+    (tmp_path / "study.toml").write_text(example_text("example"), encoding="utf-8")
+    command = [sys.executable, "-c", COMPILING_FOR_EVER, "sweep", "study.toml", *OPTIONS, "--out=a.zarr"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        try:
+            process.stdout.readline()
+            process.send_signal(signal.SIGINT)
+            _, said = process.communicate(timeout=120)
+        finally:
+            process.kill()
+    assert process.returncode == 130
+    assert said.splitlines()[-1].startswith(b"Stopped. The work so far is kept in a.zarr;")
+
+
 def test_it_resumes_from_every_moment_at_which_it_waits_for_the_disk(tmp_path, monkeypatch):
     vary, moments = {**VARY, "noise.sigma": [2.0]}, itertools.count()
     monkeypatch.setattr(
@@ -120,7 +145,8 @@ def test_lost_and_torn_chunks_are_made_again(tmp_path, whole):
     next((path / "cost_rate").glob("c.*")).unlink()
     (path / "cost_rate" / "c.0.5.1.0.0").write_bytes(b"torn")
     (path / "cost_rate" / "c.0.5.1.0.f00d.partial").write_bytes(b"half")
-    small_sweep(out=path)
+    with pytest.warns(RuntimeWarning, match="1 of its 12 tiles"):
+        small_sweep(out=path)
     assert contents(path) == whole
 
 
@@ -158,14 +184,50 @@ def test_another_sweeps_store_is_left_alone(tmp_path, finished):
 
 @pytest.mark.parametrize(
     ("key", "value", "words"),
-    [("format_version", 2, "has format 2"), ("jaxcbm_version", "0.0.1", "was begun by")],
+    [("format_version", 2, "has format 2"), ("jaxcbm_version", "10.0.0", "newer than this one")],
 )
-def test_another_versions_store_is_left_alone(tmp_path, key, value, words):
+def test_a_later_versions_store_is_left_alone(tmp_path, key, value, words):
     break_off(tmp_path / "a.zarr")
     begun = json.loads((file := tmp_path / "a.zarr" / store.UNFINISHED / "sweep.json").read_text())
     file.write_text(json.dumps({**begun, "attributes": {**begun["attributes"], key: value}}))
     with pytest.raises(cbm.InputError, match=words):
         small_sweep(out=tmp_path / "a.zarr")
+
+
+def test_an_earlier_versions_store_is_finished_and_keeps_its_tiles(tmp_path, whole, solved, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "__version__", "0.0.9")
+        break_off(tmp_path / "a.zarr")
+    reports = []
+    small_sweep(out=tmp_path / "a.zarr", progress=lambda *pair: reports.append(pair))
+    assert reports == [(done, 72) for done in range(24, 73, 6)]
+    assert contents(tmp_path / "a.zarr") == whole
+
+
+def flip(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("file", "spoil", "tiles"),
+    [
+        ("cost_rate/c.0.5.1.0.0", Path.unlink, 1),
+        ("status/c.0.0.0", Path.unlink, 1),
+        ("cost_rate/c.0.5.1.0.0", lambda path: os.truncate(path, 40), 1),
+        ("cost_rate/c.0.5.1.0.0", flip, 1),
+        ("noise.sigma/c.0", Path.unlink, 0),
+        ("cost_rate/zarr.json", Path.unlink, 0),
+        ("cost_rate", shutil.rmtree, TILES),
+    ],
+)
+def test_a_finished_store_that_is_damaged_is_mended(tmp_path, whole, solved, file, spoil, tiles):
+    spoil(tmp_path / "whole.zarr" / file)
+    with pytest.warns(RuntimeWarning, match="whole.zarr is damaged"):
+        small_sweep(out=tmp_path / "whole.zarr")
+    assert len(solved) == tiles
+    assert contents(tmp_path / "whole.zarr") == whole
 
 
 def test_what_is_not_ours_is_left_alone(tmp_path):

@@ -4,15 +4,17 @@ import signal
 import socket
 import subprocess
 import sys
+import types
 
 import distributed
+import jax
 import pytest
 import xarray as xr
 
 import jaxcbm as cbm
 from jaxcbm.__main__ import main
 from jaxcbm._io.examples import example_text
-from jaxcbm._sweep import cluster
+from jaxcbm._sweep import cluster, cores, workers
 from tests.sweeps import OPTIONS, contents, small_sweep, small_tiles  # noqa: F401
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
@@ -66,7 +68,7 @@ def study(tmp_path):
     return str(path)
 
 
-def test_a_cluster_gives_the_same_store_though_a_worker_is_killed(client, study, tmp_path):
+def test_a_cluster_gives_the_same_store_though_a_worker_is_killed(client, study, tmp_path, monkeypatch):
     small_sweep(out=tmp_path / "here.zarr")
     address = ["--scheduler", client.scheduler.address]
     assert main(["sweep", study, *OPTIONS, *address, "--out", str(tmp_path / "there.zarr")]) == 0
@@ -82,7 +84,10 @@ def test_a_cluster_gives_the_same_store_though_a_worker_is_killed(client, study,
             killed.append(next(w for w, tiles in client.processing().items() if tiles or len(held[w]) > 1))
             os.kill(processes[killed[0]], signal.SIGKILL)
 
-    small_sweep(out=tmp_path / "killed.zarr", client=client, progress=kill_one)
+    monkeypatch.setattr(cluster, "SECONDS_BETWEEN_CHECKS", 0)
+    with pytest.warns(RuntimeWarning, match="has died") as said:
+        small_sweep(out=tmp_path / "killed.zarr", client=client, progress=kill_one)
+    assert sum(f"Worker {killed[0]} has died" in str(warning.message) for warning in said) == 1
     assert killed[0] not in client.nthreads()
     assert contents(tmp_path / "killed.zarr") == contents(tmp_path / "here.zarr")
 
@@ -94,6 +99,60 @@ def test_a_worker_without_the_device_or_the_version_is_an_error(client, monkeypa
     with pytest.raises(cbm.InputError, match=r"the client has 0\.0\.1"):
         small_sweep(client=client, out=tmp_path / "a.zarr")
     assert not (tmp_path / "a.zarr").exists()
+
+
+def test_a_workers_own_error_is_not_a_lost_scheduler(client, monkeypatch):
+    def fail(job, tile):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(cluster, "solve_tile", fail)
+    with pytest.raises(cbm.InputError, match=r"worker tcp://127\.0\.0\.1:\d+: .*No space left on device"):
+        small_sweep(client=client)
+
+
+def test_workers_that_never_live_to_take_a_tile_are_reported_and_given_up(monkeypatch):
+    log, said = [(0, {"action": "remove-worker", "worker": "earlier"})], []
+
+    def events(topic):
+        log.append((0, {"action": "remove-worker", "worker": f"w{len(log)}", "expected": len(log) == 2}))
+        return log
+
+    client = types.SimpleNamespace(
+        status="running",
+        get_events=events,
+        scheduler_info=lambda: {"workers": {"full": {"status": "paused"}}},
+        submit=lambda *_, **__: types.SimpleNamespace(done=lambda: False),
+    )
+    monkeypatch.setattr(cluster, "SECONDS_BETWEEN_CHECKS", 0)
+    with pytest.raises(cbm.InputError, match=r"keep dying, .*--memory-limit"):
+        cluster.Cluster(client, None, said.append).survey()
+    fates = [sentence.split(",")[0] for sentence in said]
+    assert fates == ["Worker full has paused", *(f"Worker w{count} has died" for count in range(3, 7))]
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "count"),
+    [
+        ("0::/", {"cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        ("0::/pod/job", {"pod/cpu.max": "50000 100000", "pod/job/cpu.max": "400000 100000"}, 1),
+        (
+            "2:cpu,cpuacct:/job",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "200000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
+            2,
+        ),
+        ("1:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_threads_keep_to_a_containers_quota(tmp_path, monkeypatch, groups, files, count):
+    texts = {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{name}": text for name, text in files.items()}}
+    for name, text in texts.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(cores, "visible_cores", lambda: 64)
+    monkeypatch.setattr(workers, "usable_cores", lambda: cores.usable_cores(tmp_path))
+    with workers.Threads(jax.devices("cpu")[:1]) as threads:
+        assert threads.room() == count + 1
 
 
 def test_a_lost_or_absent_scheduler_is_an_error(client, monkeypatch):
