@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from jaxcbm._cli import reading
 from jaxcbm._cli.options import Force, Json, computing
 from jaxcbm._cli.studies import number
 from jaxcbm._cli.terminal import note, working
@@ -21,24 +22,18 @@ def _option(metavar: str, text: str) -> Any:
 
 
 def fit(
-    file: Annotated[
-        str, typer.Argument(metavar="READINGS", help="A CSV or xlsx file, or - for standard input.")
-    ],
-    unit: Annotated[
-        str | None, _option("COL", "The column that names the unit, or none for one unit.")
-    ] = None,
-    time: Annotated[str | None, _option("COL", "The column of ages or dates.")] = None,
-    value: Annotated[str | None, _option("COL", "The column of readings.")] = None,
-    wide: Annotated[bool, typer.Option("--wide", help="Every column but the time is a unit.")] = False,
-    where: Annotated[list[str] | None, _option("COL=VALUE", "Keep only these rows. Repeatable.")] = None,
-    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook that has several.")] = None,
-    decimal: Annotated[Literal["point", "comma"] | None, typer.Option(help="How to read 1,234.")] = None,
-    dates: Annotated[
-        Literal["day-first", "month-first"] | None, typer.Option(help="How to read 03/04/2021.")
-    ] = None,
-    installed: Annotated[
-        str | None, _option("DATE|COL", "When units were new, if not at their first reading.")
-    ] = None,
+    file: reading.File,
+    unit: reading.Unit = None,
+    time: reading.Time = None,
+    value: reading.Value = None,
+    wide: reading.Wide = False,
+    across: reading.Across = False,
+    where: reading.Where = None,
+    sheet: reading.Sheet = None,
+    decimal: reading.Decimal = None,
+    dates: reading.Dates = None,
+    installed: reading.Installed = None,
+    split: reading.Split = False,
     process: Annotated[
         str | None, _option("KIND", "gamma, inverse_gaussian or wiener. Without it, all.")
     ] = None,
@@ -76,7 +71,8 @@ def fit(
 ) -> None:
     """Fit a wear process to inspection records, and write a study file.
 
-    The file has a row for each reading (unit, time, value), or a time column and a column for each unit.
+    The file has a row for each reading (unit, time, value), a time column and a column for each unit, or a
+    row for each unit and a column for each time.
     """
     _check_outputs(file, out, plot, force)
     for_study = {
@@ -88,33 +84,51 @@ def fit(
         "costs.corrective": _number("--corrective", corrective),
     }
     given_exponent, given_sigma = _number("--exponent", exponent), _number("--sigma", sigma)
+    scale = {"start": _number("--start", start, signed=True), "rounding": _number("--rounding", rounding)}
     if given_exponent == 0:
         raise InputError("--exponent must be above 0")
 
     from jaxcbm._io.readings import read_readings
 
     with working("Reading") as announce:
-        columns = {"unit": unit, "time": time, "value": value}
-        spelling = {"sheet": sheet, "decimal": decimal, "dates": dates, "installed": installed}
-        readings = read_readings(file, **columns, wide=wide, where=where or (), **spelling)
+        readings = read_readings(
+            file,
+            unit=unit,
+            time=time,
+            value=value,
+            wide=wide,
+            across=across,
+            where=where,
+            installed=installed,
+            split=split,
+            start=scale["start"],
+            sheet=sheet,
+            decimal=decimal,
+            dates=dates,
+        )
 
         from jaxcbm._cli import fitted
         from jaxcbm._inference import kinds_named, rank
-        from jaxcbm._inference.histories import histories_of
+        from jaxcbm._inference.histories import BY_HAND, histories_of
         from jaxcbm._model.study import Units, wear_at_failure
 
         kinds, units = kinds_named(process), Units(readings.time_unit, readings.level_unit)
-        scale = {"start": _number("--start", start, signed=True), "rounding": _number("--rounding", rounding)}
         with computing():
             try:
                 histories = histories_of(
-                    *readings[:3], **scale, direction=direction, sigma=given_sigma, place=readings.place
+                    *readings[:3],
+                    **scale,
+                    direction=direction,
+                    sigma=given_sigma,
+                    place=readings.place,
+                    after_jump=readings.after_jump,
                 )
                 if for_study["d_cm"] is not None:
                     wear_at_failure(for_study["d_cm"], histories.start, histories.direction)
                 fits, refusals = rank(histories, kinds, given_exponent, given_sigma, announce)
             except InputError as error:
-                raise type(error)(f"{file}: {_with_flags(error)}") from None
+                message = _with_flags(error) if split else _with_flags(error).replace(BY_HAND, "pass --split")
+                raise type(error)(f"{file}: {message}") from None
             if plot is not None:
                 announce("Drawing")
                 fitted.save_plot(plot, fits[0], units, for_study["d_cm"], overwrite=force)

@@ -1,11 +1,11 @@
 """`jaxcbm fleet`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
-from jaxcbm._cli import interrupt, studies
+from jaxcbm._cli import interrupt, reading, studies
 from jaxcbm._cli import sweep as shared
 from jaxcbm._cli.options import Device, Force, Precision, StudyFile
 from jaxcbm._cli.terminal import data_output, note
@@ -17,14 +17,13 @@ _MOST_FAULTS_SHOWN = 5
 
 def fleet(
     file: StudyFile,
-    assets: Annotated[str, typer.Argument(metavar="ASSETS", help="A CSV or xlsx file with one asset a row.")],
+    assets: Annotated[str, typer.Argument(metavar="ASSETS", help="A CSV file or workbook, one asset a row.")],
     out: Annotated[
         str | None, typer.Option(metavar="FILE", help="Write a .csv or .xlsx file, and do not print CSV.")
     ] = None,
-    sheet: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The sheet of a workbook that has several.")
-    ] = None,
-    decimal: Annotated[Literal["point", "comma"] | None, typer.Option(help="How to read 1,234.")] = None,
+    where: reading.Where = None,
+    sheet: reading.Sheet = None,
+    decimal: reading.Decimal = None,
     tau: shared.Intervals = None,
     d_pm: shared.Thresholds = None,
     m: shared.Counts = None,
@@ -62,7 +61,7 @@ def fleet(
     search |= {"strategy": strategy, "max_failure_probability": max_failure_probability, "confirm": confirm}
     with shared.devices_for(precision, device, scheduler) as devices:
         study = searching(whole, search, method)
-        found = read_fleet(assets, study, sheet=sheet, decimal=decimal)
+        found = read_fleet(assets, study, where=where or (), sheet=sheet, decimal=decimal)
         work = FleetRun(study, found, method, folder)
         for remark in filter(None, (*found.remarks(), left_out(whole))):
             note(remark)

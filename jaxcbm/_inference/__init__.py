@@ -1,5 +1,6 @@
 """Fitting a wear process to inspection records."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,12 @@ from jaxcbm._inference.histories import Histories, histories_of, optional_number
 from jaxcbm._inference.result import Fit
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import NOT_NEGATIVE, POSITIVE, suggest
+from jaxcbm._model.series import are_years
 from jaxcbm._processes import PROCESSES
+
+_YEARS = (
+    "The times look like calendar years, and are taken as ages. If so, subtract the year of installation."
+)
 
 
 def fit(
@@ -36,6 +42,21 @@ def fit(
         start: The level of a new unit. None takes it from the readings at age 0, and is 0 without any.
         direction: "rising" or "falling". None takes it from the readings.
         rounding: The step that readings are rounded to. None finds it, if any reading stands still.
+
+    Returns:
+        The estimates with their standard errors. Its `.study(d_cm, costs)` leads on to a policy.
+
+    Raises:
+        InputError: If a reading is impossible, or the readings do not determine the estimates.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxcbm as cbm
+        >>> unit, age = np.mgrid[0:16, 1:17]
+        >>> wear = np.random.default_rng(1).gamma(2.0, 1 / 4.0, age.shape).cumsum(axis=1)
+        >>> fit = cbm.fit(age.ravel(), wear.ravel(), unit.ravel(), exponent=1)
+        >>> round(fit.process.shape / fit.process.rate, 1)  # the wear in a unit of time
+        0.5
     """
     (kind,) = kinds_named(str(process))
     exponent, sigma = (
@@ -45,6 +66,8 @@ def fit(
     histories = histories_of(
         time, value, unit, start=start, direction=direction, rounding=rounding, sigma=sigma
     )
+    if are_years(histories.age):
+        histories = dataclasses.replace(histories, notes=(*histories.notes, _YEARS))
     return estimate(histories, kind, exponent, sigma)
 
 

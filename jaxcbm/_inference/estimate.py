@@ -22,10 +22,25 @@ _CANNOT_TELL = {
     EXPONENT: "the readings cannot tell the exponent; give `exponent` (1 for wear at a steady pace)",
     SIGMA: "the readings cannot tell sigma; give `sigma`",
 }
+_NO_PEAK = "the likelihood has no peak that could be found; give `exponent` or `sigma`, or check `start`"
+_OVERFLOWS = (
+    "the estimates overflow; check that the times are ages, counted from new, and give `exponent` or use "
+    "units in which times and readings are nearer 1"
+)
 
 
 def estimate(histories: Histories, kind: type[Process], exponent: float | None, sigma: float | None) -> Fit:
-    """The fit of one process. It is in float64, whatever JAX's setting."""
+    """The fit of one process, or an InputError with the cause. It is in float64, whatever JAX's setting."""
+    try:
+        with np.errstate(all="ignore"):  # the search tries points that overflow, and turns back from them
+            return _estimate(histories, kind, exponent, sigma)
+    except np.linalg.LinAlgError:
+        raise InputError(_NO_PEAK) from None
+    except ArithmeticError:
+        raise InputError(_OVERFLOWS) from None
+
+
+def _estimate(histories: Histories, kind: type[Process], exponent: float | None, sigma: float | None) -> Fit:
     falls = np.flatnonzero(histories.rise < 0)
     needs_noise = kind.monotone and len(falls) > 0
     if needs_noise and sigma == 0:
@@ -60,6 +75,8 @@ def estimate(histories: Histories, kind: type[Process], exponent: float | None, 
     process = surface.process(kind, peak.point)
     noise = GaussianNoise(surface.sigma(peak.point) if sigma is None else sigma)
     names, covariance = _covariance(surface, kind, peak)
+    if not (np.isfinite(covariance).all() and np.isfinite(peak.value) and np.all(np.diag(covariance) > 0)):
+        raise OverflowError
     return Fit(
         process=process if exponent is None else process.replace(exponent=exponent),
         noise=noise,
@@ -133,9 +150,7 @@ def _require_determined(peak: Peak) -> None:
     if np.isfinite(peak.value) and (flat := _flat_coordinate(peak)) is not None:
         raise InputError(_CANNOT_TELL[flat])
     if not peak.converged:
-        raise InputError(
-            "the likelihood has no peak that could be found; give `exponent` or `sigma`, or check `start`"
-        )
+        raise InputError(_NO_PEAK)
 
 
 def _covariance(surface: Surface, kind: type[Process], peak: Peak) -> tuple[tuple[str, ...], np.ndarray]:

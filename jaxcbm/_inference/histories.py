@@ -9,11 +9,10 @@ import numpy as np
 from jaxcbm._errors import InputError
 from jaxcbm._inference.arrays import as_numbers, as_times, as_units
 from jaxcbm._model.record import FINITE, NOT_NEGATIVE, require
+from jaxcbm._model.series import jumps_back
 from jaxcbm._model.study import sign_of
 
-# A fall is a replacement if it undoes half the unit's wear, is a fifth of a usual unit's whole wear, and lies
-# this many robust deviations from the usual step.
-_JUMP_DEVIATIONS = 6.0
+BY_HAND = "give the new one its own name and ages"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,8 +78,14 @@ def histories_of(
     rounding: float | None = None,
     sigma: float | None = None,
     place: Callable[[int], str] = "index {}".format,
+    after_jump: np.ndarray | None = None,
 ) -> Histories:
-    """Sort and check readings. The arguments are those of `fit`."""
+    """Sort and check readings. The other arguments are those of `fit`.
+
+    Args:
+        place: Puts a reading's index into words.
+        after_jump: Marks first readings whose age is only estimated. Wear is counted from them.
+    """
     start = optional_number("start", start, FINITE)
     rounding = optional_number("rounding", rounding, NOT_NEGATIVE)
     (times, kind), levels = as_times(time), as_numbers("value", value)
@@ -96,7 +101,8 @@ def histories_of(
         notes.append("Ages are days since each unit's first reading.")
 
     # Equal readings at age 0 are the nominal start. Unequal ones place each unit on its own.
-    new = level[age == 0]
+    is_rough = np.zeros(len(times), bool) if after_jump is None else after_jump
+    new = level[(age == 0) & ~is_rough[source]]
     is_nominal = len(set(new)) == 1 and (len(new) > 1 or new[0] == (start or 0))
     if is_nominal and start is not None and not np.isclose(start, new[0], rtol=1e-9, atol=0):
         raise InputError(f"`start` is {start:.10g}, but every unit reads {new[0]:.10g} at age 0")
@@ -117,7 +123,7 @@ def histories_of(
     if is_nominal:
         source, units, level, age = (part[age > 0] for part in (source, units, level, age))
         first = np.diff(units, prepend=-1) != 0
-    free = (age == 0) if is_shared else first
+    free = (age == 0) | is_rough[source] if is_shared else first
     if (steps := np.count_nonzero(~free)) < 3:
         raise InputError(f"a fit needs at least 3 readings beyond the starting level, and there are {steps}")
 
@@ -231,17 +237,14 @@ def _rounding(level: np.ndarray) -> float:
 
 
 def _refuse_replacements(histories: Histories, sigma: float | None) -> None:
-    used = ~histories.free
-    rise, span = histories.rise, np.where(used, histories.age - histories.before, 1)
-    pace, usual_span = np.median(rise[used] / span[used]), np.median(span[used])
-    scatter = np.abs(rise - pace * span) / np.sqrt(np.maximum(span / usual_span, 1))
-    usual = max(1.48 * np.median(scatter[used]), histories.rounding, 2**0.5 * (sigma or 0))
-    surprise = rise - pace * np.minimum(span, usual_span)
+    steps = np.flatnonzero(~histories.free)
+    span, rise, wear = (
+        part[steps] for part in (histories.age - histories.before, histories.rise, histories.wear)
+    )
     whole = np.median(np.maximum.reduceat(histories.wear, np.flatnonzero(histories.first)))
-    least = np.maximum((histories.wear - rise) / 2, max(whole / 5, 0))
-    for at in np.flatnonzero(~histories.first & (-rise > least) & (-surprise > _JUMP_DEVIATIONS * usual))[:1]:
+    jumps = jumps_back(span, rise, wear, whole, max(histories.rounding, 2**0.5 * (sigma or 0)))
+    for at in steps[jumps & ~histories.first[steps]][:1]:
         raise InputError(
-            f"{histories.describe_step(at, 'jumps back')}; if it was replaced, give the new one its own "
-            "name and "
-            "ages; if a reading is wrong, remove it; if the gauge is that noisy, give `sigma`"
+            f"{histories.describe_step(at, 'jumps back')}; if it was replaced, {BY_HAND}; if a reading is "
+            "wrong, remove it; if the gauge is that noisy, give `sigma`"
         )

@@ -16,12 +16,33 @@ from jaxcbm._model.study import FitCovariance, Study, wear_at_failure
 class Fit(Displayed):
     """Maximum-likelihood estimates of wear that rises from 0, and how it shows on the indicator.
 
+    `fit` makes it.
+
     Attributes:
+        process: The wear process, with the estimates as its parameters.
+        noise: The readings' error, as it was given or estimated.
+        standard_errors: Those of the estimates, by dotted name.
+        log_likelihood: Its value at the estimates.
+        start: The level of a new unit.
+        direction: "rising" or "falling".
+        covariance: That of the estimates.
+        histories: The readings that were used, by unit and age.
         names: The dotted names of the estimates, in the order of `covariance`. A sigma that is estimated as 0
             is not among them.
         aic: Akaike's criterion. Among fits to the same readings, the lowest is best.
         sigma_below: Set only if the readings cannot tell sigma from 0: the upper end of its 95 % interval.
         notes: What was assumed or skipped, and what the readings cannot tell, in sentences.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxcbm as cbm
+        >>> unit, age = np.mgrid[0:16, 1:17]
+        >>> wall = 12 - np.random.default_rng(1).gamma(1.2, 0.2, age.shape).cumsum(axis=1)
+        >>> fit = cbm.fit(age.ravel(), wall.ravel(), unit.ravel(), exponent=1, start=12)
+        >>> fit.direction, fit.names
+        ('falling', ('process.shape', 'process.rate'))
+        >>> fit.study(8, cbm.Costs(50, 400, 9000, 60000), sigma=0.25).problem.d_cm
+        4.0
     """
 
     process: Process
@@ -46,7 +67,15 @@ class Fit(Displayed):
         """The study of units that fail at the level `d_cm`.
 
         Args:
-            sigma: That of the cheap inspection, if it is not the readings' own.
+            d_cm: The failure level, on the scale of the readings.
+            costs: The prices of inspections and replacements.
+            sigma: The error of the cheap inspection, if it is not the readings' own.
+
+        Returns:
+            A study that carries the estimates' covariance.
+
+        Raises:
+            InputError: If `d_cm` does not lie ahead of `start`, or sigma is neither given nor determined.
         """
         if sigma is None and self.sigma_below is not None:
             raise InputError("the readings cannot tell sigma; give that of the cheap inspection")

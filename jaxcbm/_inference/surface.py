@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxcbm._errors import LimitError
+from jaxcbm._errors import InputError, LimitError
 from jaxcbm._inference.filtering import filtered, points_needed
 from jaxcbm._inference.histories import Histories
 from jaxcbm._inference.likelihood import kalman, without_noise
@@ -72,7 +72,11 @@ class Surface:
         """The process at a point, in the user's units."""
         pace, steadiness, exponent = np.exp(point[:SIGMA])
         mean = self.level_unit * pace / self.age_unit**exponent
-        return kind.from_moments(float(mean), float(mean * self.level_unit / steadiness), float(exponent))
+        variance = mean * self.level_unit / steadiness
+        try:
+            return kind.from_moments(float(mean), float(variance), float(exponent))
+        except InputError as error:  # a parameter came out as 0 or infinite
+            raise OverflowError from error
 
     def value(self, kind: type[Process] | None, points: int, point: np.ndarray, band: float = 1.0) -> float:
         """The log likelihood. With no `kind` the wear is Gaussian, and with no `points` there is no noise."""

@@ -1,27 +1,36 @@
-"""Inspection records from a CSV or xlsx file: long, or wide with a column for each unit."""
+"""Inspection records from a text file or a workbook, in any of the usual layouts."""
 
-import datetime
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
-from jaxcbm._io import cells
-from jaxcbm._io.columns import find_columns, is_condition, named, role_of, unit_in, with_role
-from jaxcbm._io.sheets import ROW_LIMIT, SAMPLE, Row
-from jaxcbm._io.tables import Table, describe_skipped
+from jaxcbm._io import ages, layouts
+from jaxcbm._io.cells import quote, show
+from jaxcbm._io.columns import Columns, find_columns, is_condition, role_of, unit_columns, with_role
+from jaxcbm._io.lives import Records, split_at_jumps, split_at_restarts
+from jaxcbm._io.naming import names_in, naming_columns
+from jaxcbm._io.rows import ROW_LIMIT, has_figure
+from jaxcbm._io.selection import conditions, select
+from jaxcbm._io.tables import Table
 from jaxcbm._io.text import PathLike
+from jaxcbm._model.series import are_years
+
+# Squares and products of numbers below this stay finite.
+_LARGEST = 1e100
 
 
 class Readings(NamedTuple):
     """The readings, each with the `row` of the file that it stands in.
 
     Attributes:
-        time_unit: As the header gives it, or else "". So is `level_unit`.
+        time: The unit's age.
+        time_unit: As the file gives it, or else "". So is `level_unit`.
         layout: A sentence on which columns were read.
         notes: Sentences on what was skipped or assumed.
+        after_jump: Whether it is the first after a replacement whose time is known only roughly.
     """
 
     time: np.ndarray
@@ -32,6 +41,7 @@ class Readings(NamedTuple):
     level_unit: str
     layout: str
     notes: list[str]
+    after_jump: np.ndarray
 
     def place(self, index: int) -> str:
         """Where a reading stands in the file."""
@@ -41,153 +51,149 @@ class Readings(NamedTuple):
 def read_readings(
     path: PathLike,
     *,
-    unit: str | None = None,
+    unit: str | Sequence[str] | None = None,
     time: str | None = None,
     value: str | None = None,
     wide: bool = False,
-    where: Sequence[str] = (),
+    across: bool = False,
+    where: Sequence[str] | None = None,
     installed: str | None = None,
+    split: bool = False,
+    start: float | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
 ) -> Readings:
     """Read the file. Each argument is the flag of `jaxcbm fit` with that name."""
-    given = {name.casefold() for name in (unit, time, value) if name}
+    unit, where = [unit] if isinstance(unit, str) else list(unit or ()), where or ()
+    if across and (wide or time or value):
+        raise InputError("--across takes the times from the headings; leave out --wide, --time and --value")
+    given = {name.casefold() for name in (*unit, time, value) if name and not name.isdecimal()}
     table = Table(
         path,
         is_name=lambda name: name.casefold() in given or role_of(name) is not None,
+        figures_in=int(time) - 1 if time and time.isdecimal() and int(time) else None,
         sheet=sheet,
         decimal=decimal,
         dates=dates,
     )
-    columns = find_columns(table, unit, time, value, wide)
-    is_wide = wide or len(columns.values) > 1
-    if is_wide:
-        for column in columns.values:
-            named(table, table.names[column], "a unit")  # no two may share a name
-    dated = _holds_dates(table, columns.time)
-    if not dated and time is None and re.search("date|stamp", table.names[columns.time], re.IGNORECASE):
-        cause = (
-            "this is not a date; format the column as dates, or pass --time with its name if it holds ages"
+    columns, is_across = _arranged(table, unit, time, value, where, wide=wide, across=across)
+    dated = table.holds_dates(columns.time)
+    if columns.units and not where:
+        table.notes += _conditions(table, columns)
+    select(table, where)
+    records = _records(table, columns, dated=dated)
+    if not columns.is_wide:
+        units = naming_columns(table, columns, records.rows, records.time, records.value, given=bool(unit))
+        columns, records = (
+            columns._replace(units=units),
+            records._replace(unit=names_in(table, records.rows, units)),
         )
-        raise table.error(table.rows[0], columns.time, cause)
-    rows = _selected(table, where)
-    found: list[tuple[Row, str, Any, float]] = []
-    spellings: dict[str, str] = {}
-    for row in rows:
-        levels = [(column, table.number(row, column)) for column in columns.values]
-        if all(level is None for _, level in levels):
-            table.skipped["without a reading"] += 1
-            continue
-        when = (table.date if dated else table.number)(row, columns.time)
-        if when is None:
-            raise table.error(row, columns.time, "the reading has no time")
-        name = "1" if columns.unit is None else table.text(row, columns.unit)
-        if not name:
-            raise table.error(row, columns.unit, "the reading has no unit; name it on every row")
-        name = spellings.setdefault(name.casefold(), name)
-        found += [(row, table.names[at] if is_wide else name, when, x) for at, x in levels if x is not None]
-        if len(found) > ROW_LIMIT:
-            raise LimitError(f"{path} has more than the limit of {ROW_LIMIT:,} readings")
-    if not found:
-        raise InputError(f"{path} holds no readings")
 
-    notes = []
-    places, units, times, values = zip(*found, strict=True)
-    if dated:
-        times, note = _ages(table, places, units, times, installed, dates)
-        notes.append(note)
-    elif installed is not None:
-        raise InputError(f"--installed is for dates, but {table.names[columns.time]!r} holds ages")
-    if columns.unit is not None and not where:
-        notes += _conditions(table, columns.unit, {columns.unit, columns.time, *columns.values})
-    if is_wide:
-        gaps = len({row.number for row in places}) * len(columns.values) - len(found)
-        notes += [f"Skipped {gaps:,} empty cell{'s' * (gaps != 1)}."] * bool(gaps)
-        unread = [
-            name for at, name in enumerate(table.names) if name and at not in (columns.time, *columns.values)
-        ]
-        notes += [f"Left out the columns with no numbers: {', '.join(map(cells.quote, unread))}."] * bool(
-            unread
-        )
+    if not dated and not are_years(records.time):
+        if time is None and re.search("date|stamp", table.names[columns.time], re.IGNORECASE):
+            fix = "format the column as dates, or pass --time with its name if it holds ages"
+            raise table.error(records.rows[0], columns.time, f"this is not a date; {fix}")
+        records = split_at_restarts(table, records, columns.time, split=split)
+    clock = ages.DATES if dated else ages.clock_of(table, columns.time, records, start)
+    records = ages.with_ages(table, columns.time, records, clock, installed, start=start, split=split)
+    after_jump = np.zeros(len(records.time), bool)
+    if split:
+        records, after_jump = split_at_jumps(table, records, start)
+    level_units = {table.unit(at) for at in columns.values}
     return Readings(
-        time=np.array(times, float),
-        value=np.array(values, float),
-        unit=np.array(units, object),
-        row=np.array([row.number for row in places]),
-        time_unit="days" if dated else unit_in(table.names[columns.time]),
-        level_unit="" if is_wide else unit_in(table.names[columns.values[0]]),
-        layout=columns.describe(table),
-        notes=[describe_skipped(table.skipped)] * bool(table.skipped) + notes,
+        time=records.time,
+        value=records.value,
+        unit=records.unit,
+        row=np.array([row.number for row in records.rows]),
+        time_unit="days" if dated else table.unit(columns.time) or "years" * (clock == ages.YEARS),
+        level_unit=level_units.pop() if len(level_units) == 1 else "",
+        layout=columns.describe(table, across=is_across),
+        notes=table.remarks(),
+        after_jump=after_jump,
     )
 
 
-def _holds_dates(table: Table, column: int) -> bool:
-    sample = [table.cell(row, column) for row in table.rows[:SAMPLE]]
-    return sum(map(bool, map(cells.dates_in, sample))) > sum(map(bool, map(cells.numbers_in, sample)))
-
-
-def _selected(table: Table, where: Sequence[str]) -> list[Row]:
-    def key(cell: cells.Cell) -> object:
-        return frozenset(cells.numbers_in(cell).values()) or cells.show(cell).casefold()
-
-    rows = table.rows
-    for condition in where:
-        name, equals, wanted = condition.partition("=")
-        if not equals:
-            raise InputError(f"--where takes COLUMN=VALUE, not {condition!r}")
-        column, target = named(table, name, "--where"), key(wanted.strip())
-        kept = [row for row in rows if key(table.cell(row, column)) == target]
-        if not kept:
-            present = list(dict.fromkeys(table.text(row, column) for row in rows))[:10]
-            raise InputError(f"{table.path}: no row has {condition}; there are {', '.join(present)}")
-        if len(kept) < len(rows):
-            table.skipped["by --where"] += len(rows) - len(kept)
-        rows = kept
-    return rows
-
-
-def _ages(
+def _arranged(
     table: Table,
-    rows: Sequence[Row],
-    units: Sequence[str],
-    dates: Sequence[datetime.datetime],
-    installed: str | None,
-    order: str | None,
-) -> tuple[tuple[float, ...], str]:
-    """Days since each unit was new, and a sentence on when that was taken to be."""
-    new: dict[str, datetime.datetime] = {}
-    columns = with_role(table, "installed")
-    if installed is not None and cells.dates_in(installed.strip()):
-        new = dict.fromkeys(units, cells.to_date(installed.strip(), order))
-        note = f"Ages are days since {installed}."
-    elif installed is not None or columns:
-        column = columns[0] if installed is None else named(table, installed, "--installed")
-        for row, unit in zip(rows, units, strict=True):
-            date = table.date(row, column)
-            if date is not None and new.setdefault(unit, date) != date:
-                cause = f"unit {unit!r} has another date above; give each replacement a name of its own"
-                raise table.error(row, column, cause)
-        for row, unit in zip(rows, units, strict=True):
-            if unit not in new:
-                raise table.error(row, column, f"unit {unit!r} has no date")
-        note = f"Ages are days since the date under {table.names[column]!r}."
+    unit: list[str],
+    time: str | None,
+    value: str | None,
+    where: Sequence[str],
+    *,
+    wide: bool,
+    across: bool,
+) -> tuple[Columns, bool]:
+    """Bring the table into plain form. Returns its columns, and whether the times were its headings."""
+    layouts.drop_side_block(
+        table, [at for name in (*unit, time, value) if name for at in table.matches(name)]
+    )
+    named = unit_columns(table, unit)
+    naming = named or [*with_role(table, "unit"), *with_role(table, "place")]
+    if not wide and layouts.fill_down(table, naming):
+        layouts.fill_down(table, conditions(table, where).keys() - naming)
+    headings = {} if wide or time or value else layouts.time_headings(table, asked=across)
+    if headings:
+        unit = [table.names[at] or "unit" for at in named] or unit
+        layouts.stack(table, headings)
+        if not table.rows:
+            raise InputError(f"{table.path} holds no readings")
+        time, value = table.names[-2:]
     else:
-        for unit, date in zip(units, dates, strict=True):
-            new[unit] = min(date, new.get(unit, date))
-        note = "Ages are days since each unit's first reading. If it was not new then, pass --installed."
-    day = datetime.timedelta(days=1)
-    return tuple((date - new[unit]) / day for unit, date in zip(units, dates, strict=True)), note
+        layouts.require_header(table)
+    return find_columns(table, unit, time, value, wide), bool(headings)
 
 
-def _conditions(table: Table, unit: int, used: set[int]) -> list[str]:
-    """A warning for each column that splits the units into a few groups, which the fit would pool."""
-    notes, units = [], len(set(table.column(unit)))
-    for column, name in enumerate(table.names):
-        if column in used or not name or role_of(name) == "installed":
+def _records(table: Table, columns: Columns, *, dated: bool) -> Records:
+    """The readings that are there. In a wide table, each has its column's name for its unit."""
+    found = []
+    for row in table.rows:
+        levels = [(at, level) for at in columns.values if (level := table.number(row, at)) is not None]
+        if not levels:
+            table.skipped["without a reading"] += 1
             continue
-        groups = [cells.show(cell) for cell in dict.fromkeys(table.column(column)) if cell != ""]
-        if 1 < len(groups) <= min(units / 2, 10) and is_condition(table, column, unit):
+        date = table.date(row, columns.time) if dated else None
+        time = table.number(row, columns.time) if not dated else date and ages.days(date)
+        if not isinstance(time, float):
+            raise table.error(row, columns.time, "the reading has no time")
+        for at, number in (columns.time, time), *levels:
+            if abs(number) >= _LARGEST:
+                raise table.error(row, at, f"{quote(row.cell(at))} is too large a number")
+        found += [(row, table.names[at], time, level) for at, level in levels]
+        if len(found) > ROW_LIMIT:
+            raise LimitError(f"{table.path} has more than the limit of {ROW_LIMIT:,} readings")
+    if not found:
+        raise InputError(f"{table.path} holds no readings")
+    rows, units, times, values = zip(*found, strict=True)
+    if columns.is_wide:
+        _check_wide(table, columns)
+        layouts.note_gaps(table, len({row.number for row in rows}) * len(columns.values) - len(found))
+    return Records(rows, np.array(units, object), np.array(times), np.array(values))
+
+
+def _check_wide(table: Table, columns: Columns) -> None:
+    for column in columns.values:
+        table.named(table.names[column], "a unit")  # no two may share a name
+    layouts.require_one_unit(table, map(table.unit, columns.values))
+    unread = [at for at, name in enumerate(table.names) if name and at not in (columns.time, *columns.values)]
+    unread = [at for at in unread if at not in with_role(table, "installed")]
+    for what, has_numbers in ("the totals or averages", True), ("the columns with no numbers", False):
+        if names := [quote(table.names[at]) for at in unread if has_figure(table.column(at)) == has_numbers]:
+            table.notes.append(f"Left out {what}: {', '.join(names)}.")
+
+
+def _conditions(table: Table, columns: Columns) -> list[str]:
+    """A warning for each column that splits the units into a few groups, which the fit would pool."""
+    notes, units = [], len(set(zip(*map(table.column, columns.units), strict=True)))
+    for column, name in enumerate(table.names):
+        if (
+            column in (columns.time, *columns.values, *columns.units)
+            or not name
+            or role_of(name) == "installed"
+        ):
+            continue
+        groups = [show(cell) for cell in dict.fromkeys(table.column(column)) if cell != ""]
+        if 1 < len(groups) <= min(units / 2, 10) and is_condition(table, column, columns.units):
             notes.append(
                 f"The units differ in {name!r} ({', '.join(groups)}), and are fitted as one population. "
                 f"To fit one group, pass --where '{name}={groups[0]}'."

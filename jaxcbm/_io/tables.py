@@ -1,18 +1,24 @@
-"""A table with named columns, from a CSV or xlsx file as people really save it."""
+"""A table with named columns, from a text file or a workbook as people really save it."""
 
 import datetime
-import statistics
+import re
 from collections import Counter
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from typing import TypeVar
 
 from jaxcbm._errors import InputError
-from jaxcbm._io import cells
-from jaxcbm._io.cells import Cell
-from jaxcbm._io.sheets import SAMPLE, Row, has_figure, read_rows
-from jaxcbm._io.text import PathLike
+from jaxcbm._io import cells, measures
+from jaxcbm._io.cells import Cell, Formatted, Uncalculated, quote
+from jaxcbm._io.dates import dates_in, order_shown, to_date
+from jaxcbm._io.delimited import delimited_rows
+from jaxcbm._io.header import find_header, gives_units, with_units
+from jaxcbm._io.rows import SAMPLE, Row, is_figure, listed_rows
+from jaxcbm._io.summaries import summary_rows
+from jaxcbm._io.text import PathLike, decode, read_bytes
+from jaxcbm._io.workbooks import is_workbook, workbook_rows
 
+SIZE_LIMIT = 32 * 2**20
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 T = TypeVar("T")
 
@@ -22,8 +28,10 @@ class Table:
 
     Attributes:
         names: The header, trimmed, in the file's own letter case. A column with no name has "".
+        header: The header's row, or None if there is none. The names are then the columns' numbers.
         rows: Each has its `.number` in the file.
         skipped: How many rows were left out, by reason.
+        notes: Other sentences on how the file was read.
     """
 
     def __init__(
@@ -31,6 +39,7 @@ class Table:
         path: PathLike,
         *,
         is_name: Callable[[str], bool] = lambda name: False,
+        figures_in: int | None = None,
         sheet: str | None = None,
         decimal: str | None = None,
         dates: str | None = None,
@@ -39,87 +48,183 @@ class Table:
 
         Args:
             is_name: Whether a text is a column name that the caller knows. It helps to find the header.
+            figures_in: A column of numbers or dates. If its heading is one too, there is no header.
             sheet: The sheet of a workbook, if several hold a table.
             decimal: "point" or "comma", if the file does not show which.
             dates: "day-first" or "month-first", if the file does not show which.
         """
-        self.path = path
-        rows, self._delimiter = read_rows(path, sheet)
+        self.path, self.dates, self._decimal = path, dates, DECIMAL_MARKS[decimal] if decimal else None
+        rows, self._delimiter, self.notes = _read_rows(path, sheet)
         if not rows:
             raise InputError(f"{path} is empty")
-        top = _find_header(rows[:SAMPLE], is_name)
-        header = rows[top]
-        if all(has_figure([cell]) for cell in header.cells):
-            raise InputError(
-                f"{path}, row {header.number}: there is no header; name the columns above this row"
-            )
-        self.names = [cells.show(cell) for cell in header.cells]
-        self.names[0] = self.names[0].removeprefix("# ")
-        body = [row for row in rows[top + 1 :] if row.cells != header.cells]
-        self.rows = [row for row in body if len(row.cells) > 1 or not str(row.cells[0]).startswith("# ")]
-        if not self.rows:
-            raise InputError(f"{path} has no rows under its header, which is row {header.number}")
+        top = find_header(rows[:SAMPLE], is_name)
         self.skipped = +Counter(
             {
-                "above the header": header.number - 1,
-                "empty": rows[-1].number - header.number - len(rows[top + 1 :]),
-                "repeating the header": len(rows[top + 1 :]) - len(body),
-                "with a comment": len(body) - len(self.rows),
+                "above the header": rows[top].number - 1,
+                "empty": rows[-1].number - rows[top].number - len(rows[top + 1 :]),
             }
         )
-        self._decimal, self._dates = DECIMAL_MARKS[decimal] if decimal else None, dates
-        self._mark, self._date_order = cache(self._find_mark), cache(self._find_date_order)
+        self.header = None if figures_in is not None and is_figure(rows[top].cell(figures_in)) else rows[top]
+        names, self.rows = self._split_off_header(rows[top:])
+        self._skip("with a comment", lambda row: len(row.cells) == 1 and str(row.cells[0]).startswith("# "))
+        if not self.rows:
+            raise InputError(f"{path} has no rows under its header, which is row {rows[top].number}")
+        if summaries := summary_rows(self.rows, len(names)):
+            self.rows = [row for row in self.rows if row.number not in summaries]
+            labels = ", ".join(list(dict.fromkeys(summaries.values()))[:5])
+            self.notes.append(f"Skipped the totals or averages in {listed_rows(list(summaries))} ({labels}).")
+        self.reshape(names, self.rows)
 
-    def cell(self, row: Row, column: int) -> Cell:
-        """A cell as it stands: text, or a workbook's number or date. An empty one is ""."""
-        return row.cells[column] if column < len(row.cells) else ""
+    def _split_off_header(self, rows: list[Row]) -> tuple[list[str], list[Row]]:
+        if self.header is None:
+            return [str(at + 1) for at in range(max(len(row.cells) for row in rows[:2]))], rows
+        names, height = list(map(cells.show, self.header.cells)), 1
+        if len(rows) > 2 and gives_units(self.header, rows[1], rows[2:SAMPLE]):
+            names, height = with_units(self.header, rows[1]), 2
+        names[0], self.rows = names[0].removeprefix("# "), rows[height:]
+        headings = [row.cells for row in rows[:height]]
+        self._skip("repeating the header", lambda row: row.cells in headings)
+        return names, self.rows
+
+    def _skip(self, reason: str, is_idle: Callable[[Row], bool]) -> None:
+        kept = [row for row in self.rows if not is_idle(row)]
+        self.skipped += Counter({reason: len(self.rows) - len(kept)})
+        self.rows = kept
+
+    def reshape(self, names: list[str], rows: list[Row]) -> None:
+        """Take these names and rows. What the columns show of their spelling is worked out afresh."""
+        self.names, self.rows = names, rows
+
+        def column(at: int) -> list[Cell]:
+            return [row.cell(at) for row in rows]
+
+        # These keep to the rows given here, so rows that are left out later still settle the spelling.
+        self._parts = cache(lambda at: [_parts(cell, measures.unit_in(names[at])) for cell in column(at)])
+        self._date_order = cache(lambda at: self.dates or order_shown(column(at)))
+        self._marks_shown = cache(lambda at: cells.marks_shown(figure for figure, _ in self._parts(at)))
+        self._mark, self._units = cache(self._find_mark), cache(self._count_units)
+
+    def remarks(self) -> list[str]:
+        """Sentences on what was skipped or assumed."""
+        return [describe_skipped(self.skipped)] * bool(self.skipped) + self.notes
+
+    def named(self, name: str, flag: str) -> int:
+        """The column with this name, in any letter case and with or without its unit, or with this number."""
+        if len(found := self.matches(name)) != 1:
+            cause = "several columns are" if found else "no column is"
+            raise InputError(f"{self.path}: {cause} named {name!r} ({flag}); {self.listing()}")
+        return found[0]
+
+    def matches(self, name: str) -> list[int]:
+        """The columns that `named` could mean."""
+        key, titles = " ".join(name.split()).casefold(), [title.casefold() for title in self.names]
+        numbers = [str(at + 1) for at in range(len(titles))]
+        spellings = titles, map(measures.without_unit, titles), numbers
+        found = ([at for at, title in enumerate(spelled) if title == key] for spelled in spellings)
+        return next(filter(None, found), [])
+
+    def listing(self) -> str:
+        """The columns' names, for a message."""
+        return f"the columns are {', '.join(map(quote, self.names[:30]))}{' …' * (len(self.names) > 30)}"
 
     def column(self, column: int) -> list[Cell]:
-        """Every row's `cell`."""
-        return [self.cell(row, column) for row in self.rows]
+        """Every row's cell."""
+        return [row.cell(column) for row in self.rows]
 
     def text(self, row: Row, column: int) -> str:
-        """A cell as text."""
-        return cells.show(self.cell(row, column))
+        """A cell as the file shows it."""
+        return cells.show(self._calculated(row, column))
+
+    def unit(self, column: int) -> str:
+        """The unit of measure that the heading states, or else that most cells bear, or else ""."""
+        stated = measures.unit_in(self.names[column])
+        usual = next(iter(self._units(column).most_common(1)), [""])[0]
+        return stated if measures.standard(stated) else usual or stated
 
     def number(self, row: Row, column: int) -> float | None:
-        """A cell's number, or None if it is missing. Otherwise InputError names the row and the cause."""
+        """A cell's number in its column's `unit`, or None if it is missing. InputError names any fault."""
+        value, unit = self.quantity(row, column)
+        if not value or not any(self._units(column)):
+            return value
+        usual, cell = self.unit(column), row.cell(column)
+        if unit and not measures.same(unit, usual):
+            others = f"in {usual}" if usual else "bare numbers"
+            raise self.error(
+                row, column, f"{quote(cell)} is in {unit}, and the others are {others}; use one unit"
+            )
+        if (
+            not unit
+            and "%" in self._units(column)
+            and (isinstance(cell, float) or "%" not in self.names[column])
+        ):
+            raise self.error(row, column, f"{quote(cell)} stands among per cents; write them all in one way")
+        return value
 
-        def convert(cell: Cell) -> float:
-            if self._decimal is None and len(values := set(cells.numbers_in(cell).values())) == 1:
-                return cells.finite(cell, values.pop())
-            return cells.to_number(cell, self._decimal or self._mark(column), strict=bool(self._decimal))
+    def quantity(self, row: Row, column: int) -> tuple[float | None, str]:
+        """A cell's number, and the unit that the cell itself bears, whatever the others do."""
 
-        return self._converted(row, column, convert)
+        def convert(cell: Cell) -> tuple[float, str]:
+            if not (values := cells.numbers_in(cell)) and dates_in(cell):
+                raise InputError(f"{quote(cell)} is a date, not a number")
+            figure, unit = _parts(cell, "" if values else measures.unit_in(self.names[column]))
+            if self._decimal is None and len(set(values.values())) == 1:
+                return cells.finite(cell, float(values.popitem()[1])), unit
+            mark = self._decimal or self._mark(column)
+            return float(cells.to_number(figure, mark, strict=bool(self._decimal))), unit
+
+        return self._converted(row, column, convert) or (None, "")
 
     def date(self, row: Row, column: int) -> datetime.datetime | None:
         """A cell's date, or None if it is missing. Otherwise InputError names the row and the cause."""
-        return self._converted(row, column, lambda cell: cells.to_date(cell, self._date_order(column)))
+        return self._converted(row, column, lambda cell: to_date(_spaced(cell), self._date_order(column)))
+
+    def holds_dates(self, column: int) -> bool:
+        """Whether the column has more dates than numbers. Under a heading that says so, 20210324 is one."""
+        sample = [cell for cell in self.column(column) if cell != ""][:SAMPLE]
+        if re.search("date|datum|day", self.names[column], re.IGNORECASE):
+            sample = list(map(_spaced, sample))
+        return sum(map(bool, map(dates_in, sample))) > sum(map(bool, map(cells.numbers_in, sample)))
 
     def error(self, row: Row, column: int | None, cause: str) -> InputError:
         """An error about a cell, or a whole row."""
-        name = "" if column is None else f", column {cells.quote(self.names[column] or str(column + 1))}"
+        name = "" if column is None else f", column {quote(self.names[column] or str(column + 1))}"
         return InputError(f"{self.path}, row {row.number}{name}: {cause}")
 
-    def _converted(self, row: Row, column: int, convert: Callable[[Cell], T]) -> T | None:
-        # In a workbook, a remark beside the table shifts nothing.
-        if len(row.cells) > len(self.names) and self._delimiter is not None:
+    def require_aligned(self, row: Row) -> None:
+        """Refuse a row that a stray delimiter has shifted. A remark past an empty cell shifts nothing."""
+        if self._delimiter is not None and row.cell(len(self.names)) != "":
             hint = "; a number with a comma in it needs quotes" if self._delimiter == "," else ""
             raise self.error(row, None, f"{len(row.cells)} cells stand under {len(self.names)} names{hint}")
-        cell = self.cell(row, column)
+
+    def _calculated(self, row: Row, column: int) -> Cell:
+        if isinstance(cell := row.cell(column), Uncalculated):
+            fix = "open the workbook in a spreadsheet program, recalculate it and save it"
+            raise self.error(row, column, f"the formula {quote(cell)} was never calculated; {fix}")
+        return cell
+
+    def _converted(self, row: Row, column: int, convert: Callable[[Cell], T]) -> T | None:
+        self.require_aligned(row)
+        cell = self._calculated(row, column)
         try:
             return None if cells.is_missing(cell) else convert(cell)
         except InputError as error:
             raise self.error(row, column, str(error)) from None
 
-    @cached_property
-    def _marks_shown(self) -> list[set[str]]:
-        return [cells.marks_shown(self.column(column)) for column in range(len(self.names))]
+    def _count_units(self, column: int) -> Counter[str]:
+        """How many numbers bear each unit, under its first spelling. A 0 needs none. Units win a tie."""
+        parts = Counter(self._parts(column))
+        if not any(unit for _, unit in parts):
+            return Counter()
+        units, spellings = Counter[str](), dict[str, str]()
+        for (figure, unit), count in sorted(parts.items(), key=lambda item: not item[0][1]):
+            if any(cells.numbers_in(figure).values()):
+                units[spellings.setdefault(measures.standard(unit) or unit, unit)] += count
+        return units
 
     def _find_mark(self, column: int) -> str | None:
         """The decimal mark that the column shows, or else the rest of the file."""
-        marks = self._marks_shown[column] or set().union(*self._marks_shown)
-        texts = [cell for cell in self.column(column) if isinstance(cell, str)]
+        marks = self._marks_shown(column) or set().union(*map(self._marks_shown, range(len(self.names))))
+        texts = [figure for figure, _ in self._parts(column) if isinstance(figure, str)]
         if not marks and self._delimiter == "," and not any("," in text for text in texts):
             return "."
         if len(marks) != 1:
@@ -127,11 +232,6 @@ class Table:
         (mark,) = marks
         doubtful = [text for text in texts if len(set(cells.numbers_in(text).values())) > 1]
         return mark if all(mark in text for text in doubtful) or cells.groups_thousands(texts, mark) else None
-
-    def _find_date_order(self, column: int) -> str | None:
-        """The order of day and month in the first cell that can be read in only one way."""
-        readings = map(cells.dates_in, dict.fromkeys(self.column(column)))
-        return self._dates or next((order for dates in readings if len(dates) == 1 for order in dates), None)
 
 
 def describe_skipped(skipped: Counter[str]) -> str:
@@ -141,30 +241,26 @@ def describe_skipped(skipped: Counter[str]) -> str:
     return f"Skipped {total:,} row{'s' * (total != 1)}: {reasons}."
 
 
-def _find_header(rows: list[Row], is_name: Callable[[str], bool]) -> int:
-    """The first row as wide as the table, unless a row that is more like a header soon follows it."""
+def _read_rows(path: PathLike, sheet: str | None) -> tuple[list[Row], str | None, list[str]]:
+    """The rows, the delimiter (None for a workbook) and notes. The content tells the format."""
+    data = read_bytes(path, limit=SIZE_LIMIT)
+    if is_workbook(data):
+        rows, notes = workbook_rows(data, path, sheet)
+        return rows, None, notes
+    if sheet is not None:
+        raise InputError(f"{path} is a text file, which has no sheets; leave out --sheet")
+    return *delimited_rows(decode(data, path), path), []
 
-    def known(at: int) -> int:
-        return sum(isinstance(cell, str) and is_name(cell) for cell in rows[at].cells)
 
-    def filled(row: Row) -> int:
-        return len(row.cells) - row.cells.count("")
+def _parts(cell: Cell, stated: str) -> tuple[Cell, str]:
+    """A cell's figure and its unit. `stated` is that of the heading."""
+    if not isinstance(cell, str):
+        return cell, cell.unit if isinstance(cell, Formatted) else ""
+    figure, unit = measures.split_unit(cell, stated)
+    return (figure, unit) if unit and cells.numbers_in(figure) else (cell, "")
 
-    usual = statistics.median_low(map(filled, rows[len(rows) // 2 :]))
-    # A header may leave its corner empty, and a row with decimal commas may be split too often.
-    wide = [
-        at
-        for at, row in enumerate(rows)
-        if (len(row.cells) >= usual and filled(row) >= max(usual - 1, min(usual, 2))) or known(at) > 1
-    ]
-    header, figures = wide[0], 0
-    for at in wide[1:]:
-        is_words = not has_figure(rows[at].cells)
-        # Lines such as "Operator:, Ann" and "Temperature, 80" may stand above the header.
-        is_label = has_figure(rows[header].cells) or str(rows[header].cells[0]).endswith(":")
-        is_rival = is_words and (figures == 0 or is_label) and rows[at].cells != rows[header].cells
-        if known(at) + is_rival > known(header) and at < len(rows) - 1:
-            header, figures = at, 0
-        elif (figures := figures + (not is_words)) == 3:
-            break
-    return header
+
+def _spaced(cell: Cell) -> Cell:
+    """20210324 as 2021-03-24."""
+    compact = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", cells.show(cell))
+    return "-".join(compact.groups()) if compact else cell

@@ -1,19 +1,24 @@
 """Reading a fleet: one asset a row, whose columns override a study's numbers."""
 
+import contextlib
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxcbm._errors import InputError
-from jaxcbm._io.cells import quote
-from jaxcbm._io.sheets import Row
-from jaxcbm._io.tables import Table, describe_skipped
+from jaxcbm._io import measures
+from jaxcbm._io.cells import quote, show
+from jaxcbm._io.rows import Row
+from jaxcbm._io.selection import select
+from jaxcbm._io.tables import Table
 from jaxcbm._io.text import PathLike
 from jaxcbm._model.study import Study
 
 _NEAR = 0.85
-_SUMMARY = re.compile(r"(grand |sub-?)?totals?:?|sum:?|average:?|mean:?", re.IGNORECASE)
+# These are ratios, so 0.5 % is 0.005. For any other number, a per cent is the unit of the level.
+_RATIOS = ("interest", "growth")
+_LEVELS = ("d_cm", "start", "sigma", "bias")
 # Read as Windows-1252, another code page (or damaged UTF-8) gives runs of accented letters and signs.
 _GARBLED = re.compile("[\x80-\xff]{3}|[ÂÃ][\x80-\xbf]")
 _TABLES = ("process", "noise", "costs", "cost")
@@ -46,8 +51,7 @@ class Fleet(NamedTuple):
         """Sentences on how the file was read."""
         copied = f" Copied: {', '.join(self.text_names)}." if self.text_names else ""
         said = [f"Assets: {len(self.assets):,}. Their own numbers: {', '.join(self.number_names)}.{copied}"]
-        if self.table.skipped:
-            said.append(describe_skipped(self.table.skipped))
+        said += self.table.remarks()
         odd = ((asset.row, text) for asset in self.assets for text in asset.texts if _GARBLED.search(text))
         if (first := next(odd, None)) is not None:
             said.append(
@@ -58,7 +62,7 @@ class Fleet(NamedTuple):
 
 def _spelled(name: str) -> str:
     """A heading without its letter case, a unit in brackets, or a choice of separator."""
-    return ".".join(re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", name).lower()))
+    return ".".join(re.findall(r"[^\W_]+", measures.without_unit(name).lower()))
 
 
 def _meant(heading: str, known: dict[str, str]) -> str | None:
@@ -73,9 +77,14 @@ def _meant(heading: str, known: dict[str, str]) -> str | None:
 
 
 def read_fleet(
-    path: PathLike, study: Study, *, sheet: str | None = None, decimal: str | None = None
+    path: PathLike,
+    study: Study,
+    *,
+    where: Sequence[str] = (),
+    sheet: str | None = None,
+    decimal: str | None = None,
 ) -> Fleet:
-    """The assets in a CSV or xlsx file. A fault in the header raises InputError; a row keeps its own."""
+    """The assets in a text file or a workbook. A fault in the header is raised; a row keeps its own."""
     known = {_spelled(name): name for name in study.number_names()}
     table = Table(path, is_name=lambda name: _spelled(name) in {*known, "id"}, sheet=sheet, decimal=decimal)
     numbers: dict[str, int] = {}
@@ -98,6 +107,13 @@ def read_fleet(
             f"{path}: no column names a number of the study, such as noise.sigma; there are {found}"
         )
     texts.sort(key=lambda column: _spelled(table.names[column]) != "id")
+    select(table, where)
+    for name, column in numbers.items():
+        stated = measures.unit_in(table.names[column])
+        if cause := _other_unit(study, name, stated):
+            table.notes.append(f"Column {quote(table.names[column])} {cause}.")
+        elif name.endswith(_RATIOS) and measures.same(stated, "%"):
+            table.notes.append(f"Column {quote(table.names[column])} is read in per cent, so 5 is 0.05.")
     assets = [_asset(table, row, texts, numbers, study) for row in table.rows]
     headings = [table.names[column] or f"column {column + 1}" for column in texts]
     return Fleet(
@@ -105,21 +121,50 @@ def read_fleet(
     )
 
 
+def _is_price(name: str) -> bool:
+    return name.startswith("costs.") or name.endswith("price")
+
+
+def _other_unit(study: Study, name: str, unit: str) -> str:
+    """A complaint if a number is in another unit than the study's, where both are known. Otherwise ""."""
+    own = study.units.money if _is_price(name) else study.units.level if name.endswith(_LEVELS) else ""
+    if not measures.standard(unit) or not measures.standard(own) or measures.same(unit, own):
+        return ""
+    return f"is in {unit}, the study is in {own}, and nothing is converted"
+
+
+def _number(table: Table, row: Row, column: int, name: str, study: Study) -> float | None:
+    value, unit = table.quantity(row, column)
+    if name.endswith(_RATIOS) and (not unit or measures.same(unit, "%")):
+        is_per_cent = measures.same(unit or measures.unit_in(table.names[column]), "%")
+        return value / 100 if value is not None and is_per_cent else value
+    if unit and _is_price(name) and measures.standard(unit) not in measures.MONEY:  # 1.5 m may mean millions
+        raise table.error(
+            row, column, f"{quote(row.cell(column))} is not an amount of money; write it in full"
+        )
+    if cause := _other_unit(study, name, unit):
+        raise table.error(row, column, f"{quote(row.cell(column))} {cause}")
+    return table.number(row, column)
+
+
 def _asset(table: Table, row: Row, texts: Sequence[int], columns: dict[str, int], study: Study) -> Asset:
     numbers, faults = {}, []
-    if row is table.rows[-1] and _SUMMARY.fullmatch(first := table.text(row, 0)):
-        faults.append(f"{quote(first)} sums the table up, and is no asset")
-    for name, column in columns.items():
+
+    @contextlib.contextmanager
+    def noting_faults() -> Iterator[None]:
         try:
-            if (value := table.number(row, column)) is not None:
-                numbers[name] = value
+            yield
         except InputError as error:
             faults.append(str(error).removeprefix(f"{table.path}, row {row.number}").lstrip(",: "))
+
+    for name, column in columns.items():
+        with noting_faults():
+            if (value := _number(table, row, column, name, study)) is not None:
+                numbers[name] = value
     if not faults:
-        try:
+        with noting_faults():
             study.replace(numbers)
-        except InputError as error:
-            faults.append(str(error))
+    # A formula with no result is copied as its text, which no one takes for a value.
     return Asset(
-        row.number, [table.text(row, column) for column in texts], numbers, "; ".join(dict.fromkeys(faults))
+        row.number, [show(row.cell(column)) for column in texts], numbers, "; ".join(dict.fromkeys(faults))
     )

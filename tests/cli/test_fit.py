@@ -3,6 +3,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import jaxcbm as cbm
@@ -10,6 +12,7 @@ from jaxcbm._inference.band import band
 from jaxcbm._model.study import Units
 from jaxcbm._present.plots.fit import draw_fit
 from tests.records import records
+from tests.walls import CASES, ROWS, UNITS, text
 
 COSTS = ("--imperfect", 5, "--perfect", 20, "--preventive", 1000, "--corrective", 5000)
 QUICK = ("--process", "wiener", "--exponent", 1)
@@ -100,6 +103,53 @@ def test_bad_options_are_named(cli, pipes, arguments, words):
 def test_a_wrong_reading_is_named_by_its_row(cli, pipes, row, words):
     Path(pipes).write_text(f"{Path(pipes).read_text()}{row}\n")
     assert words in cli("fit", pipes).error
+
+
+def test_a_replacement_is_offered_a_split_which_gives_the_plain_fit(cli):
+    later = [["P5", int(age) + 14, wall] for _, age, wall in UNITS[7]]
+    Path("a.csv").write_text(text(["id", "age", "thickness"], *ROWS[:49], *later))
+    assert "if it was replaced, pass --split" in cli("fit", "a.csv", *QUICK).error
+    found, wanted = (
+        cli("fit", *file, *QUICK, "--json").json for file in (["a.csv", "--split"], [CASES / "wall_ok.csv"])
+    )
+    assert (found["process"], found["units"]) == (pytest.approx(wanted["process"], rel=1e-4), 8)
+
+
+def test_an_overflow_is_a_refusal_with_its_cause(cli):
+    assert (
+        "the estimates overflow"
+        in cli("fit", CASES / "year.csv", "--installed", 0, "--process", "wiener").error
+    )
+
+
+@st.composite
+def odd_records(draw):
+    """Two units read four times, at any scale and offset, with stalls, slips and gaps. One size, one program."""
+    steps = st.sampled_from([0, 0, 1e-9, 0.1, 1, 1, 1.3, 2, 50, -0.1, -1])
+    clock, gauge = (draw(st.sampled_from([1e-60, 1e-6, 1, 1, 1, 1e7, 1e80])) for _ in range(2))
+    epoch, start = (draw(st.sampled_from([0, 0, 1, 12, 2004, 120_000, 1.6e9])) for _ in range(2))
+    rows = []
+    for unit in "AB":
+        ages = np.cumsum([draw(st.sampled_from([1e-6, 1, 1, 2, 300])) for _ in range(4)])
+        levels = np.cumsum([draw(steps) for _ in range(4)])
+        rows += zip(unit * 4, (epoch + ages - ages[0]) * clock, (start + levels) * gauge, strict=True)
+    flags = ["--installed=0", "--installed=first", "--split", "--exponent=1", "--sigma=0", "--start=0"]
+    return text(["id", "age", "wear"], *rows), draw(st.lists(st.sampled_from(flags), max_size=3, unique=True))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kinds", [["--process=wiener"], pytest.param([], marks=pytest.mark.slow)])
+@settings(max_examples=60)
+@given(case=odd_records())
+def test_any_record_gets_finite_estimates_or_one_line(cli, kinds, case):
+    Path("odd.csv").write_text(case[0])
+    outcome = cli("fit", "odd.csv", *case[1], *kinds, "--json", "--out=odd.toml", "--force")
+    if outcome.status:
+        assert outcome.error.startswith("Error: odd.csv")
+        return
+    for fit in outcome.json["ranking"]:
+        assert None not in (fit["aic"], *fit["process"].values(), *np.ravel(fit["covariance"]))
+        assert min(fit["standard_errors"].values()) > 0
 
 
 def test_the_picture_holds_the_readings_the_band_and_the_failure_level():

@@ -120,7 +120,8 @@ def test_a_european_file_reads_as_the_clean_one(tmp_path):
 def test_a_total_and_an_unknown_code_page_do_not_pass_unremarked(tmp_path):
     (tmp_path / "a.csv").write_bytes("id,costs.corrective\nнасос,80\nb,90\nTotal,170\n".encode("cp1251"))
     found = read_fleet(tmp_path / "a.csv", cbm.Study(EXAMPLE))
-    assert [asset.fault for asset in found.assets] == ["", "", "'Total' sums the table up, and is no asset"]
+    assert [asset.fault for asset in found.assets] == ["", ""]
+    assert "Skipped the totals or averages in row 4 (Total)." in found.remarks()
     assert "save the file as UTF-8" in found.remarks()[-1]
 
 

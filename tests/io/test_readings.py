@@ -17,15 +17,6 @@ DATED = (
 )
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **options):
-        (tmp_path / "r.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_readings(tmp_path / "r.csv", **options)
-
-    return run
-
-
 def listed(readings):
     return sorted(zip(map(str.lower, readings.unit), readings.time, readings.value, strict=True))
 
@@ -104,7 +95,15 @@ def test_groups_of_units_are_pointed_out_and_can_be_chosen(read):
         (CLEAN, {"value": "depth"}, r"no column is named 'depth' \(--value\); the columns are 'unit'"),
         (CLEAN, {"time": "unit", "unit": "unit"}, "different columns"),
         (CLEAN, {"where": ["unit=C"]}, "no row has unit=C; there are Ä, B"),
-        (CLEAN, {"installed": "2021-01-01"}, "--installed is for dates"),
+        (CLEAN, {"installed": "2021-01-01"}, "--installed is 2021-01-01, but 'days' holds ages"),
+        (CLEAN, {"installed": "soon"}, "--installed takes a number, a date, first or a column"),
+        (CLEAN, {"installed": "10"}, "row 2: the reading is from before the installation"),
+        (CLEAN, {"where": ["unit=B,C"]}, "no row has unit=C"),
+        (CLEAN, {"across": True}, "--across needs dates or ages as headings"),
+        ("1,2\n3,4", {}, "row 1: there is no header"),
+        ("P1,0,12\nP1,2,11\nP1,4,10", {}, "row 1: there is no header; .* --unit 1 --time 2 --value 3"),
+        ("hours,A (mm),B (in)\n1,1,1\n2,2,2", {}, "readings in in and in mm"),
+        ("id,0,2,4,6o,8\nA,0,1,2,3,4\nB,0,1,2,3,4", {}, "column 5: '6o' stands among the dates or ages"),
         (CLEAN.replace("B,20", "B,"), {}, "row 6, column 'days': the reading has no time"),
         (CLEAN.replace("B,20", ",20"), {}, "row 6, column 'unit': the reading has no unit"),
         (CLEAN.replace("0.61", "worn"), {}, "row 6, column 'wear .*'worn' is not a number"),

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcbm import InputError, LimitError
-from jaxcbm._io import cells, sheets
+from jaxcbm._io import tables, workbooks
+from jaxcbm._io.dates import dates_in, to_date
 from jaxcbm._io.tables import Table, describe_skipped
 
 
@@ -46,6 +47,12 @@ def workbook(path, **pages):
         ("a;b\nx;1.234,5\ny;1\u202f234", [1234.5, 1234]),
         ("a\tb\nx\t−1,5E-3\ny\tn/a", [-0.0015, None]),
         ("sep=|\na|b\nx|1'000.5\ny|", [1000.5, None]),
+        ("a,b\nx,12.5 mm\ny,0\nz,11MM", [12.5, 0, 11]),
+        ("a;b\nx;0,28 %\ny;1,234%", [0.28, 1.234]),
+        ("a,b (dpa)\ny,3\nx,4 dpa", [3, 4]),
+        ('a,b\nx,"€ 900,000.50"\ny,80 EUR', [900000.5, 80]),
+        ('a,b,c\nx,1,"\nsee below"\ny,2,", and"\nz,3,"one\ntwo"', [1, 2, 3]),
+        ('a,b,c\nx,1,2\n",2,"\n",3,4', [1, 2, 3]),
         ("a  b\n x  1.5\n y 12.5", [1.5, 12.5]),
     ],
 )
@@ -65,7 +72,14 @@ def test_numbers_as_people_write_them(table, text, values):
         ("a,b\nx,1\ny,1e999", "too large"),
         ("a,b\nx,1\ny,2021-03-04", "is a date, not a number"),
         ('a,b\nx,1\n"y,2\nz,3', "row 3: a quote is opened and never closed"),
-        ("1,2\n3,4", "row 1: there is no header"),
+        ("a,b\nx,1 mm\ny,2 mm\nz,0.1 in", "row 4, column 'b': '0.1 in' is in in, and the others are in mm"),
+        ("a,b (mm)\nx,1 cm", "'1 cm' is in cm, and the others are in mm"),
+        ("a,b\nx,1\ny,2\nz,3 cm", "the others are bare numbers"),
+        ("a,b\nx,1 %\ny,2 %\nz,0.03", "row 4, column 'b': '0.03' stands among per cents"),
+        ("a,b\nx,1\ny,12k", "'12k' is not a number"),
+        ("a,b\nx,1\ny,1.5 M", "'1.5 M' is not a number"),
+        ('a,b,c\nx,1,"12 inch\ny,2,3\nz,3,8"', "row 2: a quote opens here and closes in row 4"),
+        ("<html><table><tr><td>1,2", "is a web page"),
         ("a,b\n", "no rows under its header"),
         ("\n \n", "is empty"),
     ],
@@ -95,10 +109,35 @@ def test_any_numbers_survive_any_convention(tmp_path_factory, values, delimiter,
 @pytest.mark.parametrize(
     "text",
     ["2021-03-24", "2021/3/24", "24.03.21", "24/03/2021 0:00", "3/24/2021 12:00 AM", "24-Mar-21",
-     "March 24th, 2021", "Wed, 24 Mar 2021", "2021-03-24T02:00:00+02:00"],
+     "March 24th, 2021", "Wed, 24 Mar 2021", "2021-03-24T02:00:00+02:00", "24MAR2021:00:00:00",
+     "Wednesday, the 24th of March 2021", "Wed Mar 24 01:00:00 CET 2021", "2021 Mar 24",
+     "Wed Mar 24 2021 02:00:00 GMT+0200 (Eastern European Time)", "Tue, 23 Mar 2021 19:00:00 -0500",
+     "March 23, 2021 at 8:00 PM EDT", "24 March 2021 03:00 UTC+3", "2021-03-24 00:00:00 UTC",
+     "Mittwoch, 24. März 2021", "mercredi 24 mars 2021", "24 de marzo de 2021", "2021年3月24日",
+     "Mar. 24, 2021 12 am", "Wed 24/03/2021"],
 )  # fmt: skip
 def test_dates_as_people_write_them(text):
-    assert cells.to_date(text, None) == datetime.datetime(2021, 3, 24)
+    assert to_date(text, None) == datetime.datetime(2021, 3, 24)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["March 24", "Mar-21", "Pump 12 2021", "24 jui 2021", "24 March 2021 10:00 XYZ", "12:30:00", "1.2.3"],
+)
+def test_no_part_of_a_date_is_guessed(text):
+    assert dates_in(text) == {}
+
+
+@given(
+    st.datetimes(datetime.datetime(1970, 1, 1), datetime.datetime(2060, 1, 1)),
+    st.sampled_from(["%d %B %Y", "%b %d, %Y", "%A, %B %d %Y", "%a %d-%b-%y", "%Y-%b-%d", "%d%b%Y"]),
+    st.sampled_from([" %H:%M %z", ", %I:%M:%S %p %z", " %H:%M GMT%z"]),
+    st.integers(-11, 12),
+)
+def test_any_moment_survives_any_spelling_that_names_its_month(moment, day, clock, hours):
+    moment = moment.replace(second=0, microsecond=0)
+    local = moment.replace(tzinfo=datetime.UTC).astimezone(datetime.timezone(datetime.timedelta(hours=hours)))
+    assert to_date(local.strftime(day + clock), None) == moment
 
 
 def test_the_column_settles_the_order_of_day_and_month(table):
@@ -145,7 +184,7 @@ def test_a_workbook_gives_its_one_table_or_asks_which(tmp_path):
 
 
 def test_a_formula_with_no_saved_result_is_not_an_empty_cell(tmp_path):
-    with pytest.raises(InputError, match=r"row 3, column 'b': '=B2\*2' is not a number"):
+    with pytest.raises(InputError, match=r"row 3, column 'b': the formula '=B2\*2' was never calculated"):
         numbers(Table(workbook(tmp_path / "book.xlsx", Data=[["a", "b"], ["x", 1], ["y", "=B2*2"]])))
 
 
@@ -153,7 +192,7 @@ def test_a_formula_with_no_saved_result_is_not_an_empty_cell(tmp_path):
     ("content", "words"),
     [
         (b"PK\x03\x04 cut short", "damaged"),
-        (b"\xd0\xcf\x11\xe0", "old or password"),
+        (b"\xd0\xcf\x11\xe0", "password"),
         (b"\x89PNG\0\0\1", "not a text"),
     ],
 )
@@ -165,13 +204,13 @@ def test_other_files_are_refused(tmp_path, content, words):
 
 def test_limits_on_size(tmp_path, table):
     with open(tmp_path / "large.csv", "wb") as file:
-        file.truncate(sheets.SIZE_LIMIT + 1)
+        file.truncate(tables.SIZE_LIMIT + 1)
     with pytest.raises(LimitError, match="32 MiB"):
         Table(tmp_path / "large.csv")
     with pytest.raises(LimitError, match="1,000,000 rows"):
         table("a,b\n" + "1,2\n" * 1_100_000)
     book = workbook(tmp_path / "book.xlsx", Data=[["a", "b"], [1, 2]])
     with zipfile.ZipFile(book, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/worksheets/sheet2.xml", bytes(sheets.UNZIPPED_LIMIT))
+        archive.writestr("xl/worksheets/sheet2.xml", bytes(workbooks.UNZIPPED_LIMIT))
     with pytest.raises(LimitError, match="unzips to more"):
         Table(book)

@@ -1,0 +1,89 @@
+"""Splitting a unit's readings where it was replaced, so that each life is a unit of its own."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcbm._io.rows import Row, listed_rows
+from jaxcbm._io.tables import Table
+from jaxcbm._model.series import Series
+
+
+class Records(NamedTuple):
+    """Readings in the file's order. `time` is the file's own, with dates as days, until it becomes age."""
+
+    rows: Sequence[Row]
+    unit: np.ndarray
+    time: np.ndarray
+    value: np.ndarray
+
+    def series(self) -> Series:
+        return Series(self.unit, self.time, self.value)
+
+    def members(self) -> list[np.ndarray]:
+        """The indices of each unit's readings, in the file's order."""
+        codes = np.unique(self.unit, return_inverse=True)[1]
+        return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def renamed(table: Table, records: Records, life: np.ndarray, sign: str) -> Records:
+    """The records with a name for each `life` after a unit's first, which is 0. A note gives the `sign`."""
+    if not life.any():
+        return records
+    unit, starts = records.unit.copy(), dict[str, int]()
+    for at in np.flatnonzero(life).tolist():
+        unit[at] = f"{unit[at]} (replacement {life[at]})"
+        starts.setdefault(unit[at], records.rows[at].number)
+    table.notes.append(f"A new unit begins where {sign}: {listed_rows(sorted(starts.values()))}.")
+    return records._replace(unit=unit)
+
+
+def split_at_restarts(table: Table, records: Records, column: int, *, split: bool) -> Records:
+    """Find units whose ages start again down the file, and whose readings cannot be of one life."""
+    members = records.members()
+    steps = np.concatenate([np.diff(records.time[index]) for index in members])
+    forward, back = sorted((np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)), reverse=True)
+    if not back or 2 * back > forward:  # rows in no order tell nothing
+        return records
+    way = 1 if forward == np.count_nonzero(steps > 0) else -1
+    life = np.zeros(len(records.time), int)
+    for index in members:
+        life[index[::way]] = np.cumsum(np.diff(records.time[index[::way]], prepend=-np.inf) < 0)
+    runs = Series(
+        np.unique(records.unit, return_inverse=True)[1] * len(life) + life, records.time, records.value
+    )
+    falls = runs.rise[runs.rise < 0]
+    noise = 3 * np.sqrt(np.mean(falls**2)) if len(falls) else 0
+    for index in (index[::way] for index in members if life[index].any()):
+        time, value = records.time[index], records.value[index]
+        merged, apart = (Series(parts, time, value, runs.sign) for parts in (0 * index, life[index]))
+        if merged.clashes == apart.clashes and merged.backward <= apart.backward + noise:
+            life[index] = 0
+        elif not split and np.count_nonzero(life[index]) > 1:
+            row, name = records.rows[index[np.argmax(life[index] > 0)]], records.unit[index[0]]
+            fix = "pass --split if it was replaced, or else sort its rows by time"
+            raise table.error(row, column, f"unit {name!r} starts again at {table.text(row, column)}; {fix}")
+    return renamed(table, records, life, "the ages start again") if split else records
+
+
+def split_at_jumps(table: Table, records: Records, start: float | None) -> tuple[Records, np.ndarray]:
+    """Begin a new unit at each level that jumps back. Also returns which readings are the first of one.
+
+    The replacement took place between two readings. The wear at the second tells about when.
+    """
+    series = records.series()
+    jumps = np.zeros(len(series.order), bool)
+    jumps[~series.first] = series.jumps(start)
+    wear, ages = series.sign * (series.level - series.new_level(start)), series.time.copy()
+    sound = ~jumps[~series.first]
+    pace = series.rise[sound].sum() / (series.span[sound].sum() or np.inf)
+    ends = np.searchsorted(series.unit, series.unit, side="right")
+    life = np.zeros(len(ages), int)
+    for at in np.flatnonzero(jumps):
+        gap = series.time[at] - series.time[at - 1]
+        age = np.clip(wear[at] / pace, 0, gap) if pace > 0 else 0
+        ages[at : ends[at]] = series.time[at : ends[at]] - series.time[at] + age
+        life[at : ends[at]] += 1
+    back = np.argsort(series.order)
+    return renamed(table, records._replace(time=ages[back]), life[back], "the level jumps back"), jumps[back]
