@@ -1,5 +1,6 @@
 """`jaxcbm fleet`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -51,6 +52,7 @@ def fleet(
         require_writable(out, overwrite=force)
     folder = None if out is None else Path(f"{out}.unfinished")
     interrupt.keeps_work_in(folder)
+    from jaxcbm._present.caveats import notes_on_asset
     from jaxcbm._sweep.assets import read_fleet
     from jaxcbm._sweep.export import print_csv, write_table
     from jaxcbm._sweep.fleet import FleetRun
@@ -66,7 +68,7 @@ def fleet(
         for remark in filter(None, (*found.remarks(), left_out(whole))):
             note(remark)
         with shown(True, "Optimising") as report:
-            work.solve(devices, scheduler, report, note)
+            work.solve(devices, scheduler, report, note, partial(notes_on_asset, study))
         if out is None:
             print_csv(work.table(), data_output())
         else:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import shutil
 from collections import defaultdict
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.record import on_host
-from jaxcbm._numerics.special import is_double
 from jaxcbm._sweep.grouping import work
 from jaxcbm._sweep.optima import Optima
 from jaxcbm._sweep.plan import Plan
@@ -31,6 +30,8 @@ FORMAT_VERSION = 1
 _POLICY = ("tau", "d_pm", "m", "cost_rate", "p_cm")
 _RESULTS = ("strategy", *_POLICY, "age", "age_cost_rate", "error", "note")
 Result = dict[str, Any]
+# Takes the variables of an asset's best strategy, and puts its caveats into words.
+Caveats = Callable[[Mapping[str, Any]], list[str]]
 
 
 def _plans(
@@ -66,7 +67,7 @@ def _plans(
     return plans
 
 
-def _result(study: Study, strategies: list[str], found: dict[str, np.ndarray]) -> Result:
+def _result(strategies: list[str], found: dict[str, np.ndarray], caveats: Caveats) -> Result:
     """The cells of one asset. `found` holds its variables."""
     if not found["best"].any():
         return {"error": REASONS[Status(found["status"].max())]}
@@ -76,19 +77,7 @@ def _result(study: Study, strategies: list[str], found: dict[str, np.ndarray]) -
     cells |= {
         f"cost_rate.{name}": float(rate) for name, rate in zip(strategies, found["cost_rate"], strict=True)
     }
-    notes = []
-    if cells["age_cost_rate"] <= cells["cost_rate"] * (1 + (1e-6 if is_double() else 1e-4)):
-        way = "running to failure" if math.isinf(cells["age"]) else "replacing by age"
-        notes.append(f"{way}, with no inspection, costs no more")
-    if of_best["tau_bound"]:
-        notes.append(f"tau is the {'longest' if of_best['tau_bound'] > 0 else 'shortest'} searched")
-    if (bound := of_best["d_pm_bound"] * study.sign) < 0 and study.search.d_pm is None:
-        notes.append("it replaces at the first inspection whatever the reading")
-    elif bound:
-        notes.append(f"d_pm is the {'latest' if bound > 0 else 'earliest'} searched")
-    if not of_best["converged"]:
-        notes.append("the search did not fully converge")
-    return {**cells, "strategy": strategies[best], "note": "; ".join(notes)}
+    return {**cells, "strategy": strategies[best], "note": "; ".join(caveats(of_best))}
 
 
 class FleetRun:
@@ -108,7 +97,7 @@ class FleetRun:
         earlier = self.folder / folder_name(plan, "0.1.0")
         return earlier if earlier.exists() else self.folder / folder_name(plan)
 
-    def solve(self, devices: Devices, client: Any, report: Progress, warn: Warn) -> None:
+    def solve(self, devices: Devices, client: Any, report: Progress, warn: Warn, caveats: Caveats) -> None:
         before, total = 0, sum(len(members) for _, members in self.plans)
         if self.folder is not None and self.plans:
             try:
@@ -123,9 +112,7 @@ class FleetRun:
             data = run(plan, self._store(plan), devices, client, report_all, warn)
             arrays = {str(name): array.values for name, array in data.items()}
             for point, indices in enumerate(members):
-                cells = _result(
-                    self.study, self.strategies, {name: x[..., point] for name, x in arrays.items()}
-                )
+                cells = _result(self.strategies, {name: x[..., point] for name, x in arrays.items()}, caveats)
                 for index in indices:
                     notes = filter(None, (cells.get("note"), self.results[index].get("note")))
                     self.results[index] |= {**cells, "note": "; ".join(notes) or None}

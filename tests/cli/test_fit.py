@@ -112,7 +112,9 @@ def test_a_replacement_is_offered_a_split_which_gives_the_plain_fit(cli):
     found, wanted = (
         cli("fit", *file, *QUICK, "--json").json for file in (["a.csv", "--split"], [CASES / "wall_ok.csv"])
     )
-    assert (found["process"], found["units"]) == (pytest.approx(wanted["process"], rel=1e-4), 8)
+    assert (found["units"], found["start"]) == (8, 12)
+    for name in "drift", "diffusion":
+        assert found["process"][name] == pytest.approx(wanted["process"][name], rel=1e-4)
 
 
 def test_an_overflow_is_a_refusal_with_its_cause(cli):
@@ -124,7 +126,7 @@ def test_an_overflow_is_a_refusal_with_its_cause(cli):
 
 @st.composite
 def odd_records(draw):
-    """Two units read four times, at any scale and offset, with stalls, slips and gaps. One size, one program."""
+    """Two units read four times, at any scale and offset, with stalls, slips and gaps."""
     steps = st.sampled_from([0, 0, 1e-9, 0.1, 1, 1, 1.3, 2, 50, -0.1, -1])
     clock, gauge = (draw(st.sampled_from([1e-60, 1e-6, 1, 1, 1, 1e7, 1e80])) for _ in range(2))
     epoch, start = (draw(st.sampled_from([0, 0, 1, 12, 2004, 120_000, 1.6e9])) for _ in range(2))
