@@ -14,15 +14,20 @@ if TYPE_CHECKING:
     from jaxcbm._analysis.choose import choose_resolution as choose_resolution
     from jaxcbm._analysis.conditional import conditional_probabilities as conditional_probabilities
     from jaxcbm._analysis.endings import endings as endings
+    from jaxcbm._analysis.evaluate import Evaluation as Evaluation
     from jaxcbm._analysis.evaluate import cost_rate as cost_rate
     from jaxcbm._analysis.evaluate import evaluate as evaluate
     from jaxcbm._analysis.grid import grid as grid
+    from jaxcbm._analysis.simulate import Simulation as Simulation
     from jaxcbm._analysis.simulate import simulate as simulate
+    from jaxcbm._analysis.yardsticks import Yardsticks as Yardsticks
     from jaxcbm._analysis.yardsticks import yardsticks as yardsticks
     from jaxcbm._inference import fit as fit
+    from jaxcbm._inference.result import Fit as Fit
     from jaxcbm._io.study import Study as Study
     from jaxcbm._io.study import example as example
     from jaxcbm._io.study import load_study as load_study
+    from jaxcbm._model.endings import Endings as Endings
     from jaxcbm._model.policy import Policy as Policy
     from jaxcbm._model.policy import Schedule as Schedule
     from jaxcbm._model.problem import Costs as Costs
@@ -30,11 +35,15 @@ if TYPE_CHECKING:
     from jaxcbm._model.problem import GaussianNoise as GaussianNoise
     from jaxcbm._model.problem import Problem as Problem
     from jaxcbm._optimize import optimize as optimize
+    from jaxcbm._optimize.optimum import Optimum as Optimum
     from jaxcbm._optimize.risk import risk_curve as risk_curve
+    from jaxcbm._optimize.robustness import Robustness as Robustness
     from jaxcbm._optimize.robustness import robustness as robustness
     from jaxcbm._optimize.schedule import optimize_schedule as optimize_schedule
     from jaxcbm._optimize.sensitivity import sensitivity as sensitivity
+    from jaxcbm._optimize.uncertainty import Uncertainty as Uncertainty
     from jaxcbm._optimize.uncertainty import uncertainty as uncertainty
+    from jaxcbm._processes import Process as Process
     from jaxcbm._processes.gamma import GammaProcess as GammaProcess
     from jaxcbm._processes.inverse_gaussian import InverseGaussianProcess as InverseGaussianProcess
     from jaxcbm._processes.wiener import WienerProcess as WienerProcess
@@ -43,16 +52,25 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Costs": "_model.problem",
+    "Endings": "_model.endings",
+    "Evaluation": "_analysis.evaluate",
+    "Fit": "_inference.result",
     "GammaProcess": "_processes.gamma",
     "Gauge": "_model.problem",
     "GaussianNoise": "_model.problem",
     "InverseGaussianProcess": "_processes.inverse_gaussian",
+    "Optimum": "_optimize.optimum",
     "Policy": "_model.policy",
     "Problem": "_model.problem",
+    "Process": "_processes",
     "Resolution": "_state.resolution",
+    "Robustness": "_optimize.robustness",
     "Schedule": "_model.policy",
+    "Simulation": "_analysis.simulate",
     "Study": "_io.study",
+    "Uncertainty": "_optimize.uncertainty",
     "WienerProcess": "_processes.wiener",
+    "Yardsticks": "_analysis.yardsticks",
     "choose_resolution": "_analysis.choose",
     "conditional_probabilities": "_analysis.conditional",
     "cost_rate": "_analysis.evaluate",
@@ -69,8 +87,8 @@ _HOMES = {
     "sensitivity": "_optimize.sensitivity",
     "simulate": "_analysis.simulate",
     "sweep": "_sweep.sweep",
-    "yardsticks": "_analysis.yardsticks",
     "uncertainty": "_optimize.uncertainty",
+    "yardsticks": "_analysis.yardsticks",
 }
 
 __all__ = ["InputError", "LimitError", "__version__"]

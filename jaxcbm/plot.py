@@ -1,8 +1,4 @@
-"""The report's pictures. Each function draws on `ax`, or on a new figure, and returns the axes.
-
-A `study` is a `Study`, for its units and scale, or a bare `Problem`. A `policy` is one of the problem,
-as `optimize` returns it; without one, the best within the study's `search` is found first.
-"""
+"""The report's pictures. Each function draws on Matplotlib axes, and changes no global setting."""
 
 import dataclasses
 from typing import Any
@@ -40,22 +36,74 @@ __all__ = [
 
 
 def strategies(study: Study | Problem, *, ax: Axes | None = None) -> Axes:
-    """The best cost rate of each strategy, beside replacement by age and running to failure."""
+    """Draw the best cost rate of each strategy, beside replacement by age and running to failure.
+
+    Args:
+        study: A `Study`, for its units, its scale and its search, or a bare `Problem`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `study` is neither a study nor a problem.
+        LimitError: If the problem lies outside the supported range.
+
+    Example:
+        >>> from jaxcbm import plot
+        >>> plot.strategies(cbm.example("blade")).get_xlabel()
+        'Cost rate (EUR per month)'
+    """
     found = _answer(study)
     return draw_options(axes(ax), found.study, found.allowed_rates, found.recommended.key)
 
 
 def cost_surface(study: Study | Problem, policy: Policy | None = None, *, ax: Axes | None = None) -> Axes:
-    """The extra cost over interval and threshold, with the region within 1 % and its best round numbers.
+    """Draw the extra cost over interval and threshold, with the region within 1 % and its round numbers.
 
     Each point has its own best m within the policy's strategy.
+
+    Args:
+        study: A `Study`, for its units, its scale and its search, or a bare `Problem`.
+        policy: An evenly spaced policy, with its threshold as wear. By default, the best one.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If an argument is invalid, or the policy is not evenly spaced.
+        LimitError: If the problem lies outside the supported range.
+
+    Example:
+        >>> from jaxcbm import plot
+        >>> plot.cost_surface(cbm.example("blade"), cbm.Policy(tau=5.3, d_pm=16, m=5)).get_ylabel()
+        'Replace above (cm)'
     """
     around = surface(_study(study), policy or _answer(study).periodic.policy)
     return draw_surface(axes(ax), around, "Policy" if policy else "Best")
 
 
 def cost_against_m(study: Study | Problem, policy: Policy | None = None, *, ax: Axes | None = None) -> Axes:
-    """The cost rate for each number of cheap inspections, at the policy's interval and threshold."""
+    """Draw the cost rate for each number of cheap inspections, at the policy's interval and threshold.
+
+    Args:
+        study: A `Study`, for its units, its scale and its search, or a bare `Problem`.
+        policy: An evenly spaced policy, with its threshold as wear. By default, the best one.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If an argument is invalid, or the policy is not evenly spaced.
+        LimitError: If the problem lies outside the supported range.
+
+    Example:
+        >>> from jaxcbm import plot
+        >>> plot.cost_against_m(cbm.example("blade"), cbm.Policy(tau=5.3, d_pm=16, m=5)).get_ylabel()
+        'Cost rate (EUR per month)'
+    """
     around = surface(_study(study), policy or _answer(study).periodic.policy)
     return draw_against_m(axes(ax), around, "Policy" if policy else "Best")
 
@@ -68,33 +116,125 @@ def sample_paths(
     key: Any = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Simulated lives with their readings. `key` is a `jax.random.key`, or a seed."""
+    """Draw simulated lives with their readings.
+
+    Args:
+        study: A `Study`, for its units, its scale and its search, or a bare `Problem`.
+        policy: A policy of the problem, with its threshold as wear. By default, the best one.
+        count: How many units to simulate, from 1 to 1,000.
+        key: A `jax.random.key`, or a whole number as its seed.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If an argument is invalid.
+        LimitError: If a life holds more than 10,000 inspections.
+
+    Example:
+        >>> from jaxcbm import plot
+        >>> plot.sample_paths(cbm.example("blade"), cbm.Policy(tau=5.3, d_pm=16, m=5)).get_xlabel()
+        'Age (months)'
+    """
     study, policy = _study(study), policy or _answer(study).best.policy
     lives = paths.sample_paths(study.problem, policy, key=key, count=count)
     return draw_paths(axes(ax), study, policy, lives)
 
 
 def endings(study: Study | Problem, policy: AnyPolicy | None = None, *, ax: Axes | None = None) -> Axes:
-    """The chance of each way that a cycle ends."""
+    """Draw the chance of each way that a cycle ends.
+
+    Args:
+        study: A `Study`, for its units, its scale and its search, or a bare `Problem`.
+        policy: A policy of the problem, with its threshold as wear. By default, the best one.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If an argument is invalid.
+        LimitError: If the problem lies outside the supported range.
+
+    Example:
+        >>> from jaxcbm import plot
+        >>> plot.endings(cbm.example("blade"), cbm.Policy(tau=5.3, d_pm=16, m=5)).get_xlabel()
+        'Share of units (%)'
+    """
     chances = cbm.endings(_study(study).problem, policy or _answer(study).best.policy)
     return draw_endings(axes(ax), chances)
 
 
 def cost_against_risk(study: Study | Problem, *, ax: Axes | None = None) -> Axes:
-    """The least cost rate for each chance of failing in service."""
+    """Draw the least cost rate for each chance of failing in service.
+
+    Args:
+        study: A `Study`, for its units, its scale and its search, or a bare `Problem`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `study` is neither a study nor a problem.
+        LimitError: If the problem lies outside the supported range.
+
+    Example:
+        >>> from jaxcbm import plot
+        >>> plot.cost_against_risk(cbm.example("blade")).get_xlabel()
+        'Chance that a unit fails in service'
+    """
     found = _answer(study)
     curve, best = Details(found).risk_curve, found.recommended
     return draw_risk(axes(ax), found.study, curve, (best.p_cm, best.cost_rate))
 
 
 def sensitivity(study: Study | Problem, *, ax: Axes | None = None) -> Axes:
-    """The per cent change in the best cost rate when an input rises by 1 %, for the ten that matter most."""
+    """Draw the per cent change in the best cost rate for 1 % more of an input, for the ten largest.
+
+    Args:
+        study: A `Study`, for its units, its scale and its search, or a bare `Problem`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `study` is neither a study nor a problem.
+        LimitError: If the problem lies outside the supported range.
+
+    Example:
+        >>> from jaxcbm import plot
+        >>> plot.sensitivity(cbm.example("blade")).get_xlabel()
+        'Change in cost (%)'
+    """
     found = _answer(study)
     return draw_sensitivity(axes(ax), found.study, found.sensitivity)
 
 
 def fitted_band(fit: Fit, *, d_cm: float | None = None, ax: Axes | None = None) -> Axes:
-    """Each unit's readings against the mean and the 90 % band of the fitted process."""
+    """Draw each unit's readings against the mean and the 90 % band of the fitted process.
+
+    Args:
+        fit: What `jaxcbm.fit` returned.
+        d_cm: The level at which a unit fails, on the readings' scale, to draw as a line.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `fit` is not a `Fit`.
+
+    Example:
+        >>> from jaxcbm import plot
+        >>> fit = cbm.fit([1, 2, 3, 4, 5, 6], [0.4, 1.1, 1.3, 2.2, 2.4, 3.1], exponent=1)
+        >>> plot.fitted_band(fit, d_cm=4).get_xlabel()
+        'Age'
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit must be what jaxcbm.fit returns, not {fit!r:.60}")
     return draw_fit(ax, fit, band(fit), Units(), d_cm)
 
 

@@ -1,8 +1,9 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run and print what it shows, and its links lead somewhere."""
 
 import re
 import runpy
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -11,25 +12,52 @@ from jaxcbm.__main__ import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# In these pages, a block of text shows lines that the commands before it print.
+WITH_OUTPUT = ("README.md", "tutorial.md")
+COMMAND = re.compile(r"^(?:\$|\./run) jaxcbm (.*?)(?: > (\S+))?$", re.MULTILINE)
 
 
 def blocks(page):
-    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+    languages = "python|console|sh|text" if page.name in WITH_OUTPUT else "python|console"
+    return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def words(line):
+    return [float(word) if re.fullmatch(r"-?\d+\.\d+", word) else word for word in line.split()]
+
+
+def not_printed(shown, printed):
+    """The first line shown that is not printed, in that order. A fifth digit may differ between machines."""
+    lines = map(words, printed.splitlines())
+    wanted = filter(str.strip, shown.splitlines())
+    return next((line for line in wanted if pytest.approx(words(line), rel=1e-4) not in lines), None)
+
+
+def test_output_may_be_shortened_but_not_changed():
+    printed = "Inspect every 5.14 months.\n\n  Fails   7.37 %\nRate 0.108024\n"
+    assert not_printed("Inspect every 5.14 months.\nRate  0.108025", printed) is None
+    assert not_printed("Fails 7.38 %", printed) == "Fails 7.38 %"
+    assert not_printed("Rate 0.108024\nFails 7.37 %", printed) == "Fails 7.37 %"
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
+def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
+    shutil.copytree(ROOT / "jaxcbm/examples", "jaxcbm/examples")
+    namespace, printed = {}, ""
     for language, code in blocks(page):
-        if language == "python":
+        if language == "text":
+            assert not_printed(code, printed) is None, printed
+            printed = ""
+        elif language == "python":
             exec(compile(code, page.name, "exec"), namespace)
-        for command, target in re.findall(r"^\$ jaxcbm (.*?)(?: > (\S+))?$", code, re.MULTILINE):
-            capsys.readouterr()
-            status, printed = main(shlex.split(command, comments=True)), capsys.readouterr()
-            assert status == 0, printed.err
+            printed += capsys.readouterr().out
+        for command, target in COMMAND.findall(code):
+            status, output = main(shlex.split(command, comments=True)), capsys.readouterr()
+            assert status == 0, output.err
+            printed += output.out
             if target:
-                Path(target).write_text(printed.out, encoding="utf-8")
+                Path(target).write_text(output.out, encoding="utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,11 +1,10 @@
 """Imports point one way, and the core stays light."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
-
-import pytest
 
 import jaxcbm
 
@@ -62,9 +61,7 @@ print(*{name.split(".")[0] for name in sys.modules} - before - set(sys.stdlib_mo
     ]
 
 
-@pytest.mark.parametrize("name", jaxcbm.__all__)
-def test_every_public_name_loads_and_is_in_the_reference(name):
-    assert getattr(jaxcbm, name)
-    assert name == "__version__" or f"`{name}" in (Path(__file__).parents[1] / "docs/python.md").read_text(
-        "utf-8"
-    )
+def test_the_reference_lists_every_public_name():
+    page = (Path(__file__).parents[1] / "docs/reference.md").read_text("utf-8")
+    public = {*jaxcbm.__all__, "plot"} - {"__version__"}
+    assert set(re.findall(r"^::: jaxcbm\.(\w+)$", page, re.MULTILINE)) == public

@@ -9,6 +9,9 @@ import sys
 from pathlib import Path
 
 import pytest
+import typer.main
+
+from jaxcbm._cli.app import app
 
 ROOT = Path(__file__).parents[1]
 PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
@@ -20,6 +23,11 @@ def run(*command, **options):
     done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def test_the_lowest_versions_are_tried_on_every_command():
+    script = (ROOT / ".ci/lowest").read_text("utf-8")
+    assert [name for name in typer.main.get_command(app).commands if f"jaxcbm {name} " not in script] == []
 
 
 def files(package):

@@ -1,4 +1,4 @@
-"""A policy's cost rate by Monte Carlo: a check on the engine that shares nothing with it."""
+"""A policy's cost rate by Monte Carlo: a check on the engine that uses no quadrature."""
 
 from __future__ import annotations
 
@@ -29,11 +29,24 @@ MOST_INTERVALS = 1e10
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Simulation(Displayed):
-    """Averages over simulated cycles. Those that `evaluate` also gives have the same meaning here.
+    """Averages over simulated cycles: NumPy numbers, or JAX arrays in traced code.
 
     Attributes:
-        standard_error: Of the cost rate, in its unit. It cannot know of an ending too rare to have occurred.
-        counts: How many of the cycles ended in each way.
+        cost_rate: The estimated cost per unit of time, as `evaluate` defines it.
+        standard_error: The standard error of the cost rate, in its unit. It cannot allow for an ending that
+            was too rare to occur.
+        length: The mean length of a cycle.
+        p_cm: The share of cycles that ended in failure.
+        n_imperfect: The mean number of imperfect inspections in a cycle.
+        n_perfect: The mean number of perfect inspections in a cycle.
+        availability: The share of time in working order.
+        counts: How many cycles ended in each way.
+        cycles: How many cycles were simulated.
+
+    Example:
+        >>> result = cbm.simulate(cbm.example("blade").problem, cbm.Policy(5.3, 16, 5), key=0, cycles=1000)
+        >>> print(sum(result.counts))
+        1000
     """
 
     cost_rate: Real
@@ -61,8 +74,24 @@ def simulate(
     input that would otherwise be refused gives NaN.
 
     Args:
-        key: A `jax.random.key`, or a whole number as its seed.
+        problem: The unit, its inspections and its costs.
+        policy: The `Policy` or `Schedule` to follow.
+        key: A `jax.random.key`, or a whole number as its seed. The same key gives the same result.
+        cycles: How many units to follow from new to their replacement.
         progress: Called with the number of cycles done so far, unless traced.
+
+    Returns:
+        The averages over the cycles, with the standard error of the cost rate.
+
+    Raises:
+        InputError: If an argument is invalid, or there are fewer than 2 cycles.
+        LimitError: If a long life holds more than 10⁶ inspections, or all cycles more than 10¹⁰.
+
+    Example:
+        >>> blade, policy = cbm.example("blade").problem, cbm.Policy(tau=5.3, d_pm=16, m=5)
+        >>> result = cbm.simulate(blade, policy, key=0, cycles=20_000)
+        >>> print(abs(result.cost_rate - cbm.cost_rate(blade, policy)) < 4 * result.standard_error)
+        True
     """
     if isinstance(cycles, bool) or not isinstance(cycles, numbers.Real) or cycles % 1 or cycles < 2:
         raise InputError(f"cycles must be a whole number, 2 or more, not {cycles!r}")

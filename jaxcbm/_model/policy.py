@@ -18,12 +18,23 @@ if TYPE_CHECKING:
 class Policy(Record):
     """Inspect every `tau`, the first `m` times in the cheap way, and replace at a reading above `d_pm`.
 
-    Attributes:
-        m: 0 is S0, all perfect. `math.inf` is SA, all imperfect.
+    Args:
+        tau: The time between inspections.
+        d_pm: The threshold, as wear. A higher reading has the unit replaced.
+        m: How many inspections are imperfect, before the perfect ones begin. 0 is the strategy S0,
+            `math.inf` is SA, and any other count is SB.
         first: The age at the first inspection, if it is not `tau`.
         stages: How many inspections each of the problem's `gauges` makes, after the `m` cheap ones and
             before the perfect ones. Without it the gauges are not used.
-        confirm: An alarm from any imperfect inspection calls a perfect one at once, which decides.
+        confirm: Whether an alarm from an imperfect inspection calls a perfect one at once, which decides.
+
+    Raises:
+        InputError: If a time is not above 0, the threshold is not finite, or a count is not whole.
+
+    Example:
+        >>> policy = cbm.Policy(tau=5.3, d_pm=16, m=5)
+        >>> print(f"{cbm.cost_rate(cbm.example('blade').problem, policy):.0f} EUR a month")
+        6887 EUR a month
     """
 
     tau: Real = number(POSITIVE)
@@ -34,21 +45,58 @@ class Policy(Record):
     confirm: bool = static(default=False)
 
     def age(self, n: Int[Array, "*any"]) -> Float[Array, "*any"]:
-        """The age at inspection n = 1, 2, …, and 0 for n = 0."""
+        """When an inspection is made.
+
+        Args:
+            n: The inspection's number, from 1.
+
+        Returns:
+            The unit's age at that inspection, and 0 for n = 0.
+
+        Example:
+            >>> print(cbm.Policy(tau=5, d_pm=16, m=2, first=20).age(3))
+            30.0
+        """
         if self.first is None:
             return n * self.tau
         return jnp.where(n > 0, self.first + (n - 1) * self.tau, 0)
 
     def threshold(self, n: Int[Array, "*any"]) -> Float[Array, "*any"]:
-        """The threshold at inspection n = 1, 2, …"""
+        """The reading above which an inspection has the unit replaced.
+
+        Args:
+            n: The inspection's number, from 1.
+
+        Returns:
+            The threshold, as wear.
+
+        Example:
+            >>> print(cbm.Policy(tau=5, d_pm=16, m=2, first=20).threshold(3))
+            16.0
+        """
         return jnp.broadcast_to(self.d_pm, jnp.shape(n))
 
 
 class Schedule(Record):
     """A policy in which every inspection has its own age and threshold.
 
-    After the last one listed, its interval and threshold repeat. `m`, `stages` and `confirm` are as in
-    `Policy`.
+    After the last inspection that is listed, its interval and its threshold repeat.
+
+    Args:
+        times: The unit's age at each inspection, in rising order.
+        d_pm: The threshold of each inspection, as wear, or one threshold for all.
+        m: How many inspections are imperfect, before the perfect ones begin.
+        stages: How many inspections each of the problem's `gauges` makes, as in `Policy`.
+        confirm: Whether an alarm calls a perfect inspection, as in `Policy`.
+
+    Raises:
+        InputError: If the times do not rise from above 0, the thresholds do not match them in number,
+            or a count is not whole.
+
+    Example:
+        >>> schedule = cbm.Schedule(times=[20, 26, 31], d_pm=[15, 16, 16.5], m=2)
+        >>> print(schedule.tau)
+        5.0
     """
 
     times: Real = number(POSITIVE, many=True)
@@ -76,12 +124,34 @@ class Schedule(Record):
         return self.times[-1] - (self.times[-2] if len(self.times) > 1 else 0)
 
     def age(self, n: Int[Array, "*any"]) -> Float[Array, "*any"]:
-        """The age at inspection n = 1, 2, …, and 0 for n = 0."""
+        """When an inspection is made.
+
+        Args:
+            n: The inspection's number, from 1.
+
+        Returns:
+            The unit's age at that inspection, and 0 for n = 0.
+
+        Example:
+            >>> print(cbm.Schedule(times=[20, 26], d_pm=[15, 16], m=2).age(3))
+            32.0
+        """
         listed = jnp.minimum(n, len(self.times))
         return jnp.pad(self.times, (1, 0))[listed] + (n - listed) * self.tau
 
     def threshold(self, n: Int[Array, "*any"]) -> Float[Array, "*any"]:
-        """The threshold at inspection n = 1, 2, …"""
+        """The reading above which an inspection has the unit replaced.
+
+        Args:
+            n: The inspection's number, from 1.
+
+        Returns:
+            The threshold, as wear.
+
+        Example:
+            >>> print(cbm.Schedule(times=[20, 26], d_pm=[15, 16], m=2).threshold(3))
+            16.0
+        """
         return jnp.asarray(self.d_pm)[jnp.clip(n, 1, len(self.times)) - 1]
 
 

@@ -6,7 +6,20 @@ from jaxcbm._model.record import FINITE, NOT_NEGATIVE, POSITIVE, Real, Record, n
 
 
 class GaussianNoise(Record):
-    """At level x an imperfect inspection reads x + bias + Normal(0, sigma² + (growth·x)²)."""
+    """The error of an imperfect inspection. At wear x it reads x + bias + Normal(0, sigma² + (growth·x)²).
+
+    Args:
+        sigma: The standard deviation of the error on a new unit. It may be 0.
+        bias: How much too high the reading is on average.
+        growth: How fast the standard deviation grows with the wear.
+
+    Raises:
+        InputError: If a number is not finite, or `sigma` or `growth` is negative.
+
+    Example:
+        >>> cbm.GaussianNoise(sigma=1, bias=0.3)
+        GaussianNoise(sigma=1.0, bias=0.3, growth=None)
+    """
 
     sigma: Real = number(NOT_NEGATIVE)
     bias: Real | None = number(FINITE, default=None)
@@ -14,10 +27,23 @@ class GaussianNoise(Record):
 
 
 class Costs(Record):
-    """The price of each kind of inspection and replacement.
+    """The price of each kind of inspection and replacement, in one currency.
 
-    Giving `downtime`, a cost per unit of time (0 will do), makes failures hidden: a failed unit stands
-    until the next inspection, which is paid for and always finds it.
+    Args:
+        imperfect: The price of one cheap inspection, which reads the level with an error.
+        perfect: The price of one accurate inspection, which reads it exactly.
+        preventive: The price of a planned replacement.
+        corrective: The price of a replacement after a failure, with all that the failure costs.
+        downtime: The cost for each unit of time that a failed unit stands. Giving it, even as 0, makes
+            failures hidden: the next inspection is paid for, and always finds them.
+
+    Raises:
+        InputError: If a price is negative or not finite.
+
+    Example:
+        >>> costs = cbm.Costs(imperfect=2000, perfect=3000, preventive=225_000, corrective=440_000)
+        >>> costs == cbm.example("blade").problem.costs
+        True
     """
 
     imperfect: Real = number(NOT_NEGATIVE)
@@ -28,7 +54,21 @@ class Costs(Record):
 
 
 class Gauge(Record):
-    """A further kind of inspection, with its own noise and price."""
+    """A further kind of inspection, between the cheap one and the perfect one.
+
+    Args:
+        noise: The error of its readings.
+        price: The price of one inspection with it.
+
+    Raises:
+        InputError: If `noise` is not a `GaussianNoise`, or the price is negative or not finite.
+
+    Example:
+        >>> ultrasound = cbm.Gauge(cbm.GaussianNoise(sigma=0.4), price=2400)
+        >>> blade = cbm.example("blade").problem.replace(gauges=[ultrasound])
+        >>> blade.gauges[0].price
+        2400.0
+    """
 
     noise: GaussianNoise
     price: Real = number(NOT_NEGATIVE)
@@ -39,13 +79,29 @@ class Gauge(Record):
 
 
 class Problem(Record):
-    """A unit that wears from 0 by `process`, and fails on passing `d_cm`.
+    """A unit that wears from 0 until it fails, with the ways to inspect it and what they cost.
 
-    Attributes:
-        noise: That of the cheap, imperfect inspection.
+    Args:
+        process: How the unit wears.
+        d_cm: The wear at which it fails.
+        noise: The error with which a cheap, imperfect inspection reads the wear.
+        costs: The prices of inspections and replacements.
         gauges: Kinds of inspection between the cheap one and the perfect one, in their order of use.
         interest: A continuous discount rate per unit of time. With it, a cost rate is the constant rate
             that has the same expected present cost as the policy.
+
+    Raises:
+        InputError: If a part has the wrong type, `d_cm` is not above 0, or `interest` is negative.
+
+    Example:
+        >>> blade = cbm.Problem(
+        ...     process=cbm.GammaProcess(shape=0.542, rate=1.147),
+        ...     d_cm=20,
+        ...     noise=cbm.GaussianNoise(sigma=1),
+        ...     costs=cbm.Costs(imperfect=2000, perfect=3000, preventive=225_000, corrective=440_000),
+        ... )
+        >>> print(f"{blade.nominal_life:.1f} months")
+        42.3 months
     """
 
     process: Process

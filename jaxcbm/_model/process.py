@@ -1,18 +1,15 @@
-"""What a wear process supplies to the engine, the simulator and the fit.
-
-All but `moments` and `from_moments` work in *standard form*. Levels are in units of d_cm, so the unit fails
-at 1, and the clock is (age / nominal life)^exponent. Over a clock step s the wear then has mean s and
-variance s / steadiness, and the steadiness is the law's only parameter.
-"""
+"""What a wear process supplies to the engine, the simulator and the fit."""
 
 from __future__ import annotations
 
+import dataclasses
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 
-from jaxcbm._model.record import Real, Record
+from jaxcbm._errors import InputError
+from jaxcbm._model.record import POSITIVE, Real, Record, number
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float
@@ -24,12 +21,40 @@ BRIDGE_SURPRISE = 27.0
 # The step in which a simulated failure lies is halved down to this. The bias is about its square.
 _FINEST_STEP = 2.0**-16
 
+# Every process that has been defined, by its kind.
+PROCESSES: dict[str, type[Process]] = {}
+
 
 class Process(Record):
-    """Wear with independent increments on the clock t^exponent."""
+    """Wear with independent increments on the clock t^exponent. Subclass it to add a process.
+
+    A subclass is a frozen dataclass and a pytree. Its annotated fields are its parameters, each a number
+    above 0, and one of them is `exponent`. Setting `kind` makes it known to study files and to `fit`.
+
+    All methods but `moments` and `from_moments` work in *standard form*. Levels are in units of d_cm, so the
+    unit fails at 1, and the clock is (age / nominal life)^exponent. Over a clock step s the wear then has
+    mean s and variance s / steadiness, and the steadiness is the law's only parameter.
+
+    Raises:
+        InputError: If a parameter is not a finite number above 0, or `kind` is that of a built-in process.
+
+    Example:
+        The start of a process. `examples/shock_process.py` is a whole one.
+
+        >>> class QuotedWear(cbm.Process):
+        ...     mean: float
+        ...     deviation: float
+        ...     exponent: float = 1.0
+        ...
+        ...     def moments(self):
+        ...         return self.mean, self.deviation**2
+        >>> blade = cbm.example("blade").problem.replace(process=QuotedWear(mean=0.5, deviation=0.6))
+        >>> blade.nominal_life
+        40.0
+    """
 
     kind: ClassVar[str]
-    """Its name in study files."""
+    """Its name in study files, in lower case with underscores."""
     monotone: ClassVar[bool] = True
     """Whether the level never falls."""
     gaussian: ClassVar[bool] = False
@@ -45,6 +70,15 @@ class Process(Record):
 
         @property
         def exponent(self) -> Real: ...
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+            field.metadata = field.metadata or number(POSITIVE).metadata
+        if "kind" in vars(cls):
+            if cls.kind in PROCESSES and PROCESSES[cls.kind].__module__.startswith("jaxcbm."):
+                raise InputError(f"kind cannot be {cls.kind!r}, which is a built-in process")
+            PROCESSES[cls.kind] = cls
 
     def moments(self) -> tuple[Real, Real]:
         """The mean and the variance of the wear over one unit of t^exponent, in the user's units."""

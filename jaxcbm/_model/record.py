@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import numbers
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
 
@@ -106,9 +107,12 @@ class Record:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         moving = [field.name for field in fields if field.name not in fixed]
+        # Compiled programs are kept under the structure of their arguments, which names a class and not its
+        # code. A class from outside the package may have been edited since, so each definition is new.
+        edition = None if cls.__module__.startswith("jaxcbm.") else os.urandom(8).hex()
 
         def flatten(record: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(record, n) for n in moving], tuple(getattr(record, n) for n in fixed)
+            return [getattr(record, n) for n in moving], (edition, *(getattr(record, n) for n in fixed))
 
         def flatten_with_keys(record: Any) -> tuple[Any, tuple[Any, ...]]:
             children, structure = flatten(record)
@@ -116,7 +120,7 @@ class Record:
 
         def unflatten(structure: Any, children: Any) -> Any:
             record = object.__new__(cls)
-            vars(record).update(zip(fixed + moving, (*structure, *children), strict=True))
+            vars(record).update(zip(fixed + moving, (*structure[1:], *children), strict=True))
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -154,7 +158,23 @@ class Record:
         return jnp.all(jnp.stack([jnp.all(rule.holds(value)) for _, value, rule in self.numbers()]))
 
     def replace(self, changes: dict[str, Any] | None = None, /, **fields: Any) -> Self:
-        """A checked copy with other values: `replace(d_cm=12)` or `replace({"noise.sigma": 0.5})`."""
+        """A checked copy with other values.
+
+        Args:
+            changes: New values by their dotted names, which reach into the parts.
+            **fields: New values of whole fields.
+
+        Returns:
+            The copy. The original is unchanged.
+
+        Raises:
+            InputError: If a name is unknown, or a value is not allowed.
+
+        Example:
+            >>> blade = cbm.example("blade").problem.replace({"noise.sigma": 0.5}, d_cm=25)
+            >>> blade.noise.sigma, blade.d_cm
+            (0.5, 25.0)
+        """
         record = self
         for name, value in {**(changes or {}), **fields}.items():
             record = _replaced(record, name.split("."), value, "")

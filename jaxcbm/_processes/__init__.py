@@ -1,10 +1,8 @@
-"""The wear processes, one a file. `_model/process.py` says what each supplies."""
+"""The built-in wear processes, one a file. Importing a process enters it in `PROCESSES`."""
 
-from jaxcbm._model.process import Process
+from jaxcbm._model.process import PROCESSES, Process
 from jaxcbm._processes.gamma import GammaProcess
 from jaxcbm._processes.inverse_gaussian import InverseGaussianProcess
 from jaxcbm._processes.wiener import WienerProcess
 
-PROCESSES: dict[str, type[Process]] = {
-    process.kind: process for process in (GammaProcess, InverseGaussianProcess, WienerProcess)
-}
+__all__ = ["PROCESSES", "GammaProcess", "InverseGaussianProcess", "Process", "WienerProcess"]

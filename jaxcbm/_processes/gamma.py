@@ -20,7 +20,22 @@ if TYPE_CHECKING:
 
 
 class GammaProcess(Process):
-    """Over a step s of the clock t^exponent, the wear is Gamma(shape·s, rate), with mean shape·s / rate."""
+    """Wear that only rises, by many small jumps and a few large ones.
+
+    Over a step s of the clock t^exponent, the wear is Gamma(shape·s, rate), with mean shape·s / rate.
+
+    Args:
+        shape: The shape of the gamma law over one unit of the clock.
+        rate: Its rate, which is 1 / scale, per unit of wear.
+        exponent: The power of age in the clock. Above 1 the wear speeds up, and below 1 it slows down.
+
+    Raises:
+        InputError: If a parameter is not a finite number above 0.
+
+    Example:
+        >>> cbm.GammaProcess(shape=3, rate=2).moments()  # the mean and the variance at age 1
+        (1.5, 0.75)
+    """
 
     shape: Real = number(POSITIVE)
     rate: Real = number(POSITIVE)

@@ -21,7 +21,22 @@ if TYPE_CHECKING:
 
 
 class InverseGaussianProcess(Process):
-    """Over a step s of the clock t^exponent, the wear is IG(mean·s, shape·s²): variance mean³·s / shape."""
+    """Wear that only rises, with a heavier tail than gamma wear.
+
+    Over a step s of the clock t^exponent, the wear is IG(mean·s, shape·s²), with variance mean³·s / shape.
+
+    Args:
+        mean: The mean wear over one unit of the clock.
+        shape: The shape of the inverse Gaussian law over one unit. The larger it is, the steadier the wear.
+        exponent: The power of age in the clock. Above 1 the wear speeds up, and below 1 it slows down.
+
+    Raises:
+        InputError: If a parameter is not a finite number above 0.
+
+    Example:
+        >>> cbm.InverseGaussianProcess(mean=2, shape=16).moments()  # the mean and the variance at age 1
+        (2.0, 0.5)
+    """
 
     mean: Real = number(POSITIVE)
     shape: Real = number(POSITIVE)

@@ -26,7 +26,22 @@ def _stays_below(steadiness: Real, step: Real, gap_before: Real, gap_after: Real
 
 
 class WienerProcess(Process):
-    """Over a step s of the clock t^exponent, the wear is Normal(drift·s, diffusion²·s)."""
+    """Wear that can fall as well as rise. A unit fails when it first touches the failure level.
+
+    Over a step s of the clock t^exponent, the wear is Normal(drift·s, diffusion²·s).
+
+    Args:
+        drift: The mean wear over one unit of the clock.
+        diffusion: The standard deviation of the wear over one unit.
+        exponent: The power of age in the clock. Above 1 the wear speeds up, and below 1 it slows down.
+
+    Raises:
+        InputError: If a parameter is not a finite number above 0.
+
+    Example:
+        >>> cbm.WienerProcess(drift=1, diffusion=0.5).moments()  # the mean and the variance at age 1
+        (1.0, 0.25)
+    """
 
     drift: Real = number(POSITIVE)
     diffusion: Real = number(POSITIVE)

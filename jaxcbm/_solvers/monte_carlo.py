@@ -1,5 +1,6 @@
-"""Playing a policy out with random draws. This shares no formula with the engine, so that it can check it.
+"""Simulating a policy with random draws, as a check on the engine.
 
+The two share the problem's standard form and, for Wiener wear, the chance of touching failure within a step.
 Ages are in nominal lives and levels in units of d_cm, as the processes' draws expect.
 """
 
@@ -68,7 +69,7 @@ class Rules(NamedTuple):
 
 
 def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
-    """The rules of the game, on the host unless something is traced."""
+    """The problem and the policy in standard form, on the host unless something is traced."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem (a study has one, as `.problem`), not {problem!r:.60}")
     if not isinstance(policy, Policy | Schedule):
