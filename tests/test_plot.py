@@ -10,16 +10,9 @@ import jaxcbm as cbm
 from jaxcbm import plot
 from jaxcbm._model.search import Search
 from jaxcbm._optimize.surface import surface
-from jaxcbm._runtime.cache import caching
 
 STUDY = dataclasses.replace(cbm.example("blade"), start=50.0, direction="falling")
 POLICY = cbm.Policy(5.3, 16, 5)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _programs_that_the_commands_compiled():
-    with caching():
-        yield
 
 
 @pytest.fixture

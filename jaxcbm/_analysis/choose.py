@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,7 +12,8 @@ from jaxcbm._analysis.arguments import as_floats, check_problem
 from jaxcbm._analysis.grid import axes, gridded
 from jaxcbm._errors import InputError
 from jaxcbm._model.record import FINITE, POSITIVE, on_host, require
-from jaxcbm._solvers.choice import adapt, guess, guess_for_search
+from jaxcbm._solvers.choice import guess, guess_for_search
+from jaxcbm._solvers.refinement import adapt
 
 if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
@@ -55,7 +57,7 @@ def choose_resolution(problem: Problem, tau: Any = None, d_pm: Any = None) -> Re
         raise InputError("choose_resolution needs known values: call it outside jit and vmap")
     problem = known[0]
     if tau is None:
-        return guess_for_search(problem)
+        return guess_for_search(problem, safe=True)
     tau, d_pm = (
         np.concatenate([np.ravel(x) for x in jax.tree.leaves(v)] or [np.zeros(0)]) for v in known[1:]
     )
@@ -75,4 +77,4 @@ def choose_resolution(problem: Problem, tau: Any = None, d_pm: Any = None) -> Re
         return None, np.stack(errors)
 
     with jax.core.eval_context():  # the values are known, even if this is called while a function is traced
-        return adapt(try_out, guess(problem, tau.min(), tau.max()))[1]
+        return adapt(try_out, partial(guess, problem, tau.min(), tau.max()))[1]

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._analysis.evaluate import answer
+from jaxcbm._analysis.evaluate import ask
 from jaxcbm._errors import InputError, LimitError
+from jaxcbm._runtime.programs import program
 from jaxcbm._solvers.estimate import flagged, is_sound
 from jaxcbm._solvers.links import BELOW, FALSE_NEGATIVE, TRUE_NEGATIVE, Interval, first_interval, links
 from jaxcbm._solvers.pairwise import inspections_of
@@ -60,7 +61,7 @@ def _joint(problem: Problem, policy: Policy, resolution: Resolution, count: int)
 
     def on_block(before: Interval, n: Array) -> tuple[Interval, tuple[Array, Array]]:
         link = links(inspections, n, before)
-        failed, arrived = link.before.readouts[..., FAILED].T, link.before.readouts[..., INSPECTED].T
+        failed, arrived = link.before.rewards[..., FAILED].T, link.before.rewards[..., INSPECTED].T
         still_below = link.after.chances[:, BELOW]
         joint = ConditionalProbabilities(
             tn_given_tn=link.true_negative,
@@ -84,12 +85,12 @@ def _joint(problem: Problem, policy: Policy, resolution: Resolution, count: int)
     return jax.tree.map(lambda x: x.reshape(n.size, -1)[:count].T, parts)
 
 
-@partial(jax.jit, static_argnums=(0, 3, 4))
+@program(0, 3, 4)
 def _conditional(
     count: int, problem: Problem, policy: Policy, resolution: Resolution, method: str
 ) -> tuple[ConditionalProbabilities, Array]:
     joint, given = _joint(problem, policy, resolution, count)
-    rough = _joint(*jax.lax.stop_gradient((problem, policy)), resolution.companion(), count)
+    rough = _joint(*jax.lax.stop_gradient((problem, policy)), resolution.lower_order(), count)
     rounding = 16 * jnp.finfo(joint.dtype).eps
     error = jax.lax.stop_gradient(abs(joint - rough[0]) + abs(given - rough[1])) + rounding
     error = jnp.where(is_sound(problem, policy.replace(m=1), resolution) & (error >= 0), error, jnp.inf)
@@ -110,4 +111,4 @@ def conditional_probabilities(
         raise InputError(f"inspections must be a whole number, 1 or more, not {inspections!r}")
     if inspections > MOST_INSPECTIONS:
         raise LimitError(f"inspections is {inspections:,}, and the limit is {MOST_INSPECTIONS:,}")
-    return answer(partial(_conditional, int(inspections)), problem, policy, "pairwise", resolution)
+    return ask(partial(_conditional, int(inspections)), problem, policy, "pairwise", resolution)

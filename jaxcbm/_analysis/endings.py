@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from jaxcbm._analysis.evaluate import answer
+from jaxcbm._analysis.evaluate import ask
 from jaxcbm._model.endings import Endings
 from jaxcbm._runtime.programs import program
 from jaxcbm._solvers.estimate import flagged, is_sound
@@ -25,9 +25,9 @@ if TYPE_CHECKING:
 def _endings(
     problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
 ) -> tuple[Endings, Array]:
-    solve, resolution = method_named(method).endings, resolution.in_pieces()
+    solve, resolution = method_named(method).endings, resolution.with_jumps()
     chances = jnp.stack(solve(problem, policy, resolution))
-    rough = jnp.stack(solve(*jax.lax.stop_gradient((problem, policy)), resolution.companion()))
+    rough = jnp.stack(solve(*jax.lax.stop_gradient((problem, policy)), resolution.lower_order()))
     error = jax.lax.stop_gradient(jnp.maximum(abs(chances - rough).max(), abs(chances.sum() - 1)))
     error = jnp.where(is_sound(problem, policy, resolution) & (error >= 0), error, jnp.inf)
     return Endings(*flagged(jnp.clip(chances, 0, 1), error, resolution)), error
@@ -37,4 +37,4 @@ def endings(
     problem: Problem, policy: AnyPolicy, *, method: str = "exact", resolution: Resolution | None = None
 ) -> Endings:
     """The probability of each way that a cycle ends. Accuracy is as for `evaluate`, but absolute."""
-    return answer(_endings, problem, policy, method, resolution)
+    return ask(_endings, problem, policy, method, resolution)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -13,10 +14,12 @@ import numpy as np
 from jaxcbm._analysis.arguments import as_floats, check_policy, check_problem
 from jaxcbm._model.display import Displayed
 from jaxcbm._model.policy import AnyPolicy, Schedule
-from jaxcbm._model.record import known
-from jaxcbm._runtime.programs import is_traced, program
-from jaxcbm._solvers.choice import adapt, guess_for, open_ended
+from jaxcbm._model.record import known, on_host
+from jaxcbm._runtime.programs import program
+from jaxcbm._runtime.tracing import is_traced
+from jaxcbm._solvers.choice import guess_for, guess_for_life, open_ended
 from jaxcbm._solvers.estimate import estimate, flagged
+from jaxcbm._solvers.refinement import adapt
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -88,7 +91,19 @@ def _intervals(policy: AnyPolicy) -> Any:
     return policy.tau if tau is None or first is None else np.array([tau, max(tau, first)])
 
 
-def answer(
+def guess_for_policy(problem: Problem, policy: AnyPolicy, method: str, *, safe: bool = False) -> Resolution:
+    """The first resolution to try for one policy."""
+    tau, safe = _intervals(policy), safe or method != "exact"
+    start = guess_for(problem, policy, tau, padded=True, safe=safe)
+    if is_traced((problem, policy)):
+        return start
+    if start.shares_tables:  # one program then serves every usual policy, and the winners of `optimize` too
+        usual = guess_for_life(on_host(problem), on_host(policy), np.asarray(tau), padded=True, safe=safe)
+        start = usual if usual.shares_tables else start
+    return open_ended(start)
+
+
+def ask(
     question: Callable[[Problem, AnyPolicy, Any, str], tuple[T, Array]],
     problem: Problem,
     policy: AnyPolicy,
@@ -101,10 +116,11 @@ def answer(
     problem, policy = as_floats((problem, policy))
     if resolution is not None:
         return question(problem, policy, resolution, method)[0]
-    start = guess_for(problem, policy, _intervals(policy), roomy=True)
-    if not is_traced((problem, policy)):
-        start = open_ended(start)
-    return adapt(lambda resolution: question(problem, policy, resolution, method), start)[0]
+    return adapt(
+        lambda resolution: question(problem, policy, resolution, method),
+        partial(guess_for_policy, problem, policy, method),
+        subject=((question, method), problem, policy),
+    )[0]
 
 
 def evaluate(
@@ -120,7 +136,7 @@ def evaluate(
         method: `"exact"`, or the paper's approximate `"pairwise"` chain.
         resolution: From `choose_resolution`.
     """
-    return answer(evaluated, problem, policy, method, resolution)
+    return ask(evaluated, problem, policy, method, resolution)
 
 
 def cost_rate(

@@ -15,43 +15,40 @@ from jaxcbm._analysis.arguments import as_floats, check_problem
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
 from jaxcbm._model.record import COUNT, FINITE, POSITIVE, as_vector, known, on_host, require
+from jaxcbm._numerics.devices import elements_at_once
 from jaxcbm._numerics.loops import by_chunks, in_chunks
-from jaxcbm._runtime.programs import is_traced, program
-from jaxcbm._solvers.choice import adapt, guess_for, open_ended
-from jaxcbm._solvers.estimate import flagged, judged, solve
+from jaxcbm._runtime.programs import program
+from jaxcbm._runtime.tracing import is_traced
+from jaxcbm._solvers.choice import guess_for, open_ended
+from jaxcbm._solvers.estimate import flagged, judged, solve, tolerance
+from jaxcbm._solvers.refinement import adapt, target
+from jaxcbm._state.resolution import Resolution
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
     from jaxcbm._model.problem import Problem
     from jaxcbm._solvers.cycle import Cycle
-    from jaxcbm._state.resolution import Resolution
 
 T = TypeVar("T")
 MOST_POLICIES = 2**30
-# The estimate is the companion's error, which is at least four times the full rule's.
+# The estimate is the lower-order rule's error, which is at least four times the full rule's.
 _SLACK = 3
-
-
-def _chunk_elements() -> int:
-    """The numbers in flight at once: what a CPU's cache holds, or what keeps an accelerator busy."""
-    return 2**20 if jax.default_backend() == "cpu" else 2**26
 
 
 def _chunk_sizes(thresholds: int, switches: int, resolution: Resolution) -> tuple[int, int]:
     """How many intervals and thresholds to take at once."""
-    block, nodes = resolution.blocks[0], resolution.nodes
+    block, nodes, room = resolution.blocks[0], resolution.nodes, elements_at_once()
     tables = block * (nodes**2 + 4 * resolution.points)
     each = 8 * nodes * (block + switches // 2)
-    if resolution.layout != "whole":
+    if not resolution.shares_tables:
         tables, each = 0, each + tables * (8 if resolution.layout == "window" else 32)
     # Thresholds share their tables, so they are split last.
-    thresholds = min(thresholds, max(4 * _chunk_elements() // each, 1))
-    fitting = _chunk_elements() // (tables + thresholds * each)
+    thresholds = min(thresholds, max(4 * room // each, 1))
+    per_interval = tables + thresholds * each
     # Products with the shared tables are only worth their set-up over a few intervals.
-    return max(
-        fitting, min(4 * _chunk_elements() // (tables + thresholds * each), 6) if tables else 1, 1
-    ), thresholds
+    worthwhile = min(4 * room // per_interval, 6) if tables else 1
+    return max(room // per_interval, worthwhile, 1), thresholds
 
 
 def over_grid(
@@ -87,7 +84,7 @@ def gridded(
     confirm: bool,
     sharing: int,
 ) -> tuple[Float[Array, "tau d_pm m"], Float[Array, ""]]:
-    """The grid at a fixed resolution, and its largest error. `sharing` intervals have one companion."""
+    """The grid at a fixed resolution, and its largest error. `sharing` intervals have one lower-order rule."""
     resolution = resolution.for_policy(problem, Policy(1, 1, 1, confirm=confirm))
     intervals, thresholds = _chunk_sizes(len(d_pm), len(m), resolution)
 
@@ -108,7 +105,7 @@ def gridded(
         run = np.arange(len(tau)) // sharing
         middle = np.minimum(np.unique(run) * sharing + sharing // 2, len(tau) - 1)
         held, *probes = jax.lax.stop_gradient((problem, tau[middle], d_pm))
-        rough = over_pairs(lambda policy: solve(held, policy, resolution.companion(), method, m), *probes)
+        rough = over_pairs(lambda policy: solve(held, policy, resolution.lower_order(), method, m), *probes)
         if sharing > 1:
             rough = jax.tree.map(lambda fine, rough: fine + (rough - fine[middle])[run], cycles, rough)
         return over_pairs(conclude, tau, d_pm, cycles, rough)
@@ -129,6 +126,13 @@ def axes(tau: Any, d_pm: Any, m: Any) -> tuple[Array, Array, Array]:
         vectors.append(as_vector(name, values))
         require(name, vectors[-1], rule)
     return as_floats(tuple(vectors))
+
+
+def guess_for_grid(problem: Problem, tau: Any, method: str, confirm: bool, *, safe: bool) -> Resolution:
+    """The first resolution to try for a grid with these intervals."""
+    intervals = known(tau)
+    like = Policy(intervals.min(), 0, 1, confirm=True) if confirm and intervals is not None else None
+    return guess_for(problem, like, tau, padded=False, safe=safe or method != "exact")
 
 
 def grid(
@@ -153,7 +157,14 @@ def grid(
     arguments, settings = (as_floats(problem), tau, d_pm, m), (method, bool(confirm), _sharing(problem, tau))
     if resolution is not None:
         return gridded(*arguments, resolution, *settings)[0]
-    start = guess_for(problem, None, tau, roomy=False)
-    if start.blocks[1] > 1 and not is_traced(arguments):
-        start = open_ended(start)
-    return adapt(lambda resolution: gridded(*arguments, resolution, *settings), start, slack=_SLACK)[0]
+
+    def guess(*, safe: bool) -> Resolution:
+        start = guess_for_grid(problem, tau, method, bool(confirm), safe=safe)
+        return open_ended(start) if start.blocks[1] > 1 and not is_traced(arguments) else start
+
+    def run(resolution: Resolution) -> tuple[Array, Array]:
+        return gridded(*arguments, resolution, *settings)
+
+    return adapt(
+        run, guess, subject=(settings, arguments), aim=min(_SLACK * target(), tolerance(Resolution()))
+    )[0]

@@ -1,6 +1,5 @@
 """A few simulated lives in full, for pictures."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.process import Process
+from jaxcbm._runtime.programs import program
 from jaxcbm._solvers.monte_carlo import Inspection, Rules, inspect, rules_of
 
 _POINTS = 512
@@ -68,7 +68,7 @@ def sample_paths(problem: Problem, policy: AnyPolicy, *, key: Any, count: int) -
     return paths
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(0, 1)
 def _draw(
     process: type[Process], count: int, rules: Rules, key: jax.Array, ages: jax.Array, n: jax.Array
 ) -> tuple[jax.Array, jax.Array, Inspection]:

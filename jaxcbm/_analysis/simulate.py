@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import Real, on_host
+from jaxcbm._runtime.programs import program
 from jaxcbm._solvers.monte_carlo import BATCH, Rules, play, rules_of
 
 # A CPU core plays some millions of intervals a second, so past these limits it would seem to hang.
@@ -163,7 +163,7 @@ class _Sums(NamedTuple):
     share_squared: Real
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(0)
 def _batch(process: type[Process], rules: Rules, key: jax.Array, index: Real, count: Real) -> _Sums:
     cycles = play(process, rules, jax.random.fold_in(key, index), count)
     totals = [part.sum(axis=0) for part in cycles]

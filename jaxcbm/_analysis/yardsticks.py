@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,14 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats, check_limit, check_problem
+from jaxcbm._errors import LimitError
 from jaxcbm._model.display import Displayed
 from jaxcbm._model.record import Real, on_host
-from jaxcbm._numerics.special import is_double
+from jaxcbm._numerics.special import is_double, off_zero
 from jaxcbm._runtime.programs import program
-from jaxcbm._solvers.choice import guess_for
+from jaxcbm._runtime.tracing import take
+from jaxcbm._solvers.choice import guess
 from jaxcbm._solvers.cycle import Cycle
+from jaxcbm._solvers.estimate import flagged
+from jaxcbm._solvers.refinement import adapt, target
 from jaxcbm._state.resolution import Resolution
-from jaxcbm._state.wear import Wear
+from jaxcbm._state.wear import LENGTH, Wear
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -41,6 +46,7 @@ class Yardsticks(Displayed):
         age: The best age at which to replace. It is infinite if no age beats running to failure.
         age_cost_rate: The cost rate at that age.
         age_p_cm: The chance of failing before that age.
+        error: The estimated relative error of the two cost rates and the mean life.
     """
 
     mean_life: Array
@@ -48,16 +54,40 @@ class Yardsticks(Displayed):
     age: Array
     age_cost_rate: Array
     age_p_cm: Array
+    error: Array | None = None
 
 
 def _cycle(wear: Wear, age: Array) -> Cycle:
     return Cycle.of(wear, wear.first_interval(age), jnp.zeros(2), jnp.zeros(()))
 
 
+def _plain(problem: Problem) -> Problem:
+    """The problem with no interest, and with failures that show at once."""
+    return problem.replace({"interest": None, "costs.downtime": None})
+
+
+def _at_age_and_never(problem: Problem, age: Array, resolution: Resolution) -> tuple[Array, Cycle]:
+    """The cost rates of replacing at this age and of never doing so, and their cycles with no discount."""
+
+    def cycles_of(wear: Wear) -> Cycle:
+        return jax.vmap(partial(_cycle, wear))(jnp.stack([age, wear.far]))
+
+    cycles = cycles_of(Wear(problem, resolution))
+    rates = cycles.cost_rate(problem)
+    if problem.hidden_failures:
+        working = 0 if problem.interest is None else problem.interest * (cycles.length - cycles.downtime)[1]
+        rates = rates.at[1].set(problem.costs.downtime * (1 - working))
+    is_plain = problem.interest is None and not problem.hidden_failures
+    return rates, cycles if is_plain else cycles_of(Wear(_plain(problem), resolution))
+
+
 @program(1)
-def _yardsticks(problem: Problem, resolution: Resolution, limit: Real | None) -> Yardsticks:
+def without_inspection(
+    problem: Problem, resolution: Resolution, limit: Real | None
+) -> tuple[Yardsticks, Array]:
+    """The yardsticks at a fixed resolution, and their error."""
     wear, held = Wear(problem, resolution), jax.lax.stop_gradient(problem)
-    plain = Wear(problem.replace({"interest": None, "costs.downtime": None}), resolution)
+    plain = Wear(_plain(problem), resolution)
 
     def cost_if_allowed(age: Array) -> Array:
         rate = _cycle(Wear(held, resolution), age).cost_rate(held)
@@ -71,26 +101,64 @@ def _yardsticks(problem: Problem, resolution: Resolution, limit: Real | None) ->
     ends = jnp.log(jnp.stack([_YOUNGEST, wear.far]))
     age = jax.lax.stop_gradient(jax.lax.scan(narrow, ends, length=_ROUNDS)[1][-1])
 
-    def at_age_and_never(wear: Wear) -> Cycle:
-        return jax.vmap(partial(_cycle, wear))(jnp.stack([age, wear.far]))
-
-    cycles = at_age_and_never(wear)
-    at_age, never = cycles.cost_rate(problem)
-    if problem.hidden_failures:
-        never = problem.costs.downtime
-        if problem.interest is not None:
-            never = never * (1 - problem.interest * (cycles.length - cycles.downtime)[1])
-    undiscounted = at_age_and_never(plain)
+    rates, undiscounted = _at_age_and_never(problem, age, resolution)
+    rough_rates, rough = _at_age_and_never(held, age, resolution.lower_order())
+    gaps = abs(rough_rates - rates) / off_zero(abs(rates)), abs(rough.length / undiscounted.length - 1)
+    error = jax.lax.stop_gradient(jnp.concatenate(gaps).max()) + 8 * jnp.finfo(age.dtype).eps
+    error = jnp.where(problem.is_valid() & (error >= 0), error, jnp.inf)
+    at_age, never = rates
     pays = at_age < never * (1 - (1e-9 if is_double() else 1e-5))
     if limit is not None:
         pays |= limit < 1
-    return Yardsticks(
+    found = Yardsticks(
         mean_life=undiscounted.length[1],
         run_to_failure=jnp.asarray(never),
         age=jnp.where(pays, age * wear.life, jnp.inf),
         age_cost_rate=jnp.where(pays, jnp.maximum(at_age, 0), never),
         age_p_cm=jnp.where(pays, jnp.clip(undiscounted.p_cm[0], 0, 1), 1),
     )
+    return dataclasses.replace(flagged(found, error, resolution), error=error), error
+
+
+def guess_for_one_interval(problem: Problem, *, safe: bool = False) -> Resolution:
+    """Only one interval is integrated, so the finest rules cost next to nothing. The problem may be a batch."""
+    host = on_host(problem)
+    if host is None:
+        return Resolution(points=1536, times=56, surprise=30.0)
+    life = host.nominal_life
+    points = guess(host.replace({"noise.sigma": 0}), life, life, padded=True, safe=True).points
+    return Resolution(nodes=12, points=max(points, 200), times=30, surprise=30.0)
+
+
+@program(1)
+def _mean_life(problem: Problem, resolution: Resolution) -> Array:
+    wear = Wear(problem, resolution)
+    return wear.first_interval(wear.far)[LENGTH]
+
+
+def mean_life(problem: Problem, resolution: Resolution) -> Array:
+    """The mean age at failure, in nominal lives."""
+    sizes = Resolution(points=resolution.points, times=resolution.times, surprise=resolution.surprise)
+    return _mean_life(as_floats(_plain(problem)), sizes)
+
+
+@program(1)
+def _each_without_inspection(problems: Problem, resolution: Resolution, limit: Real | None) -> Yardsticks:
+    return jax.vmap(lambda problem: without_inspection(problem, resolution, limit)[0])(problems)
+
+
+def yardsticks_of_each(problems: Problem, limit: Real | None, size: int) -> Yardsticks:
+    """The yardsticks of a batch of problems on the host, `size` at a time."""
+    problems, limit = as_floats((problems, limit))
+    count, resolution = len(problems.d_cm), guess_for_one_interval(problems)
+    chunks = (np.minimum(first + np.arange(size), count - 1) for first in range(0, count, size))
+    parts = [_each_without_inspection(take(problems, rows), resolution, limit) for rows in chunks]
+    found = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    for row in np.flatnonzero(found.error > target()):
+        with contextlib.suppress(LimitError):  # it stays flagged
+            for name, value in vars(yardsticks(take(problems, row), max_failure_probability=limit)).items():
+                getattr(found, name)[row] = value
+    return found
 
 
 def yardsticks(problem: Problem, *, max_failure_probability: Real | None = None) -> Yardsticks:
@@ -100,12 +168,6 @@ def yardsticks(problem: Problem, *, max_failure_probability: Real | None = None)
     """
     check_problem(problem)
     check_limit(max_failure_probability)
-    host = on_host(problem)
-    # Only one interval is integrated, so the finest rules cost next to nothing.
-    points = (
-        1536
-        if host is None
-        else guess_for(problem.replace({"noise.sigma": 0}), None, host.nominal_life, roomy=True).points
-    )
-    resolution = Resolution(points=max(points, 384), times=56, surprise=30.0)
-    return _yardsticks(as_floats(problem), resolution, as_floats(max_failure_probability))
+    problem, limit = as_floats((problem, max_failure_probability))
+    first = partial(guess_for_one_interval, problem)
+    return adapt(lambda resolution: without_inspection(problem, resolution, limit), first)[0]

@@ -39,13 +39,18 @@ def computing(precision: str = "float64", device: str = "auto") -> Iterator[list
         chosen_by = f"JAX_DEFAULT_DEVICE={device}"
     import jax
 
-    from jaxcbm._runtime.cache import caching
-
     before = {
-        name: getattr(jax.config, name) for name in ("jax_enable_x64", "jax_platforms", "jax_default_device")
+        name: getattr(jax.config, name)
+        for name in (
+            "jax_enable_x64",
+            "jax_platforms",
+            "jax_default_device",
+            "jax_traceback_in_locations_limit",
+        )
     }
     try:
         jax.config.update("jax_enable_x64", precision == "float64")
+        jax.config.update("jax_traceback_in_locations_limit", 0)  # they only slow the compiler down
         if device == "cpu":
             jax.config.update("jax_platforms", "cpu")  # or JAX would still claim a GPU's memory
         try:
@@ -57,8 +62,7 @@ def computing(precision: str = "float64", device: str = "auto") -> Iterator[list
             raise InputError(f"{chosen_by}: JAX finds no {device.upper()} here{hint}") from None
         if devices[0].platform != jax.default_backend() or isinstance(before["jax_default_device"], str):
             jax.config.update("jax_default_device", devices[0])
-        with caching():
-            yield devices
+        yield devices
     finally:
         for name, value in before.items():
             jax.config.update(name, value)

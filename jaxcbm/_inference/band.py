@@ -1,6 +1,5 @@
 """Where a fitted process expects the readings to lie."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jaxcbm._inference.result import Fit
 from jaxcbm._model.process import Process
 from jaxcbm._model.study import sign_of
+from jaxcbm._runtime.programs import program
 
 # Enough for a picture: the edges of the band are then right to 2 % of a standard deviation.
 _AGES, _PATHS = 50, 10_000
@@ -41,6 +41,6 @@ def band(fit: Fit) -> Band:
     return Band(share * histories.age.max(), fit.start + sign * whole * clock, low, high)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def _rises(kind: type[Process], steadiness: jax.Array, steps: jax.Array) -> jax.Array:
     return kind.draw_rise(jax.random.key(0), steadiness, jnp.broadcast_to(steps, (_PATHS, _AGES)))

@@ -12,6 +12,7 @@ from jaxcbm._inference.likelihood import kalman, without_noise
 from jaxcbm._inference.peak import Peak, climb
 from jaxcbm._inference.steps import Steps, lay_out
 from jaxcbm._model.process import Process
+from jaxcbm._runtime.programs import program
 
 # The coordinates: three logarithms, and for sigma an inverse sinh, which is a logarithm that can reach 0.
 PACE, STEADINESS, EXPONENT, SIGMA = range(4)
@@ -20,7 +21,7 @@ _LATTICES = (64, 128, 256, 512, 1024, 2048)
 _FEW_READINGS = 5000
 
 
-@partial(jax.jit, static_argnames=("kind", "points"))
+@program(0, 1)
 def _log_likelihood(kind: type[Process] | None, points: int, numbers: jax.Array, steps: Steps) -> jax.Array:
     pace, steadiness, exponent, sigma, band = numbers
     clock = pace * steps.clock(exponent)

@@ -14,7 +14,7 @@ from jaxcbm._model.record import POSITIVE, Real, Record, number
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float
 
-    from jaxcbm._numerics.quadrature import Rule, Ruler
+    from jaxcbm._numerics.quadrature import Cumulative, Rule
 
 # A bridge's rule leaves out tails of exp(-BRIDGE_SURPRISE): too little to show after a million steps.
 BRIDGE_SURPRISE = 27.0
@@ -110,8 +110,13 @@ class Process(Record):
         return jnp.exp(cls.log_increment(steadiness, clock, level))
 
     @classmethod
+    def transition(cls, steadiness: Real, step: Real, before: Real, after: Real) -> Array:
+        """The density of a survivor's level `after` a clock step. Only `gaussian` wear needs it."""
+        raise NotImplementedError
+
+    @classmethod
     def survival(
-        cls, steadiness: Real, step: Float[Array, "*b time"], weight: Float[Array, "*b time"], gap: Ruler
+        cls, steadiness: Real, step: Float[Array, "*b time"], weight: Float[Array, "*b time"], gap: Cumulative
     ) -> Float[Array, "*b point"]:
         """The weighted sum over clock steps of the chance of lasting the step from `gap` below failure."""
         raise NotImplementedError
@@ -122,7 +127,9 @@ class Process(Record):
         return 1 - lasted
 
     @classmethod
-    def below(cls, steadiness: Real, clock: Float[Array, "*b"], level: Ruler) -> Float[Array, "*b point"]:
+    def below(
+        cls, steadiness: Real, clock: Float[Array, "*b"], level: Cumulative
+    ) -> Float[Array, "*b point"]:
         """The integral of `density` up to each level."""
         return cls.survival(steadiness, clock[..., None], jnp.ones_like(clock)[..., None], level)
 

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxcbm._numerics.devices import is_accelerated
+
 if TYPE_CHECKING:
     from jaxtyping import Array, Int
 
@@ -50,6 +52,28 @@ def repeat(
         return jax.lax.cond(goes_on(index, state), body, lambda _, state: state, index, state), None
 
     return jax.lax.scan(round_or_skip, state, jnp.arange(most, dtype=jnp.int32))[0]
+
+
+def three_term(first: Array, second: Array, rising: Array, falling: Array) -> Array:
+    """y_0, y_1, … along a first axis, where y_(k+1) = rising_k·y_k + falling_k·y_(k-1) for k = 1, 2, …
+
+    There is one more term than there are coefficients. An accelerator takes a logarithmic number of steps.
+    """
+    if not is_accelerated():
+
+        def advance(
+            pair: tuple[Array, Array], factors: tuple[Array, Array]
+        ) -> tuple[tuple[Array, Array], Array]:
+            return (pair[1], factors[0] * pair[1] + factors[1] * pair[0]), pair[1]
+
+        return jnp.concatenate([first[None], jax.lax.scan(advance, (first, second), (rising, falling))[1]])
+
+    def after(earlier: Array, later: Array) -> Array:
+        return (later[..., None] * earlier[..., None, :, :]).sum(-2)
+
+    rows = [jnp.stack(row, axis=-1) for row in ((rising, falling), (jnp.ones_like(rising), 0 * rising))]
+    products = jax.lax.associative_scan(after, jnp.stack(rows, axis=-2))
+    return jnp.concatenate([first[None], products[..., 1, 0] * second + products[..., 1, 1] * first])
 
 
 def by_chunks(function: Callable[[Array], T], values: Array, size: int) -> T:

@@ -51,7 +51,14 @@ def gauss_legendre(count: int, grading: int = 0) -> Rule:
     return Rule(nodes, weights)
 
 
-def _ungraded(x: Float[Array, "*any"], grading: int) -> Float[Array, "*any"]:
+def graded(v: Float[Array, "*any"], grading: int) -> Float[Array, "*any"]:
+    """Where the grading takes points of [0, 1]."""
+    for _ in range(grading):
+        v = jnp.sin(np.pi / 2 * v) ** 2
+    return v
+
+
+def ungraded(x: Float[Array, "*any"], grading: int) -> Float[Array, "*any"]:
     """The inverse of the grading, onto [-1, 1]. Its slope is infinite at the ends, so it stops just short."""
     eps = jnp.finfo(jnp.result_type(x)).eps
     x = jnp.clip(x, eps**1.5, 1 - eps)
@@ -82,7 +89,7 @@ def running_weights(count: int, grading: int) -> Float[np.ndarray, "upto node"]:
 def partial_weights(upto: Float[Array, "*any"], count: int, grading: int) -> Float[Array, "*any node"]:
     """The weights of the integral from 0 to `upto`, which may lie outside [0, 1]."""
     inside = 1 - jnp.finfo(jnp.result_type(upto)).eps
-    angle = jnp.arccos(jnp.clip(_ungraded(upto, grading), -inside, inside))
+    angle = jnp.arccos(jnp.clip(ungraded(upto, grading), -inside, inside))
     polynomials = jnp.cos(angle[..., None] * np.arange(count + 1.0))
     weights = dot("...k,kq->...q", polynomials, _to_antiderivative(count, grading))
     upto = upto[..., None]
@@ -139,6 +146,33 @@ def _(count: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -
     return lagrange_sums(x, weight, count), lagrange_sums(x, added, count) + slopes
 
 
+def lagrange_values(x: np.ndarray, count: int) -> Float[np.ndarray, "*any node"]:
+    """Each node's Lagrange polynomial at fixed points of [0, 1]."""
+    return chebyshev.chebvander(2 * x - 1, count - 1) @ to_chebyshev(count)
+
+
+def lagrange_slopes(x: np.ndarray, count: int) -> Float[np.ndarray, "*any node"]:
+    """The slopes of `lagrange_values`."""
+    return 2 * lagrange_values(x, count) @ _differentiation(count)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def lagrange_basis(x: Float[Array, "*any"], count: int) -> Float[Array, "*any node"]:
+    """Each node's Lagrange polynomial at points of [0, 1], by the barycentric formula."""
+    nodes, weights = gauss_legendre(count)
+    offsets = x[..., None] - nodes
+    terms = (-1.0) ** np.arange(count) * np.sqrt(nodes * nodes[::-1] * weights)
+    terms = terms / jnp.where(offsets == 0, 1e-30, offsets)
+    return terms / terms.sum(-1, keepdims=True)
+
+
+@lagrange_basis.defjvp
+def _(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The formula's own derivative cancels badly near a node.
+    basis = lagrange_basis(primals[0], count)
+    return basis, 2 * tangents[0][..., None] * dot("...a,an->...n", basis, _differentiation(count))
+
+
 def lagrange_weights(nodes: Int[Array, " node"], at: Int[Array, " point"]) -> Float[Array, "point node"]:
     """Take values on distinct nodes to their interpolant at these points, exactly where a point is a node."""
     itself = np.eye(len(nodes), dtype=bool)
@@ -146,7 +180,7 @@ def lagrange_weights(nodes: Int[Array, " node"], at: Int[Array, " point"]) -> Fl
     return jnp.where(itself, 1, ratios).prod(-1)
 
 
-class Ruler(NamedTuple):
+class Cumulative(NamedTuple):
     """Points, with the means to integrate a function from 0 up to each, given its values on `nodes`."""
 
     points: Float[Array, " point"]
@@ -154,9 +188,9 @@ class Ruler(NamedTuple):
     integral: Callable[[Float[Array, "*b node"]], Float[Array, "*b point"]]
 
 
-def unit_ruler(count: int) -> Ruler:
-    """The ruler whose one point is 1."""
+def whole_integral(count: int) -> Cumulative:
+    """The cumulative quadrature whose one point is 1."""
     rule = gauss_legendre(count, 2)
-    return Ruler(
+    return Cumulative(
         jnp.ones(1), jnp.asarray(rule.nodes), lambda values: (values * rule.weights).sum(-1)[..., None]
     )

@@ -36,6 +36,7 @@ def off_zero(x: Any) -> jax.Array:
     return jnp.where(x > floor, x, floor)
 
 
+@jax.jit
 def _log_poisson_at_mean(a: jax.Array) -> jax.Array:
     """a·log a - a - log Γ(a + 1), without the cancellation of its terms."""
     b = a + _SHIFT

@@ -12,10 +12,12 @@ import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._model.policy import AnyPolicy, Schedule
+from jaxcbm._numerics.devices import is_accelerated
 from jaxcbm._optimize.descent import Probe, descend
 from jaxcbm._optimize.goal import COST, RISK, Goal, tie
 from jaxcbm._optimize.newton import USUAL_MULTIPLIER, lagrangian
 from jaxcbm._optimize.search import INFEASIBLE
+from jaxcbm._runtime.programs import program
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -106,21 +108,22 @@ class Family:
         return np.subtract(*(_slope(family, x, as_floats(pull), ends)[1] for pull in (11.0, 10.0)))
 
 
-@jax.jit
+@program()
 def _tabulate(family: Family, timings: Array, thresholds: Array, ends: Array) -> Float[Array, "t d e term"]:
     resolution = dataclasses.replace(family.resolution, reversible=False)
 
     def terms(timing: Array, threshold: Array, ends: Array) -> Array:
-        return family.goal.terms(family.policy(jnp.append(timing, threshold), ends), resolution)
+        return family.goal.terms_at(family.policy(jnp.append(timing, threshold), ends), resolution)
 
     table = jax.vmap(jax.vmap(terms, (None, None, 0)), (None, 0, None))
-    return jax.lax.map(lambda timing: table(timing, thresholds, ends), timings)
+    size = len(timings) if is_accelerated() else None
+    return jax.lax.map(lambda timing: table(timing, thresholds, ends), timings, batch_size=size)
 
 
-@jax.jit
+@program()
 def _slope(family: Family, x: Array, multiplier: Array, ends: Array) -> Any:
     def value(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        terms = family.goal.terms(family.policy(x, ends), family.resolution)
+        terms = family.goal.terms_at(family.policy(x, ends), family.resolution)
         value, pull = lagrangian(terms, multiplier)
         return value, (terms, pull)
 

@@ -6,10 +6,10 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 
 from jaxcbm._model.policy import Policy
-from jaxcbm._numerics.special import is_double, off_zero
+from jaxcbm._numerics.special import is_double
+from jaxcbm._runtime.tracing import namespace
 from jaxcbm._solvers.estimate import solve
 
 if TYPE_CHECKING:
@@ -23,11 +23,17 @@ if TYPE_CHECKING:
 COST, RISK = 0, 1
 # Added before a logarithm is taken, as shares of the dearest replacement and of the limit on risk.
 _COST_FLOOR, _RISK_FLOOR = 1e-6, 1e-3
+_STRUCTURES = {confirm: jax.tree.structure(Policy(1, 1, 1, confirm=confirm)) for confirm in (False, True)}
 
 
 def tie() -> float:
     """Log costs that are closer than this are the same."""
     return 1e-8 if is_double() else 3e-6
+
+
+def periodic(tau: Real, d_pm: Real, m: Real, confirm: bool) -> Policy:
+    """A policy whose numbers are not checked: they may be NaN, a batch, or tangents."""
+    return jax.tree.unflatten(_STRUCTURES[confirm], [tau, d_pm, m])
 
 
 @jax.tree_util.register_dataclass
@@ -51,24 +57,47 @@ class Goal:
             return 0.0
         return 1e-5 + 2e-11 / self.limit if is_double() else 1e-3 + 2e-5 / self.limit
 
-    def policy(self, interval: Array, threshold: Array, m: Real) -> Policy:
+    @property
+    def undiscounted(self) -> Problem | None:
+        """The problem that gives the chance of failing, if there is a limit and interest would discount it."""
+        if self.limit is None or self.problem.interest is None:
+            return None
+        return self.problem.replace(interest=0 * self.problem.interest)
+
+    def policy(self, interval: Real, threshold: Real, m: Real) -> Policy:
         """The policy at a point."""
-        tau = jnp.exp(interval) * self.problem.nominal_life
-        return Policy(tau, threshold * self.problem.d_cm, m, confirm=self.confirm)
+        tau = namespace().exp(interval) * self.problem.nominal_life
+        return periodic(tau, threshold * self.problem.d_cm, m, self.confirm)
 
-    def log_cost(self, cost_rate: Array) -> Array:
-        scale = off_zero(jnp.maximum(self.problem.costs.preventive, self.problem.costs.corrective))
-        return jnp.log(jnp.maximum(cost_rate, 0) * (self.problem.nominal_life / scale) + _COST_FLOOR)
+    def _cost_unit(self) -> Real:
+        xp, costs = namespace(), self.problem.costs
+        dearest = xp.maximum(costs.preventive, costs.corrective)
+        return xp.where(dearest > 0, dearest, 1e-12) / self.problem.nominal_life
 
-    def terms(
-        self, policy: AnyPolicy, resolution: Resolution, m: Array | None = None
-    ) -> Float[Array, "*m term"]:
-        """Those of a policy, or with `m` those of each switch in place of the policy's own."""
-        cycle = solve(self.problem, policy, resolution, self.method, m)
-        cost = self.log_cost(cycle.cost_rate(self.problem))
+    def log_cost(self, cost_rate: Real) -> Real:
+        xp = namespace()
+        return xp.log(xp.maximum(cost_rate, 0) / self._cost_unit() + _COST_FLOOR)
+
+    def terms(self, cost_rate: Real, p_cm: Real) -> Float[Array, "*b term"]:
+        xp, cost = namespace(), self.log_cost(cost_rate)
         if self.limit is None:
             return cost[..., None]
-        if self.problem.interest is not None:
-            cycle = solve(self.problem.replace(interest=None), policy, resolution, self.method, m)
-        risk = (jnp.maximum(cycle.p_cm, 0) / self.limit + _RISK_FLOOR) / (1 - self.margin + _RISK_FLOOR)
-        return jnp.stack([cost, jnp.where(self.limit < 1, jnp.log(risk), -1)], axis=-1)
+        risk = (xp.maximum(p_cm, 0) / self.limit + _RISK_FLOOR) / (1 - self.margin + _RISK_FLOOR)
+        return xp.stack([cost, xp.where(self.limit < 1, xp.log(risk), -1)], axis=-1)
+
+    def term_slopes(self, cost_rate: Real, p_cm: Real) -> Float[Array, "*b term"]:
+        """The derivative of each term in its own argument."""
+        xp = namespace()
+        cost = (cost_rate > 0) / (abs(cost_rate) + _COST_FLOOR * self._cost_unit())
+        if self.limit is None:
+            return cost[..., None]
+        risk = ((p_cm > 0) & (self.limit < 1)) / (abs(p_cm) + _RISK_FLOOR * self.limit)
+        return xp.stack([cost, risk], axis=-1)
+
+    def terms_at(self, policy: AnyPolicy, resolution: Resolution) -> Float[Array, " term"]:
+        """The terms of one policy, for traced code."""
+        cycle = solve(self.problem, policy, resolution, self.method)
+        cost_rate = cycle.cost_rate(self.problem)
+        if (undiscounted := self.undiscounted) is not None:
+            cycle = solve(undiscounted, policy, resolution, self.method)
+        return self.terms(cost_rate, cycle.p_cm)

@@ -25,17 +25,17 @@ if TYPE_CHECKING:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def following(
+def implicit(
     resolution: Resolution, solution: Float[Array, "3"], m: Array, given: Given
 ) -> Float[Array, "3"]:
     """A solution (a point and its multiplier) as it is, but moving with the given goal and bounds."""
     return solution
 
 
-@partial(following.defjvp, symbolic_zeros=True)
+@partial(implicit.defjvp, symbolic_zeros=True)
 def _(resolution: Resolution, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     _, m, given = primals
-    solution = following(resolution, *primals)
+    solution = implicit(resolution, *primals)
     # Each number that moves costs a pass through the quadrature, and as a rule few do.
     (leaves, structure), changes = jax.tree.flatten(given), jax.tree.leaves(tangents[2])
     moving = [index for index, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
@@ -46,9 +46,9 @@ def _(resolution: Resolution, primals: tuple[Any, ...], tangents: tuple[Any, ...
         """Zero at an optimum: each coordinate is on its bound or has no slope, and a binding limit is met."""
         point, multiplier, moved = unknowns[:2], unknowns[2], unravel(unknowns[3:])
         goal, low, high = jax.tree.unflatten(structure, [moved.get(*each) for each in enumerate(leaves)])
-        slope, terms = jax.jacfwd(lambda x: (goal.terms(goal.policy(*x, m), resolution),) * 2, has_aux=True)(
-            point
-        )
+        slope, terms = jax.jacfwd(
+            lambda x: (goal.terms_at(goal.policy(*x, m), resolution),) * 2, has_aux=True
+        )(point)
         if goal.limit is not None:
             slope, multiplier = (
                 slope[COST] + multiplier * slope[RISK],

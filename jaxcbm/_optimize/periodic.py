@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats, check_limit, check_problem
@@ -15,8 +17,9 @@ from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.solver import optimized
 from jaxcbm._optimize.space import Ranges
-from jaxcbm._runtime.programs import is_traced
-from jaxcbm._solvers.choice import adapt, guess_for_search
+from jaxcbm._runtime.tracing import is_traced
+from jaxcbm._solvers.choice import guess_for_search
+from jaxcbm._solvers.refinement import adapt
 
 if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
@@ -25,15 +28,26 @@ if TYPE_CHECKING:
 
 def wanted_strategies(strategy: str | None) -> tuple[str, ...]:
     """The names of the strategies to search."""
-    if strategy is not None and (not isinstance(strategy, str) or strategy not in STRATEGIES):
+    if strategy is None:
+        return STRATEGIES
+    if not isinstance(strategy, str) or strategy.upper() not in STRATEGIES:
         raise InputError(f"there is no strategy {strategy!r}; {suggest(strategy, STRATEGIES)}")
-    return STRATEGIES if strategy is None else (strategy,)
+    return (strategy.upper(),)
 
 
 def only(names: tuple[str, ...], optimum: Optimum) -> Optimum:
     """The optimum without the strategies that were not searched."""
     strategies = {name: optimum.strategies[name] for name in names if name in optimum.strategies}
     return dataclasses.replace(optimum, strategies=strategies)
+
+
+def guess_for_goal(goal: Goal, ranges: Ranges, *, safe: bool = False) -> Resolution:
+    """The first resolution to try for a search."""
+    safe = safe or goal.method != "exact"
+    start = guess_for_search(
+        goal.problem, ranges.tau.values, limit=goal.limit, confirm=goal.confirm, padded=True, safe=safe
+    )
+    return dataclasses.replace(start, reversible=is_traced((goal, ranges)))
 
 
 def optimize(
@@ -70,9 +84,8 @@ def optimize(
     wanted: Any = np.isin(STRATEGIES, names)
     arguments = as_floats(goal), as_floats(ranges), wanted
     if resolution is None:
-        start = guess_for_search(problem, ranges.tau.values, limit=limit, roomy=True)
-        start = dataclasses.replace(start, reversible=is_traced(arguments))
-        optimum, _ = adapt(lambda resolution: optimized(*arguments, resolution), start)
+        run, guess = partial(optimized, *arguments), partial(guess_for_goal, goal, ranges)
+        optimum, _ = adapt(run, guess, subject=("optimize", arguments))
     else:
         optimum, _ = optimized(*arguments, resolution)
     risk = None if limit is None else known(optimum.evaluation.p_cm)
@@ -82,4 +95,4 @@ def optimize(
             f"no policy in the range searched keeps the failure probability within {known(limit):g};"
             f" the least found is {risk:.3g}"
         )
-    return only(names, optimum)
+    return jax.device_put(only(names, optimum))

@@ -4,51 +4,63 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._analysis.arguments import as_floats, check_limit, check_problem
+from jaxcbm._analysis.arguments import check_limit, check_problem
 from jaxcbm._errors import InputError
 from jaxcbm._model.policy import STRATEGIES
 from jaxcbm._model.record import as_vector, on_host
 from jaxcbm._numerics.special import is_double
+from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import Goal
+from jaxcbm._optimize.newton import USUAL_MULTIPLIER
 from jaxcbm._optimize.optimum import Optimum
-from jaxcbm._optimize.periodic import only, wanted_strategies
-from jaxcbm._optimize.solver import searched, settled
+from jaxcbm._optimize.periodic import guess_for_goal, only, wanted_strategies
+from jaxcbm._optimize.solver import conclude, find, prepare, stages_for
 from jaxcbm._optimize.space import Ranges
-from jaxcbm._solvers.choice import adapt, guess_for_search
+from jaxcbm._solvers.refinement import adapt
 
 if TYPE_CHECKING:
     from jaxtyping import Array
 
     from jaxcbm._model.problem import Problem
+    from jaxcbm._optimize.multistart import Winners
     from jaxcbm._state.resolution import Resolution
 
 _POINTS = 10
 
 
 def _optima(goal: Goal, limits: np.ndarray, names: tuple[str, ...], best_only: bool) -> Iterator[Optimum]:
-    """The optimum under each limit in turn. They share a search, and the resolution that it took."""
+    """The optimum under each limit in turn. They share the search's tables, and the resolution that it took."""
     wanted: Any = np.isin(STRATEGIES, names)
-    ranges = Ranges.of(None, None, None)
-    # Padding lets curves of like length share a compilation.
-    padded = dataclasses.replace(goal, limit=np.pad(limits, (0, -len(limits) % _POINTS), "edge"))
-    starts = cache(lambda resolution: jax.device_get(searched(as_floats(padded), ranges, wanted, resolution)))
+    ranges, tightest = Ranges.of(None, None, None), dataclasses.replace(goal, limit=limits.min())
+    tables: dict[Any, Any] = {}
+    multiplier, resolution = USUAL_MULTIPLIER, None
 
-    def run(index: int, resolution: Resolution) -> tuple[Optimum, Array]:
-        one = as_floats(dataclasses.replace(goal, limit=limits[index]))
-        own = jax.tree.map(lambda leaf: leaf[index], starts(resolution))
-        return settled(one, ranges, wanted, own, resolution, best_only)
+    def table(resolution: Resolution, tau: Any, d_pm: Any, m: Any) -> Any:
+        if (key := (resolution, tau.tobytes())) not in tables:
+            tables[key] = objective.table(tightest, tau, d_pm, m, stages_for(tightest, resolution).coarse)
+        return tables[key]
 
-    resolution = guess_for_search(goal.problem, limit=limits.min(), roomy=True)
-    resolution = dataclasses.replace(resolution, reversible=False)
-    for index in range(len(limits)):
-        optimum, resolution = adapt(partial(run, index), resolution)
+    def run(goal: Goal, resolution: Resolution) -> tuple[tuple[Optimum, Winners], Array]:
+        prepare(goal, ranges, resolution)
+        shared = partial(table, resolution)
+        found = find(
+            goal, ranges, wanted, resolution, best_only=best_only, table=shared, multiplier=multiplier
+        )
+        optimum, error = conclude(goal, ranges, wanted, found, resolution, best_only)
+        return (optimum, found.winners), error
+
+    def guess(*, safe: bool) -> Resolution:
+        return guess_for_goal(tightest, ranges, safe=safe) if safe or resolution is None else resolution
+
+    for limit in limits:
+        (optimum, winners), resolution = adapt(partial(run, dataclasses.replace(goal, limit=limit)), guess)
+        multiplier = winners.refined.multiplier[winners.score.argmin()] or USUAL_MULTIPLIER
         yield only(names, optimum)
 
 
@@ -72,9 +84,13 @@ def risk_curve(
     check_problem(problem)
     names = wanted_strategies(strategy)
     given = None if limits is None else as_vector("limits", limits)
-    if on_host((problem, given)) is None:
+    if (known := on_host((problem, given))) is None:
         raise InputError("risk_curve needs known values: under jit, vmap optimize over its limit")
-    goal = Goal(problem, None, "exact", bool(confirm))
+    with jax.core.eval_context():
+        return _curve(Goal(known[0], None, "exact", bool(confirm)), known[1], names, best_only)
+
+
+def _curve(goal: Goal, given: np.ndarray | None, names: tuple[str, ...], best_only: bool) -> Optimum:
     under = partial(_optima, goal, names=names, best_only=bool(best_only))
 
     if given is not None:
@@ -89,4 +105,4 @@ def risk_curve(
             if optimum.evaluation.p_cm > limit:
                 break
             optima.append(optimum)
-    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *optima[::-1])
+    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *optima[::-1]))

@@ -38,7 +38,7 @@ def _family(goal: Goal, kind: str, typical: float) -> Family:
     problem, life = goal.problem, goal.problem.nominal_life
     counts = np.zeros(len(problem.gauges)) if kind == "staged" else None
     policy = Policy(typical * life, 0, 1, stages=counts, confirm=goal.confirm)
-    full = guess(problem, min(typical, 0.1) * life, life, policy)
+    full = guess(problem, min(typical, 0.1) * life, life, policy, safe=True)
     resolution = full.scaled(0.7 if goal.limit is None else 1.2)
     if full.layout != "whole":  # as in `optimize`, the mesh moves with the threshold, and fewer nodes serve
         resolution = dataclasses.replace(stages(full, goal.limit is not None).medium, reversible=True)

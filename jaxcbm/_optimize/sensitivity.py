@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from jaxcbm._analysis.arguments import as_floats, check_limit
-from jaxcbm._analysis.evaluate import answer
+from jaxcbm._analysis.arguments import as_floats, check_limit, check_policy, check_problem
+from jaxcbm._analysis.evaluate import evaluated, guess_for_policy
 from jaxcbm._model.policy import Schedule
-from jaxcbm._numerics.special import off_zero
+from jaxcbm._model.search import binds
+from jaxcbm._optimize import objective
+from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.optimum import Optimum
-from jaxcbm._runtime.programs import program
-from jaxcbm._solvers.estimate import estimate, flagged
+from jaxcbm._optimize.stages import stages
+from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
+from jaxcbm._solvers.choice import SEARCH_SHARE
+from jaxcbm._solvers.estimate import tolerance
+from jaxcbm._solvers.refinement import adapt
 
 if TYPE_CHECKING:
-    from jaxtyping import Array
+    from jaxtyping import Array, Float
 
     from jaxcbm._model.policy import AnyPolicy
     from jaxcbm._model.problem import Problem
@@ -26,32 +30,58 @@ if TYPE_CHECKING:
     from jaxcbm._state.resolution import Resolution
 
 
-@program(2, 3)
+def _rises(problem: Problem, policy: AnyPolicy, names: tuple[str, ...]) -> tuple[Problem, AnyPolicy]:
+    """A batch of tangents, each of which is one number: first the problem's, then the policy's with these names."""
+    paths, structure = jax.tree.flatten_with_path((problem, policy))
+    sizes = [np.size(leaf) * (path[0].idx == 0 or path[1].name in names) for path, leaf in paths]
+    count, leaves = sum(sizes), []
+    for (_, leaf), size, end in zip(paths, sizes, np.cumsum(sizes), strict=True):
+        own = np.eye(count, np.size(leaf), size - end) * (size > 0)
+        leaves.append(namespace().where(own.reshape(count, *np.shape(leaf)) > 0, leaf, 0))
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _logarithmic_slopes(
+    goal: Goal, policy: AnyPolicy, tangents: tuple[Problem, AnyPolicy], resolution: Resolution
+) -> tuple[Float[Array, "2 tangent"], Array]:
+    """Those of the cost rate and the risk along each tangent, and the cost rate."""
+    xp, count = namespace(), len(tangents[1].m)
+    shares = resolution.shares_tables and not is_tracing()  # if so, these are the shapes that `optimize` has
+    size, copies = (2 * objective.batch_size(resolution), objective.THRESHOLDS_EACH) if shares else (count, 1)
+
+    def copied(policies: AnyPolicy) -> AnyPolicy:
+        return objective.with_thresholds(policies, xp.stack([policies.d_pm] * copies, axis=1))
+
+    policies, parts = copied(jax.tree.map(lambda leaf: xp.stack([leaf] * size), policy)), []
+    for first in range(0, count, size):
+        of_problem, of_policy = take(tangents, np.minimum(first + np.arange(size), count - 1))
+        parts.append(xp.stack(objective.slopes(goal, policies, (of_problem, copied(of_policy)), resolution)))
+    values, slopes = xp.concatenate(parts, axis=2)[:, :, :count, 0].swapaxes(0, 1)
+    return slopes / xp.maximum(values, 1e-30), values[0, 0]
+
+
 def _elasticities(
-    problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str, limit: Real | None, free: Real
-) -> tuple[Problem, Array]:
+    goal: Goal, policy: AnyPolicy, free: Real, lean: bool, resolution: Resolution
+) -> tuple[Float[Array, " number"], Array]:
+    """The elasticity in each of the problem's numbers, and its error. `lean` takes the refinement's rule."""
+    xp, numbers = namespace(), len(jax.tree.leaves(goal.problem))
+    evaluation, error = fetched(evaluated(goal.problem, policy, resolution, goal.method))
+    rule = resolution.for_policy(goal.problem, policy)
+    if lean and rule.shares_tables:
+        rule = stages(rule.scaled(SEARCH_SHARE), False).medium
     timing = "times" if isinstance(policy, Schedule) else "tau"
-    choices = {} if limit is None else {timing: getattr(policy, timing), "d_pm": policy.d_pm}
-    numbers, rebuild = ravel_pytree((problem, choices))
-
-    def logarithms(growth: Array) -> tuple[Array, tuple[Array, Array]]:
-        varied, chosen = rebuild(numbers * (1 + growth))
-        result = estimate(varied, policy.replace(chosen), resolution, method)
-        cost_rate, error = result.cycle.cost_rate(varied), result.error(varied)
-        if limit is not None and problem.interest is not None:
-            result = estimate(varied.replace(interest=None), policy.replace(chosen), resolution, method)
-        return jnp.log(off_zero(jnp.stack([cost_rate, result.cycle.p_cm]))), (result.cycle.p_cm, error)
-
-    (cost, risk), (p_cm, error) = jax.jacfwd(logarithms, has_aux=True)(jnp.zeros_like(numbers))
-    if limit is not None:
+    tangents = _rises(goal.problem, policy, () if goal.limit is None else (timing, "d_pm"))
+    (cost, risk), cost_rate = _logarithmic_slopes(goal, policy, tangents, rule)
+    if goal.limit is not None:
         # The multiplier is what makes the Lagrangian level in the policy.
-        by_cost, by_risk = (
-            jnp.append(free[0] * chosen[timing], free[1] * chosen["d_pm"])
-            for _, chosen in map(rebuild, (cost, risk))
-        )
-        multiplier = -(by_cost * by_risk).sum() / off_zero((by_risk**2).sum())
-        cost += jnp.where(p_cm > 0.98 * limit, jnp.maximum(multiplier, 0), 0) * risk
-    return rebuild(flagged(cost, error, resolution))[0], error
+        moves = xp.repeat(free, np.size(policy.d_pm))
+        by_cost, by_risk = moves * cost[numbers:], moves * risk[numbers:]
+        multiplier = -(by_cost * by_risk).sum() / xp.maximum((by_risk**2).sum(), 1e-30)
+        cost = cost + xp.where(binds(evaluation.p_cm, goal.limit), xp.maximum(multiplier, 0), 0) * risk
+    # Slopes need fewer digits than a cost does.
+    gap = abs(cost_rate - evaluation.cost_rate) / xp.maximum(evaluation.cost_rate, 1e-30)
+    error = xp.maximum(error, xp.nan_to_num(gap) / 100)
+    return cost[:numbers] * xp.where(error <= tolerance(resolution), 1, np.nan), error
 
 
 def sensitivity(
@@ -71,15 +101,19 @@ def sensitivity(
         optimum: What `optimize` returned, under the same limit on risk if it had one. Its policy will do,
             unless it lies on a bound as well as on the limit.
     """
-    check_limit(max_failure_probability)
-    limit, free = as_floats(max_failure_probability), np.ones(2, bool)
     policy = optimum.policy if isinstance(optimum, Optimum) else optimum
+    check_problem(problem, method, resolution)
+    check_policy(policy, problem)
+    check_limit(limit := max_failure_probability)
+    xp, goal = namespace(), Goal(problem, limit, method, policy.confirm)
+    free: Any = np.ones(2, bool)
     if isinstance(optimum, Optimum) and limit is not None:
-        free = jnp.array([optimum.tau_bound, optimum.d_pm_bound]) == 0  # type: ignore[assignment]
-
-    def question(
-        problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
-    ) -> tuple[Problem, Array]:
-        return _elasticities(problem, policy, resolution, method, limit, free)
-
-    return {name: value for name, value, _ in answer(question, problem, policy, method, resolution).numbers()}
+        free = xp.array([optimum.tau_bound, optimum.d_pm_bound]) == 0
+    goal, policy = fetched(as_floats((goal, policy)))
+    run = partial(_elasticities, goal, policy, free, limit is None and resolution is None)
+    if resolution is None:
+        found, _ = adapt(run, partial(guess_for_policy, goal.problem, policy, method))
+    else:
+        found, _ = run(resolution)
+    names = [name for name, _, _ in problem.numbers()]
+    return dict(zip(names, jax.device_put(list(found)), strict=True))

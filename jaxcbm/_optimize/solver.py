@@ -1,116 +1,168 @@
-"""The optimum at a fixed resolution: a coarse search, refinement, and a checked evaluation."""
+"""The optimum at a fixed resolution: a coarse search, refinement, and a checked evaluation.
+
+A plain call steers these from the host, and compiles only the quadrature. Traced, all of it is one program.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._analysis.arguments import PROBABILITY
+from jaxcbm._analysis.arguments import PROBABILITY, as_floats
 from jaxcbm._analysis.evaluate import evaluated
-from jaxcbm._model.policy import STRATEGIES, Policy
-from jaxcbm._optimize.contest import Winners, contest
-from jaxcbm._optimize.goal import RISK, Goal, tie
-from jaxcbm._optimize.implicit import following
+from jaxcbm._analysis.yardsticks import mean_life
+from jaxcbm._model.policy import STRATEGIES
+from jaxcbm._model.record import on_host
+from jaxcbm._optimize import objective
+from jaxcbm._optimize.goal import RISK, Goal, periodic, tie
+from jaxcbm._optimize.implicit import implicit
+from jaxcbm._optimize.multistart import Winners, multistart
+from jaxcbm._optimize.newton import USUAL_MULTIPLIER, stencil
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import Start, search
-from jaxcbm._optimize.space import Ranges, Space
+from jaxcbm._optimize.space import SWITCHES, THRESHOLDS, Ranges, Space
 from jaxcbm._optimize.stages import Stages, stages
-from jaxcbm._runtime.programs import program
-from jaxcbm._solvers.estimate import flagged, tolerance
+from jaxcbm._runtime.tracing import each, fetched, is_tracing, namespace, take
+from jaxcbm._solvers.estimate import tolerance
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool
 
+    from jaxcbm._optimize.search import Table
     from jaxcbm._state.resolution import Resolution
 
 # The error in log risk that the refinement's rule may have, and still rank policies well.
 _MOST_RISK_ERROR = 1e-3
 
 
-def _stages(goal: Goal, resolution: Resolution) -> Stages:
-    resolution = resolution.for_policy(goal.problem, Policy(1, 1, 1, confirm=goal.confirm))
+class Found(NamedTuple):
+    """The winners, and whether a better basin may have been too fine for the search to see."""
+
+    winners: Winners
+    doubtful: Bool[Array, ""]
+
+
+def stages_for(goal: Goal, resolution: Resolution) -> Stages:
+    resolution = resolution.for_policy(goal.problem, periodic(1, 1, 1, goal.confirm))
     return stages(resolution, goal.limit is not None)
 
 
-@program(3)
-def searched(goal: Goal, ranges: Ranges, wanted: Bool[Array, " strategy"], resolution: Resolution) -> Start:
-    """The starts worth refining. A vector of limits gets those of each, from one pass of the quadrature."""
-    rules = _stages(goal, resolution)
-    space = Space(goal.problem, ranges, rules.fine)
+def space_for(goal: Goal, ranges: Ranges, rules: Stages) -> Space:
+    return Space(goal.problem, ranges, rules.extent, fetched(mean_life(goal.problem, rules.fine)))
 
-    def under(limit: Array | None) -> Start:
-        return search(dataclasses.replace(goal, limit=limit), space, wanted, rules.coarse)
 
-    return (jax.vmap(under) if jnp.ndim(0 if goal.limit is None else goal.limit) else under)(goal.limit)
+def prepare(goal: Goal, ranges: Ranges, resolution: Resolution) -> None:
+    """Start compiling the three large programs, so that each compiles while the next is traced."""
+    rules, problem = stages_for(goal, resolution), as_floats(goal.problem)
+    size = objective.batch_size(rules.coarse)
+    thresholds = THRESHOLDS if ranges.d_pm.grid is None else len(ranges.d_pm.grid)
+    switches = SWITCHES if ranges.m is None else 2 + len(ranges.m)
+    axes = as_floats((np.ones(size), np.ones(thresholds), np.ones((size, switches))))
+    policies, tangents = as_floats(stencil(goal, *np.ones((2, size, 2)), np.ones(size), 1))
+    objective.differentiated.prepare(problem, policies, *tangents, rules.medium, goal.method)
+    objective.tabulated.prepare(problem, *axes, rules.coarse, goal.method, goal.confirm)
+    evaluated.prepare(problem, as_floats(goal.policy(0, 1, 1)), rules.fine, goal.method)
+
+
+def find(
+    goal: Goal,
+    ranges: Ranges,
+    wanted: Bool[Array, " strategy"],
+    resolution: Resolution,
+    *,
+    best_only: bool = False,
+    starts: Start | None = None,
+    table: Table | None = None,
+    multiplier: Any = USUAL_MULTIPLIER,
+) -> Found:
+    """The best point of each strategy, from these `starts` or else from a search. It has no derivatives.
+
+    A caller with many searches of one problem can pass a `table` that remembers, and a `multiplier` that it
+    expects.
+    """
+    with np.errstate(all="ignore"):
+        rules = stages_for(goal, resolution)
+        space, doubtful = space_for(goal, ranges, rules), np.False_
+        if starts is None:
+            table = table or partial(objective.table, goal, resolution=rules.coarse)
+            starts, doubtful = search(goal, space, wanted, table, objective.batch_size(rules.coarse))
+        return Found(multistart(goal, space, starts, rules.medium, best_only, multiplier), doubtful)
+
+
+def _evaluation(goal: Goal, point: Array, m: Array, rules: Stages) -> Any:
+    policy = goal.policy(point[0], point[1], m)
+    return policy, *fetched(evaluated(*as_floats((goal.problem, policy)), rules.fine, goal.method))
 
 
 def _conclude(goal: Goal, rules: Stages, winner: Winners, low: Array, high: Array) -> tuple[Optimum, Array]:
     """One strategy's winner as an optimum that moves with the goal, and its error."""
-    found, point, excess = winner.refined, winner.refined.point, jnp.zeros(())
+    xp, found = namespace(), winner.refined
+    point, converged = found.point, found.converged
     feasible, binds = found.terms[-1] <= goal.margin / 2, found.multiplier > 0
-    if goal.limit is not None and rules.medium != rules.full:
-        # One step across, to where the full rule has the limit.
-        held, *box = jax.lax.stop_gradient((goal, low, high))
-        excess = held.terms(held.policy(point[0], point[1], winner.m), rules.full)[RISK]
-        excess = jnp.where(feasible & (binds | (excess > 0)), excess, 0)
-        point = jnp.clip(point - excess * found.across, *box)
-    solution = following(rules.medium, jnp.append(point, found.multiplier), winner.m, (goal, low, high))
-    policy = goal.policy(solution[0], solution[1], winner.m)
-    evaluation, error = evaluated(goal.problem, policy, rules.fine, goal.method)
-    error, converged = jnp.where(winner.score < np.inf, error, np.inf), found.converged
+    held, *box = jax.lax.stop_gradient((goal, low, high)) if is_tracing() else (goal, low, high)
+    # A point on a bound stays on it to the last digit, however the bound is rounded here.
+    bound = found.bound
+    point = xp.where(bound < 0, box[0], xp.where(bound > 0, box[1], point))
+    if goal.limit is not None:
+        # One step across, to where the finest rule has the limit.
+        _, evaluation, _ = _evaluation(held, point, winner.m, rules)
+        excess = xp.nan_to_num(held.terms(evaluation.cost_rate, evaluation.p_cm)[RISK])
+        excess = xp.where(feasible & (binds | (excess > 0)), excess, 0)
+        point = xp.clip(point - excess * found.across, *box)
+    if is_tracing():
+        point = implicit(rules.medium, xp.append(point, found.multiplier), winner.m, (goal, low, high))
+    policy, evaluation, error = _evaluation(goal, point, winner.m, rules)
+    error = xp.where(winner.score < np.inf, error, np.inf)
     if goal.limit is not None:
         # The earlier rules kept to the limit. If the finest misses it, they were too coarse.
         short = binds & converged & (evaluation.p_cm < goal.limit * (1 - 10 * goal.margin))
         strays = feasible & ((evaluation.p_cm > goal.limit) | short)
-        strays |= abs(excess) > _MOST_RISK_ERROR + 10 * goal.margin
-        error = jnp.where(strays | ~PROBABILITY.holds(goal.limit), np.inf, error)
-        converged &= feasible
-    tau, d_pm, cost_rate = flagged((policy.tau, policy.d_pm, evaluation.cost_rate), error, rules.fine)
-    bound = jnp.where(found.point <= low, -1, jnp.where(found.point >= high, 1, 0))
-    converged &= error <= tolerance(rules.fine)
-    return Optimum(policy.replace(tau=tau, d_pm=d_pm), cost_rate, converged, evaluation, *bound), error
+        strays = strays | (abs(excess) > _MOST_RISK_ERROR + 10 * goal.margin)
+        error = xp.where(strays | ~PROBABILITY.holds(goal.limit), np.inf, error)
+        converged = converged & feasible
+    vouched = error <= tolerance(rules.fine)
+    flag = xp.where(vouched, 1, np.nan)  # a factor, so that derivatives turn NaN too
+    policy = periodic(policy.tau * flag, policy.d_pm * flag, policy.m, goal.confirm)
+    return Optimum(policy, evaluation.cost_rate * flag, converged & vouched, evaluation, *bound), error
 
 
-@program(4, 5)
-def settled(
-    goal: Goal,
-    ranges: Ranges,
-    wanted: Bool[Array, " strategy"],
-    starts: Start,
-    resolution: Resolution,
-    best_only: bool,
+def conclude(
+    goal: Goal, ranges: Ranges, wanted: Array, found: Found, resolution: Resolution, best_only: bool = False
 ) -> tuple[Optimum, Array]:
-    """The optimum that the starts lead to, and its error. Strategies not wanted hold nothing of use."""
-    rules, (held_goal, held_ranges) = _stages(goal, resolution), jax.lax.stop_gradient((goal, ranges))
-    held_space = Space(held_goal.problem, held_ranges, rules.fine)
-    winners = contest(held_goal, held_space, starts, rules.medium, best_only)
-    space = Space(goal.problem, ranges, rules.fine)
-
-    def of(lanes: Array) -> tuple[Winners, Array, Array]:
-        return jax.tree.map(lambda x: x[lanes], (winners, space.low, space.high))
-
-    # Of strategies that cost the same, the simpler wins.
-    score = jnp.where(wanted, winners.score + 10 * tie() * np.arange(3), np.inf)
-    if best_only:
-        return _conclude(goal, rules, *of(score.argmin()))
-    # Those not wanted repeat one that is, or their flags would reach its derivatives.
-    lanes = jnp.where(wanted, np.arange(3), wanted.argmax())
-    optima, errors = jax.vmap(partial(_conclude, goal, rules))(*of(lanes))
+    """The optimum that was found, and its error. Strategies that are not wanted hold nothing of use."""
+    xp, rules = namespace(), stages_for(goal, resolution)
+    with np.errstate(all="ignore"):
+        space = space_for(goal, ranges, rules)
+        winners = found.winners._replace(score=xp.where(found.doubtful, np.inf, found.winners.score))
+        parts = winners, space.low, space.high
+        # Of strategies that cost the same, the simpler wins.
+        score = xp.where(wanted, winners.score + 10 * tie() * np.arange(3), np.inf)
+        if best_only:
+            return _conclude(goal, rules, *take(parts, score.argmin()))
+        # Those not wanted repeat one that is, or their flags would reach its derivatives.
+        lanes = xp.where(wanted, np.arange(3), wanted.argmax())
+        optima, errors = each(partial(_conclude, goal, rules), *take(parts, lanes))
     # One that is flagged might be the best, so it shows.
-    best = jnp.where(wanted & jnp.isnan(optima.cost_rate), -np.inf, score).argmin()
-    strategies = {name: jax.tree.map(lambda x, i=i: x[i], optima) for i, name in enumerate(STRATEGIES)}
-    optimum = dataclasses.replace(jax.tree.map(lambda x: x[best], optima), strategies=strategies)
-    return optimum, errors.max()
+    best = xp.where(wanted & xp.isnan(optima.cost_rate), -np.inf, score).argmin()
+    strategies = {name: take(optima, index) for index, name in enumerate(STRATEGIES)}
+    return dataclasses.replace(take(optima, best), strategies=strategies), errors.max()
 
 
 def optimized(
     goal: Goal, ranges: Ranges, wanted: Bool[Array, " strategy"], resolution: Resolution
 ) -> tuple[Optimum, Array]:
-    """The search and what it leads to."""
-    starts = searched(*jax.lax.stop_gradient((goal, ranges)), wanted, resolution)
-    return settled(goal, ranges, wanted, starts, resolution, False)
+    """The optimum and its error. If the numbers are known, as under `grad` alone, it searches on the host."""
+    if (known := on_host((goal, ranges, wanted))) is None:
+        found = find(*jax.lax.stop_gradient((goal, ranges)), wanted, resolution)
+        return conclude(goal, ranges, wanted, found, resolution)
+    plain = *known[:2], known[2] != 0
+    if not is_tracing():
+        prepare(*known[:2], resolution)
+        return conclude(*plain, find(*plain, resolution), resolution)
+    with jax.core.eval_context():
+        found = find(*plain, resolution)
+    return conclude(goal, ranges, wanted, found, resolution)

@@ -9,9 +9,8 @@ import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Real, Rule, as_vector, known, require
-from jaxcbm._numerics.special import off_zero
+from jaxcbm._runtime.tracing import namespace
 from jaxcbm._solvers.choice import MOST_SEARCHED_IN_A_LIFE
-from jaxcbm._state.wear import LENGTH, Wear
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -19,16 +18,18 @@ if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
     from jaxcbm._state.resolution import Resolution
 
-MOST_ON_AN_AXIS = 2000
+MOST_ON_AN_AXIS = 10_000
 # Thresholds crowd toward failure, where cost turns fastest. Outside the levels that a unit can have, they
 # lie at these multiples of the noise, the last of which decides alike whatever the reading.
 _INSIDE = tuple(1 - np.linspace(1, 0, 19) ** 1.5)
 _OUTSIDE = (0.8, 2.2, 6.5)
+THRESHOLDS = len(_INSIDE) + 2 * len(_OUTSIDE)
 # The step in log tau among short intervals, where cost has one smooth basin and each point takes long.
 _SPARSE_SPACING = 0.3
 # How many values of m are searched for each interval, spread over the mean life if they cannot be all.
 _SWITCHES = 22
 _FEW_SWITCHES = 6
+SWITCHES = _SWITCHES + 2
 
 
 class Range(NamedTuple):
@@ -43,7 +44,7 @@ class Range(NamedTuple):
             return cls()
         vector = as_vector(name, values)
         require(name, vector, rule)
-        if len(vector) > MOST_ON_AN_AXIS:
+        if len(vector) > MOST_ON_AN_AXIS + 1:
             raise LimitError(f"{name} has {len(vector):,} values, and the limit is {MOST_ON_AN_AXIS:,}")
         if not (isinstance(values, tuple) and len(vector) == 2):
             return cls(grid=np.unique(vector) if isinstance(vector, np.ndarray) else jnp.sort(vector))
@@ -72,7 +73,7 @@ class Ranges(NamedTuple):
             if switches is None:
                 raise InputError("m must be known, not traced")
             if counts.bounds is not None:
-                if not switches[1] - switches[0] < MOST_ON_AN_AXIS:
+                if not switches[1] - switches[0] <= MOST_ON_AN_AXIS:
                     raise LimitError(f"the bounds on m may be at most {MOST_ON_AN_AXIS:,} apart")
                 switches = np.arange(switches[0], switches[1] + 1)
             switches = switches[(switches > 0) & (switches < np.inf)]
@@ -92,72 +93,75 @@ class Space:
         mean_life: In nominal lives.
     """
 
-    def __init__(self, problem: Problem, ranges: Ranges, resolution: Resolution) -> None:
-        self.ranges = ranges
-        self.wear = wear = Wear(problem.replace({"interest": None, "costs.downtime": None}), resolution)
-        self.mean_life = wear.first_interval(wear.far)[LENGTH]
+    def __init__(self, problem: Problem, ranges: Ranges, resolution: Resolution, mean_life: Real) -> None:
+        xp = namespace()
+        self.problem, self.ranges, self.count, self.mean_life = (
+            problem,
+            ranges,
+            resolution.intervals,
+            mean_life,
+        )
         if ranges.tau.values is None:
-            _, late = wear.process.passage_clocks(wear.steadiness, 1.0, resolution.surprise)
-            late = late ** (1 / wear.exponent)
-            shortest = jnp.maximum(self.mean_life / MOST_SEARCHED_IN_A_LIFE, 1.2 * late / resolution.steps)
-            self.ends = jnp.log(jnp.stack([shortest, late]))
+            _, late = problem.process.passage_clocks(problem.steadiness, 1.0, resolution.surprise)
+            late = late ** (1 / problem.process.exponent)
+            shortest = xp.maximum(mean_life / MOST_SEARCHED_IN_A_LIFE, 1.2 * late / resolution.steps)
+            self.ends = xp.log(xp.stack([shortest, late]))
         else:
-            self.ends = jnp.log(ranges.tau.values[np.array([0, -1])] / wear.life)
+            self.ends = xp.log(ranges.tau.values[np.array([0, -1])] / problem.nominal_life)
 
         if ranges.d_pm.values is None:
-            self.thresholds, lowest_level = self._thresholds(problem)
-            least = jnp.stack([lowest_level, self.thresholds[0], self.thresholds[0]])
+            self.thresholds, lowest_level = self._thresholds()
+            least = xp.stack([lowest_level, self.thresholds[0], self.thresholds[0]])
             most = self.thresholds[-1] * np.array([0, 1, 1]) + np.array([1, 0, 0])
         else:
-            given = ranges.d_pm.values / problem.d_cm
-            spread = given[0] + (given[-1] - given[0]) * np.array(_INSIDE)
+            given = xp.asarray(ranges.d_pm.values / problem.d_cm)
+            spread = given[0] + (given[-1] - given[0]) * (1 - np.linspace(1, 0, THRESHOLDS) ** 1.5)
             self.thresholds = given if ranges.d_pm.bounds is None else spread
-            least, most = jnp.full(3, given[0]), jnp.full(3, given[-1])
-        self.low = jnp.stack([jnp.full(3, self.ends[0]), least], axis=-1)
-        self.high = jnp.stack([jnp.full(3, self.ends[1]), most], axis=-1)
+            least, most = xp.full(3, given[0]), xp.full(3, given[-1])
+        self.low = xp.stack([xp.full(3, self.ends[0]), least], axis=-1)
+        self.high = xp.stack([xp.full(3, self.ends[1]), most], axis=-1)
 
-    def _thresholds(self, problem: Problem) -> tuple[Array, Array]:
-        noise = problem.noise
+    def _thresholds(self) -> tuple[Array, Array]:
+        xp, problem, noise = namespace(), self.problem, self.problem.noise
         bias = 0.0 if noise.bias is None else noise.bias / problem.d_cm
         sigma = noise.sigma / problem.d_cm + (0.0 if noise.growth is None else noise.growth) + 0.003
-        fall = self.wear.process.fall(self.wear.steadiness, 16.0)
-        bottom, top = jnp.minimum(bias, 0), 1 + jnp.maximum(bias, 0)
+        fall = problem.process.fall(problem.steadiness, 16.0)
+        bottom, top = xp.minimum(bias, 0), 1 + xp.maximum(bias, 0)
         below = bottom - (sigma + fall / _OUTSIDE[-1]) * np.array(_OUTSIDE[::-1])
-        return jnp.concatenate(
-            [below, bottom + (top - bottom) * np.array(_INSIDE), top + sigma * np.array(_OUTSIDE)]
-        ), jnp.asarray(-fall)
+        inside, above = bottom + (top - bottom) * np.array(_INSIDE), top + sigma * np.array(_OUTSIDE)
+        return xp.concatenate([below, inside, above]), xp.asarray(-fall)
 
-    def intervals(self, count: int) -> Float[Array, " tau"]:
+    def intervals(self) -> Float[Array, " tau"]:
         """The first coordinates of the points to search, falling.
 
         Steady wear has a basin for each number of inspections that fits in a life, for as long as an interval
         exceeds the life's standard deviation. From there up, the grid is denser.
         """
+        xp, problem, (shortest, longest) = namespace(), self.problem, self.ends
         if self.ranges.tau.grid is not None:
-            return jnp.log(self.ranges.tau.grid[::-1] / self.wear.life)
-        sharpness = self.wear.exponent * self.wear.steadiness**0.5
-        knee = jnp.clip(-jnp.log(2 * sharpness), *self.ends)
-        sparse = jnp.minimum((knee - self.ends[0]) / _SPARSE_SPACING, (count - 1) * 0.6)
-        index = np.arange(count)
-        dense = count - 1 - jnp.where(knee < self.ends[1], sparse, count - 1)
-        above = (self.ends[1] - knee) * jnp.minimum(index / off_zero(dense), 1)
-        return (
-            self.ends[1]
-            - above
-            - (knee - self.ends[0]) * jnp.maximum(index - dense, 0) / off_zero(count - 1 - dense)
-        )
+            return xp.log(self.ranges.tau.grid[::-1] / problem.nominal_life)
+        sharpness = problem.process.exponent * problem.steadiness**0.5
+        knee = xp.clip(-xp.log(2 * sharpness), shortest, longest)
+        index, last = np.arange(self.count), self.count - 1
+        sparse = xp.minimum((knee - shortest) / _SPARSE_SPACING, 0.6 * last)
+        dense = last - xp.where(knee < longest, sparse, last)
+        above = (longest - knee) * xp.minimum(index / xp.maximum(dense, 1e-12), 1)
+        below = (knee - shortest) * xp.maximum(index - dense, 0) / xp.maximum(last - dense, 1e-12)
+        return longest - above - below
 
     def stride(self, interval: Array) -> Array:
         """The distance between the values of m that are searched with this first coordinate."""
-        return jnp.maximum(1.2 * self.mean_life / jnp.exp(interval) / _SWITCHES, 1)
+        xp = namespace()
+        return xp.maximum(1.2 * self.mean_life / xp.exp(interval) / _SWITCHES, 1)
 
     def is_walked(self, m: Array) -> Array:
         """Whether the neighbours of this m are tried by a walk from it, and not from the grid."""
         return (m > _FEW_SWITCHES) & (self.ranges.m is None)
 
-    def switches(self, interval: Array) -> Float[Array, " m"]:
-        """The values of m to search with this first coordinate: S0's, SA's, then SB's."""
-        two_stage = self.ranges.m
+    def switches(self, intervals: Float[Array, " tau"]) -> Float[Array, "tau m"]:
+        """The values of m to search with each first coordinate: S0's, SA's, then SB's."""
+        xp, two_stage = namespace(), self.ranges.m
         if two_stage is None:
-            two_stage = 1 + jnp.round(self.stride(interval) * np.arange(_SWITCHES))
-        return jnp.concatenate([jnp.array([0, np.inf]), two_stage])
+            two_stage = 1 + xp.round(self.stride(intervals)[:, None] * np.arange(_SWITCHES))
+        rows = xp.zeros((len(intervals), 1))
+        return xp.concatenate([rows, rows + np.inf, rows + two_stage], axis=1)

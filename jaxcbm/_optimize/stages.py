@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+from jaxcbm._solvers.choice import SEARCH_SHARE, open_ended
 from jaxcbm._state.resolution import Resolution
 
 # Loops stop when no unit is left, so allowing this many inspections costs nothing.
@@ -10,12 +11,12 @@ _LEAST_STEPS = 2048
 
 
 class Stages(NamedTuple):
-    """The resolutions of the search, the refinement, the placing of a limit on risk, and the evaluation."""
+    """The resolutions of the search, the refinement, and the evaluation. `extent` sizes the search's space."""
 
     coarse: Resolution
     medium: Resolution
-    full: Resolution
     fine: Resolution
+    extent: Resolution
 
 
 def stages(resolution: Resolution, limited: bool) -> Stages:
@@ -24,25 +25,30 @@ def stages(resolution: Resolution, limited: bool) -> Stages:
     An error e in the cost moves a minimum by about e, which costs e². So only the evaluation needs every
     digit. A `limited` risk is a small chance, and needs more of them all along.
     """
-    full = dataclasses.replace(resolution, steps=max(resolution.steps, _LEAST_STEPS), reversible=False)
+    extent = dataclasses.replace(resolution, steps=max(resolution.steps, _LEAST_STEPS))
+    # What no program depends on is made alike, so that studies share their compilations.
+    shaped = dataclasses.replace(extent, intervals=Resolution.intervals)
+    full = dataclasses.replace(open_ended(shaped), tolerance=None)
 
-    def lean(factor: float, nodes: int, surprise: float) -> Resolution:
-        nodes, surprise = min(nodes, full.nodes), min(surprise, full.surprise)
-        return dataclasses.replace(full.scaled(factor), nodes=nodes, surprise=surprise)
+    def lean(factor: float, surprise: float, nodes: int | None = None) -> Resolution:
+        scaled = full.scaled(factor)
+        nodes = scaled.nodes if nodes is None else min(nodes, full.nodes)
+        return dataclasses.replace(scaled, nodes=nodes, surprise=min(surprise, full.surprise))
 
-    # Outside the whole layout each threshold has bridges of its own, at the cube of the nodes. But the mesh
-    # moves with the threshold, so the error is smooth in it, and fewer nodes place a minimum as well.
-    if full.layout != "whole" and limited:
+    # Where each threshold has bridges of its own, they cost the cube of the nodes. But the mesh moves with
+    # the threshold, so the error is smooth in it, and fewer nodes place a minimum as well.
+    if not full.shares_tables and limited:
         least = 6 if full.layout == "pieces" else 4
-        coarse = lean(0.5, least + full.nodes // 5, 0.45 * full.surprise)
-        medium = lean(0.6, least + full.nodes // 3, 0.6 * full.surprise)
-    elif full.layout != "whole":
-        coarse, medium = lean(0.45, 10 + full.nodes // 10, 8), lean(0.55, 14 + full.nodes // 6, 15)
+        coarse = lean(0.5, 0.45 * full.surprise, least + full.nodes // 5)
+        medium = lean(0.6, 0.6 * full.surprise, least + full.nodes // 3)
+    elif not full.shares_tables:
+        coarse, medium = lean(0.45, 8, 10 + full.nodes // 10), lean(0.55, 15, 14 + full.nodes // 6)
     elif limited:
-        coarse, medium = dataclasses.replace(full.scaled(0.65), surprise=0.7 * full.surprise), full
+        coarse, medium = lean(0.65, 0.7 * full.surprise), full
     else:
-        coarse = dataclasses.replace(full.scaled(0.6), surprise=min(full.surprise, 10))
-        medium = dataclasses.replace(full.companion(), surprise=min(full.surprise, 18))
-    return Stages(
-        coarse, medium, full, dataclasses.replace(full.scaled(1.25), reversible=resolution.reversible)
-    )
+        coarse, medium = (
+            lean(0.6, 10),
+            lean(0.75, 18, round(full.nodes * (0.75 if full.layout == "nystrom" else 1))),
+        )
+    fine = shaped.scaled(1 / SEARCH_SHARE)
+    return Stages(coarse, medium, fine if resolution.reversible else open_ended(fine), extent)

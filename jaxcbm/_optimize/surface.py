@@ -2,25 +2,32 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcbm._analysis.evaluate import cost_rate, evaluate
-from jaxcbm._analysis.grid import grid
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.policy import Policy, strategy_of
 from jaxcbm._model.problem import Problem
+from jaxcbm._model.record import on_host
 from jaxcbm._model.study import Study
-from jaxcbm._solvers.choice import guess_for
+from jaxcbm._optimize import objective
+from jaxcbm._optimize.goal import Goal
+from jaxcbm._optimize.periodic import guess_for_goal
+from jaxcbm._optimize.solver import stages_for
+from jaxcbm._optimize.space import SWITCHES, THRESHOLDS, Ranges
+from jaxcbm._solvers.refinement import adapt
 from jaxcbm._state.resolution import Resolution
 
 NEAR = 0.01
 _COUNTS = 40
 # How many intervals and thresholds, if the thresholds share their tables and if each needs its own.
-_SHAPES = {True: (64, 48), False: (26, 22)}
+_SHAPES = {True: (64, 2 * THRESHOLDS), False: (26, THRESHOLDS)}
 _TIERS = 4
 # A tenth of the narrowest band that is drawn. Round policies are then evaluated in full.
 _TOLERANCE = 1e-3
@@ -117,8 +124,9 @@ def _surface(study: Study, policy: Policy, method: str, shortest: float) -> Surf
     problem, search = study.problem, study.search_arguments()
     d_cm, own = float(problem.d_cm), policy.d_pm
     ends = np.array([shortest, 2 * policy.tau])
-    guess = guess_for(problem, None, ends, roomy=False).for_policy(problem, policy)
-    taus, thresholds = _SHAPES[guess.layout == "whole"]
+    goal = Goal(on_host(problem), study.search.max_failure_probability, method, policy.confirm)
+    guess = partial(guess_for_goal, goal, Ranges.of(tuple(ends), None, None))
+    taus, thresholds = _SHAPES[guess(safe=False).shares_tables]
     tau = _axis(shortest, ends[1], taus, policy.tau, _round_taus(policy))
     lowest, highest = max(own - 0.3 * d_cm, min(own, 0.01 * d_cm)), min(own + 0.3 * d_cm, max(own, d_cm))
     if own <= 0:  # it replaces whatever the reading, so show what heeding the reading would cost
@@ -128,39 +136,43 @@ def _surface(study: Study, policy: Policy, method: str, shortest: float) -> Surf
     counts = np.linspace(0, max(1.5 * float(problem.nominal_life) / policy.tau + 2, own_m + 2), _COUNTS)
     m = np.unique([*counts.round(), max(own_m - 1, 0), own_m, own_m + 1, math.inf])
 
-    limit = study.search.max_failure_probability
-
-    def rates(problem: Problem) -> np.ndarray:
-        for resolution in _resolutions(guess, limit):
-            options: Any = {"method": method, "confirm": policy.confirm, "resolution": resolution}
-            if np.isfinite(found := np.asarray(grid(problem, tau, d_pm, m, **options), float)).all():
-                return found
-        raise LimitError("some policies near this one lie outside the supported range")
-
-    cost_rate = rates(problem)
+    (cost_rate, p_cm), _ = adapt(partial(_tables, goal, (tau, d_pm, m)), guess, aim=_TOLERANCE)
     switches = np.isin(m, [0, math.inf, *search.get("m", m)])
     allowed = (
         _within(tau, search.get("tau"))[:, None, None] & _within(d_pm, search.get("d_pm"))[:, None] & switches
     )
-    if limit is not None:
-        # The chance of failing is the rate of failures over the rate of replacements. With the limit added
-        # to it, chances far below the limit need no digits of their own.
-        free = {name: 0.0 for name, _, _ in problem.numbers() if name.startswith(("costs.", "interest"))}
-        replacing = problem.replace({**free, "costs.corrective": 1.0, "costs.preventive": 1.0})
-        failing = replacing.replace({"costs.corrective": 1 + limit, "costs.preventive": limit})
-        allowed &= rates(failing) <= (2 + _TOLERANCE) * limit * rates(replacing)
+    if goal.limit is not None:
+        allowed &= p_cm <= (1 + 2 * _TOLERANCE) * goal.limit
     return Surface(study, policy, tau, d_pm, m, cost_rate, allowed, method)
 
 
-def _resolutions(guess: Resolution, limit: float | None) -> list[Resolution]:
-    """Those to try in turn. Where each threshold has its own tables, the leanest are worth a try first."""
-    guess = dataclasses.replace(guess, tolerance=_TOLERANCE, reversible=False)
-    usual = [guess.scaled(fineness) for fineness in (0.7, 1.0, 1.4)]
-    if guess.layout == "whole":
-        return usual
-    nodes = round(12 + guess.nodes / 5 - math.log10(limit or 1))
-    surprise = min(round(12 - math.log(limit or 1)), guess.surprise)
-    return [dataclasses.replace(guess.scaled(0.6), nodes=nodes, surprise=surprise), *usual]
+def _tables(
+    goal: Goal, axes: tuple[np.ndarray, ...], resolution: Resolution
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cost rates and the chances of failing, by the program of the search, and the cost rates' error.
+
+    The error is the largest that a full evaluation finds at the ends and the middle of each axis.
+    """
+    rule = stages_for(goal, resolution).coarse
+    sizes = objective.batch_size(rule), THRESHOLDS, SWITCHES
+    tau, d_pm, m = (
+        np.pad(axis, (0, -len(axis) % size), "edge") for axis, size in zip(axes, sizes, strict=True)
+    )
+    tables = np.empty((2, len(tau), len(d_pm), len(m)))
+    for corner in itertools.product(
+        *(range(0, len(axis), size) for axis, size in zip(axes, sizes, strict=True))
+    ):
+        i, j, k = (slice(first, first + size) for first, size in zip(corner, sizes, strict=True))
+        tables[:, i, j, k] = objective.table(goal, tau[i], d_pm[j], np.tile(m[k], (sizes[0], 1)), rule)
+    tables = tables[:, : len(axes[0]), : len(axes[1]), : len(axes[2])]
+
+    def error(i: int, j: int, k: int) -> float:
+        policy = Policy(tau[i], d_pm[j], m[k], confirm=goal.confirm)
+        exact = float(cost_rate(goal.problem, policy, method=goal.method))
+        return abs(tables[0, i, j, k] - exact) / (exact or 1)
+
+    probes = itertools.product(*((0, len(axis) // 2, len(axis) - 1) for axis in axes))
+    return tables, np.array([error(*at) for at in probes]) + 0 * tables[0].sum()
 
 
 def _axis(low: float, high: float, size: int, own: float, round_ones: list[np.ndarray]) -> np.ndarray:

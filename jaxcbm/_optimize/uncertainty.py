@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -12,15 +11,20 @@ import jax
 import numpy as np
 
 from jaxcbm._analysis.arguments import check_policy, check_problem
-from jaxcbm._analysis.evaluate import evaluate
+from jaxcbm._analysis.evaluate import evaluate, guess_for_policy
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.display import Displayed
-from jaxcbm._model.policy import AnyPolicy, Policy
+from jaxcbm._model.policy import STRATEGIES, AnyPolicy, Policy, strategy_of
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import FINITE, Rule, on_host, require, suggest
 from jaxcbm._optimize import Optimum, optimize
-from jaxcbm._optimize.retune import retuned_cost
-from jaxcbm._solvers.choice import guess, open_ended
+from jaxcbm._optimize.goal import Goal
+from jaxcbm._optimize.periodic import guess_for_goal
+from jaxcbm._optimize.search import Start
+from jaxcbm._optimize.solver import conclude, find
+from jaxcbm._optimize.space import Ranges
+from jaxcbm._solvers.refinement import adapt
+from jaxcbm._state.resolution import Resolution
 
 # The draws form a lattice, whose multipliers were chosen for the least correlation between its axes.
 _DRAWS = 101
@@ -29,6 +33,8 @@ _MULTIPLIERS = (1, 10, 12, 19)
 _REACH = 3**0.5
 # A strategy is followed if its optimum costs no more than this many times the best.
 _RIVAL = 1.02
+# The length of a first step toward its new place, in log tau and in d_pm / d_cm.
+_CELL = np.array([0.05, 0.03])
 _LEVEL = Rule("a probability from 0.5 to 0.98", lambda x: (x >= 0.5) & (x <= 0.98))
 
 
@@ -82,10 +88,11 @@ def uncertainty(
     if not all(isinstance(rival, Policy) for rival in rivals):
         raise InputError("optimum must come from optimize, and hold an evenly spaced policy")
     try:
-        judge = _judge(problem, [policy, *rivals], search)
-        best, steepest = _best_cost(varied, len(names), judge, rivals, search)
-        draws = _draws(steepest)
-        own = np.array([judge(varied(draw), policy)[0] for draw in (0 * steepest, *draws)])
+        with jax.core.eval_context():
+            best, steepest = _best_cost(varied, len(names), _retuned(problem, rivals, search), search)
+            draws = _draws(steepest)
+            drawn = [varied(draw) for draw in (0 * steepest, *draws)]
+            own = _cost_rates(drawn, policy, search.get("method", "exact"))
     except LimitError as error:
         raise LimitError(
             f"the fit is too uncertain to carry to the cost: for some likely wear, {error}"
@@ -139,29 +146,53 @@ def _varying(problem: Problem, names: list[str], covariance: Any) -> Callable[[n
     return varied
 
 
-def _judge(
-    problem: Problem, policies: list[Any], search: dict[str, Any]
-) -> Callable[[Problem, Any], tuple[float, float]]:
-    """Cost rate and chance of failure near these policies, nearly always from one lean compilation."""
-    taus, method = [policy.tau for policy in policies], search.get("method", "exact")
-    # A small chance of failing needs all the digits.
-    lean = guess(problem, min(taus), max(taus), rough=search.get("max_failure_probability") is None)
-    lean = dataclasses.replace(open_ended(lean), tolerance=1e-4)
+def _cost_rates(problems: list[Problem], policy: AnyPolicy, method: str) -> np.ndarray:
+    """Those of a policy for like problems, nearly always from the one program that the first needs."""
+    resolution = guess_for_policy(problems[0], policy, method)
 
-    def judge(problem: Problem, policy: AnyPolicy) -> tuple[float, float]:
-        result = evaluate(problem, policy, method=method, resolution=lean)
-        if math.isnan(result.cost_rate):
-            result = evaluate(problem, policy, method=method)
-        return float(result.cost_rate), float(result.p_cm)
+    def cost_rate(problem: Problem) -> float:
+        rate = float(evaluate(problem, policy, method=method, resolution=resolution).cost_rate)
+        return float(evaluate(problem, policy, method=method).cost_rate) if math.isnan(rate) else rate
 
-    return judge
+    return np.array([cost_rate(problem) for problem in problems])
+
+
+def _retuned(problem: Problem, rivals: list[Any], search: dict[str, Any]) -> Callable[[Problem], float]:
+    """The least cost rate of a problem like this one. It follows these optima, and looks for no other basin."""
+    goal = Goal(
+        problem, search.get("max_failure_probability"), search.get("method", "exact"), rivals[0].confirm
+    )
+    ranges = Ranges.of(search.get("tau"), search.get("d_pm"), search.get("m"))
+    rows = []
+    for rival in rivals:
+        two_stage = strategy_of(rival.m) == "SB"
+        for m in (rival.m, rival.m - 1, rival.m + 1) if two_stage else (rival.m,):
+            if m == rival.m or (m > 0 and (ranges.m is None or m in ranges.m)):
+                # A neighbour's basin keeps the age at the first perfect inspection.
+                tau = rival.tau * ((rival.m + 1) / (m + 1) if two_stage else 1)
+                point = np.log(tau / problem.nominal_life), rival.d_pm / problem.d_cm
+                rows.append(Start(np.array(point), _CELL, m, STRATEGIES.index(strategy_of(m)), -np.inf))
+    starts, wanted = jax.tree.map(lambda *leaves: np.array(leaves), *rows), np.ones(3, bool)
+
+    def least_cost_rate(drawn: Problem) -> float:
+        moved = dataclasses.replace(goal, problem=drawn)
+
+        def run(resolution: Resolution) -> tuple[Optimum, Any]:
+            found = find(moved, ranges, wanted, resolution, best_only=True, starts=starts)
+            return conclude(moved, ranges, wanted, found, resolution, best_only=True)
+
+        optimum, _ = adapt(run, lambda safe: guess_for_goal(moved if safe else goal, ranges, safe=safe))
+        if goal.limit is not None and optimum.evaluation.p_cm > goal.limit:
+            raise LimitError("no policy near the best one keeps to the limit on risk")
+        return float(optimum.cost_rate)
+
+    return least_cost_rate
 
 
 def _best_cost(
     varied: Callable[[np.ndarray], Problem],
     size: int,
-    judge: Callable[[Problem, Any], tuple[float, float]],
-    rivals: list[Any],
+    least_cost_rate: Callable[[Problem], float],
     search: dict[str, Any],
 ) -> tuple[Callable[[np.ndarray], float], np.ndarray]:
     """The optimal cost as a function of the normal variables, and the direction in which it grows fastest."""
@@ -169,13 +200,7 @@ def _best_cost(
 
     def log_cost_of_a_life(normal: np.ndarray) -> float:
         drawn = varied(normal)
-        starts = [
-            rival.replace(tau=rival.tau * drawn.nominal_life / problem.nominal_life) for rival in rivals
-        ]
-        rate = min(retuned_cost(partial(judge, drawn), start, drawn.d_cm, search) for start in starts)
-        if math.isinf(rate):
-            raise LimitError("no policy near the best one keeps to the limit on risk")
-        return math.log(max(rate * drawn.nominal_life, 1e-300))
+        return math.log(max(least_cost_rate(drawn) * drawn.nominal_life, 1e-300))
 
     def form(normal: np.ndarray) -> np.ndarray:
         drawn = varied(normal)

@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcbm._model.process import BRIDGE_SURPRISE, Process
 from jaxcbm._model.record import POSITIVE, Real, number
 from jaxcbm._numerics import draws
+from jaxcbm._numerics.loops import three_term
 from jaxcbm._numerics.quadrature import dot, gauss_legendre
 from jaxcbm._numerics.special import is_double, log_poisson, off_zero
 
 if TYPE_CHECKING:
     from jaxtyping import Array
 
-    from jaxcbm._numerics.quadrature import Rule, Ruler
+    from jaxcbm._numerics.quadrature import Cumulative, Rule
 
 
 class GammaProcess(Process):
@@ -72,7 +74,7 @@ class GammaProcess(Process):
         return jnp.exp(log_poisson(shape, steadiness * level)) * shape / off_zero(level)
 
     @classmethod
-    def survival(cls, steadiness: Real, step: Array, weight: Array, gap: Ruler) -> Array:
+    def survival(cls, steadiness: Real, step: Array, weight: Array, gap: Cumulative) -> Array:
         # With p = z^a·e^-z / Γ(a + 1), the distribution function is p + ∫p. That costs one exponential
         # for each node, has every derivative, and is far less singular than the density.
         def poisson(level: Array) -> Array:
@@ -116,12 +118,10 @@ class GammaProcess(Process):
     def bridge_moments(steadiness: Real, clock: Real, step: Real, count: int) -> Array:
         total, lead = steadiness * (clock + step), steadiness * (clock - step)
 
-        def raise_degree(pair: tuple[Array, Array], degree: Array) -> tuple[tuple[Array, Array], Array]:
-            previous, current = pair
-            return (current, (2 * lead * current + (degree - total) * previous) / (degree + total)), previous
-
-        first_two = (jnp.ones_like(total), (clock - step) / (clock + step))
-        _, moments = jax.lax.scan(raise_degree, first_two, jnp.arange(1.0, count + 1))
+        # T_(k+1) = rising·T_k + falling·T_(k-1), in the mean.
+        degree = np.arange(1.0, count).reshape(-1, *[1] * jnp.ndim(total))
+        rising, falling = 2 * lead / (degree + total), (degree - total) / (degree + total)
+        moments = three_term(jnp.ones_like(total), (clock - step) / (clock + step), rising, falling)
         return jnp.moveaxis(moments, 0, -1)
 
     @staticmethod

@@ -17,7 +17,7 @@ from jaxcbm._numerics.special import normal_cdf, off_zero, reflected_tail
 if TYPE_CHECKING:
     from jaxtyping import Array
 
-    from jaxcbm._numerics.quadrature import Rule, Ruler
+    from jaxcbm._numerics.quadrature import Cumulative, Rule
 
 
 class InverseGaussianProcess(Process):
@@ -66,7 +66,7 @@ class InverseGaussianProcess(Process):
         return steadiness * (1 - 1 / pace**2) / 2
 
     @classmethod
-    def survival(cls, steadiness: Real, step: Array, weight: Array, gap: Ruler) -> Array:
+    def survival(cls, steadiness: Real, step: Array, weight: Array, gap: Cumulative) -> Array:
         step, scale = step[..., None], jnp.sqrt(steadiness / off_zero(gap.points))
         direct, image = scale * (gap.points - step), scale * (gap.points + step)
         lasted = dot("...t,...tq->...q", weight, normal_cdf(direct) + reflected_tail(direct, image))

@@ -17,7 +17,7 @@ from jaxcbm._numerics.special import normal_cdf, off_zero, reflected_tail
 if TYPE_CHECKING:
     from jaxtyping import Array
 
-    from jaxcbm._numerics.quadrature import Rule, Ruler
+    from jaxcbm._numerics.quadrature import Cumulative, Rule
 
 
 def _stays_below(steadiness: Real, step: Real, gap_before: Real, gap_after: Real) -> Array:
@@ -76,14 +76,21 @@ class WienerProcess(Process):
         return super().density(steadiness, clock, level) * _stays_below(steadiness, clock, 1.0, 1 - level)
 
     @classmethod
-    def survival(cls, steadiness: Real, step: Array, weight: Array, gap: Ruler) -> Array:
+    def transition(cls, steadiness: Real, step: Real, before: Real, after: Real) -> Array:
+        precision = steadiness / off_zero(step)
+        direct = -precision / 2 * (after - before - step) ** 2
+        image = direct - 2 * precision * (1 - before) * (1 - after)
+        return jnp.sqrt(precision / (2 * np.pi)) * (jnp.exp(direct) - jnp.exp(image))
+
+    @classmethod
+    def survival(cls, steadiness: Real, step: Array, weight: Array, gap: Cumulative) -> Array:
         step = off_zero(step[..., None])
         scale = jnp.sqrt(steadiness / step)
         direct, image = scale * (gap.points - step), scale * (gap.points + step)
         return dot("...t,...tq->...q", weight, normal_cdf(direct) - reflected_tail(direct, image))
 
     @classmethod
-    def below(cls, steadiness: Real, clock: Array, level: Ruler) -> Array:
+    def below(cls, steadiness: Real, clock: Array, level: Cumulative) -> Array:
         clock = off_zero(clock[..., None])
         scale = jnp.sqrt(steadiness / clock)
         direct, image = scale * (level.points - clock), scale * (2 + clock - level.points)

@@ -1,39 +1,136 @@
-"""`jit`, with a place to plug in a store that keeps programs from one process to the next."""
+"""`jit`, for programs that are traced once, compiled in the background, and kept between processes."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from contextvars import ContextVar
-from typing import Any, TypeVar, cast
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 
-F = TypeVar("F", bound=Callable[..., Any])
-# Takes a function, the positions of its static arguments and all its arguments, and gives its result.
-Store = Callable[[Callable[..., Any], tuple[int, ...], tuple[Any, ...]], Any]
+from jaxcbm._numerics.devices import device_in_use
+from jaxcbm._runtime import cache
+from jaxcbm._runtime.compiling import compiled, without_collection
+from jaxcbm._runtime.tracing import is_tracing
 
-store: ContextVar[Store | None] = ContextVar("store", default=None)
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Settings of JAX with one of these words in their name change no program.
+_IRRELEVANT = ("cache", "log", "traceback", "dump", "default_device", "platform")
+# Under these, a user wants JAX to run each operation by itself.
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+_MOST_COMPILING = 4
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether a JAX transformation is at work on any leaf."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+@functools.cache
+def _compilers(process: int) -> ThreadPoolExecutor:
+    """The threads of one process. A forked one needs its own."""
+    return ThreadPoolExecutor(_MOST_COMPILING, "jaxcbm-compile")
 
 
-def program(*static: int) -> Callable[[F], F]:
-    """`jax.jit` with these static arguments, which runs through the store if there is one."""
+@functools.cache
+def _setting_names() -> list[str]:
+    return sorted(name for name in jax.config.values if not any(word in name for word in _IRRELEVANT))
 
-    def decorate(function: F) -> F:
-        jitted = jax.jit(function, static_argnums=static)
 
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            keeper = store.get()
-            return (
-                jitted(*arguments)
-                if keeper is None or is_traced(arguments)
-                else keeper(function, static, arguments)
-            )
+def _classes(structure: Any) -> Iterator[type]:
+    if (node := structure.node_data()) is not None:
+        yield node[0]
+    for child in structure.children():
+        yield from _classes(child)
 
-        return cast(F, call)
 
-    return decorate
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """All that tells one compilation of a function from another."""
+
+    static: tuple[Any, ...]
+    structure: Any
+    types: tuple[Any, ...]
+    settings: tuple[Any, ...]
+    devices: tuple[Any, ...]
+
+    def is_all_ours(self) -> bool:
+        """Whether no class from outside, such as a user's process, has a say. Its source is in no key."""
+        classes = [*_classes(self.structure), *(value for value in self.static if isinstance(value, type))]
+        return all(each.__module__.split(".")[0] in ("jaxcbm", "builtins") for each in classes)
+
+
+class Program(Generic[P, T]):
+    """A function of arrays. In traced code it is a nested `jit`."""
+
+    def __init__(self, function: Callable[P, T], static: tuple[int, ...]) -> None:
+        functools.update_wrapper(self, function)
+        self.name, self.static = f"{function.__module__}.{function.__qualname__}", static
+        self.jitted = jax.jit(function, static_argnums=static)
+        self._compilations: dict[_Call, Future[Any]] = {}
+        self._has_run: set[_Call] = set()
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: P.args, **_: P.kwargs) -> T:
+        if (call := self._call(arguments)) is None:
+            return self.jitted(*arguments)
+        moving = self._moving(arguments)
+        if call in self._has_run:
+            return self._compilations[call].result()(*moving)
+        try:
+            result = jax.block_until_ready(self._compilation(call, arguments).result()(*moving))
+        except jax.errors.JaxRuntimeError:  # some faults of a kept program show only when it runs
+            result = self._compilation(call, arguments, afresh=True).result()(*moving)
+        self._has_run.add(call)
+        return result
+
+    def prepare(self, *arguments: P.args, **_: P.kwargs) -> None:
+        """Start compiling for arguments like these, so that the caller can trace the next program meanwhile."""
+        if (call := self._call(arguments)) is not None:
+            self._compilation(call, arguments)
+
+    def _moving(self, arguments: Sequence[Any]) -> list[Any]:
+        return [value for index, value in enumerate(arguments) if index not in self.static]
+
+    def _call(self, arguments: Sequence[Any]) -> _Call | None:
+        """None if the call is left to `jit`: it is traced or debugged, or its arrays lie on other devices."""
+        settings = jax.config.values
+        if is_tracing() or any(settings[name] for name in _DEBUGGING):
+            return None
+        static = tuple(arguments[index] for index in self.static)
+        meshes = [tuple(value.devices.flat) for value in static if isinstance(value, jax.sharding.Mesh)]
+        devices = meshes[0] if meshes else (device_in_use(),)
+        leaves, structure = jax.tree.flatten(self._moving(arguments))
+        if any(isinstance(leaf, jax.Array) and leaf.devices() != set(devices) for leaf in leaves):
+            return None
+        types = tuple(map(jax.typeof, leaves))
+        return _Call(static, structure, types, tuple(settings[name] for name in _setting_names()), devices)
+
+    def _compilation(self, call: _Call, arguments: Sequence[Any], *, afresh: bool = False) -> Future[Any]:
+        with self._lock:
+            if afresh or call not in self._compilations:
+                self._compilations[call] = self._started(call, arguments, afresh)
+            return self._compilations[call]
+
+    def _started(self, call: _Call, arguments: Sequence[Any], afresh: bool) -> Future[Any]:
+        """Tracing and loading heed this thread's settings, so only XLA's work goes to another."""
+        path = cache.entry((self.name, call), call.devices) if call.is_all_ours() else None
+        if path is not None and not afresh and (kept := cache.read(path, call.devices)) is not None:
+            loaded: Future[Any] = Future()
+            loaded.set_result(kept)
+            return loaded
+        with without_collection():
+            lowered = self.jitted.lower(*arguments)
+        return _compilers(os.getpid()).submit(_compile_and_keep, lowered, call.devices[0], path)
+
+
+def _compile_and_keep(lowered: Any, device: Any, path: Path | None) -> Any:
+    code = compiled(lowered, device)
+    if path is not None:
+        cache.write(path, code)
+    return code
+
+
+def program(*static: int) -> Callable[[Callable[P, T]], Program[P, T]]:
+    """Make a `Program` with static arguments at these positions. All its arguments are positional."""
+    return lambda function: Program(function, static)

@@ -1,31 +1,29 @@
-"""Choosing a resolution, on the host: a guess by formula, made finer until the error estimate is met.
+"""Guessing a resolution, on the host.
 
-The formulas were fitted to the least sizes at which the companion rule gives 1e-7 over the supported range.
-They decide only how soon an answer comes. The error estimate decides whether it is given.
+The formulas say how many nodes fit each feature: an alarm's onset, the density's width, a step's spread. Their
+constants decide only how soon an answer comes, and the error estimate decides whether it is given.
+`python -m benchmarks.calibrate` sets them against the least sizes that serve.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcbm._errors import LimitError
-from jaxcbm._model.policy import AnyPolicy, Schedule
+from jaxcbm._model.policy import AnyPolicy, Policy, Schedule
 from jaxcbm._model.record import known, on_host
 from jaxcbm._numerics.special import is_double
-from jaxcbm._runtime.programs import store
-from jaxcbm._solvers.estimate import tolerance
 from jaxcbm._state.inspections import noises_in_use
+from jaxcbm._state.nystrom import depth
 from jaxcbm._state.resolution import ANCHORS, Resolution
 
 if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
     from jaxcbm._model.record import Real
-
-T = TypeVar("T")
 
 MOST_INSPECTIONS_IN_A_LIFE = 5000
 MOST_SEARCHED_IN_A_LIFE = 500
@@ -33,76 +31,46 @@ MOST_STEADINESS = 10_000
 MOST_STEPS = 2**21
 # Past this, a search of the shortest intervals would take minutes.
 _MOST_SEARCHED_STEPS = 2**17
-_MOST_WHOLE_NODES = 96
+# The most nodes of the layouts that share their tables. Past these, one that does not is quicker.
+MOST_NODES = {"whole": 96, "galerkin": 100, "nystrom": 260, "window": 192, "pieces": 192}
+# Up to this many nodes, gamma wear's whole layout is quicker than Galerkin's method.
+_FEW_WHOLE_NODES = 40
+# The share of an evaluation's nodes that the resolution of a search has.
+SEARCH_SHARE = 0.8
 # The nominal lives that the longest-lived units must see for their tail to be long.
 _LONG_TAIL = 30
 # A window or pieces have nodes enough to search for a chance of failing that is no smaller than this.
 _SMALL_RISK = 1e-6
 
 # Sizes are rounded up to a ladder, so that like problems share one compilation. One policy takes a
-# thousandth as long to run as to compile, so there the ladder is coarse.
+# thousandth as long to run as to compile, so it is *padded* to a coarse ladder.
 _LADDERS = {
-    "nodes": (
-        (12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128, 160, 192),
-        (32, 48, 64, 96, 128, 160, 192),
-    ),
-    "points": (
-        (
-            32,
-            40,
-            48,
-            56,
-            64,
-            72,
-            80,
-            96,
-            112,
-            128,
-            144,
-            160,
-            192,
-            224,
-            256,
-            320,
-            384,
-            512,
-            640,
-            768,
-            1024,
-            1536,
-            2048,
-        ),
-        (96, 192, 384, 768, 1536, 2048),
-    ),
-    "times": ((4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 56, 80), (12, 24, 40, 80)),
-    "intervals": ((32, 48, 64, 96, 128, 192, 256, 384, 768), (32, 64, 96, 192, 384, 768)),
-    "steps": (
-        (4, 8, 12, 16, 20, 24, 28, 32, *(2**k for k in range(7, 22, 2))),
-        (32, 512, 2048, 8192, 2**17, 2**21),
-    ),
+    "nodes": (12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128, 160, 192, 256),
+    "points": (32, 40, 48, 56, 64, 72, 80, 96, 112, 128, 144, 160, 192, 224, 256, 320, 384, 512, 640, 768),
+    "times": (4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 56, 80),
+    "intervals": (32, 48, 64, 96, 128, 192, 256, 384, 768),
+    "steps": (4, 8, 12, 16, 20, 24, 28, 32, *(2**k for k in range(7, 22, 2))),
 }
-# Over a few steps, one policy takes as long to call as to run at these sizes.
-_ONE_POLICY, _FEW_STEPS = {"nodes": 48, "points": 192, "times": 24}, 4096
-# A program that is kept between runs is made large enough to serve most studies.
-_KEPT = {"nodes": 80, "points": 192, "times": 24, "steps": 8192, "intervals": 96}
+_LADDERS["points"] += (1024, 1536, 2048)
+_PADDED_LADDERS = {
+    "nodes": (40, 60, 80, 100, 130, 160, 190, 260),
+    "points": (120, 200, 320, 640, 1280, 2040),
+    "times": (20, 30, 50, 80),
+    "intervals": _LADDERS["intervals"],
+    "steps": (32, 512, 2048, 8192, 2**17, 2**21),
+}
+# Past this many steps, running takes longer than compiling, and padding no longer pays.
+_FEW_STEPS = 4096
 
 
-def target() -> float:
-    """The estimated error that calls which can adapt aim for."""
-    return 1e-7 if is_double() else 5e-5
+def rounded(padded: bool, **sizes: Real) -> dict[str, Any]:
+    """Each size, or the largest of a batch, on the next rung of its ladder."""
 
-
-def _rounded(roomy: bool, layout: str, **sizes: Real) -> dict[str, Any]:
     def up(size: float, ladder: Sequence[int]) -> int:
         return next((rung for rung in ladder if rung >= size), ladder[-1])
 
-    rounded = {name: up(np.max(size), _LADDERS[name][roomy]) for name, size in sizes.items()}
-    if roomy and layout == "whole" and store.get() is not None:
-        # The guesses have a fifth to spare, which is worth trying before another compilation.
-        rounded.update(
-            {name: _KEPT[name] for name, size in sizes.items() if np.max(size) <= 1.2 * _KEPT[name]}
-        )
-    return rounded
+    ladders = _PADDED_LADDERS if padded else _LADDERS
+    return {name: up(np.max(size), ladders[name]) for name, size in sizes.items()}
 
 
 def steps_needed(problem: Problem, tau: Real, surprise: float) -> Real:
@@ -112,26 +80,84 @@ def steps_needed(problem: Problem, tau: Real, surprise: float) -> Real:
         return np.ceil(late ** (1 / problem.process.exponent) * problem.nominal_life / tau)
 
 
-def _nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: float) -> tuple[Any, Real]:
-    """The cheapest layout that can hold the policy, and its nodes."""
-    noises, steadiness = noises_in_use(problem, policy), problem.steadiness
-    sigma: Real = np.inf
-    if policy is None or policy.m > 0 or policy.stages is not None:
-        for noise in noises:
-            spread = np.hypot(noise.sigma / problem.d_cm, 0 if noise.growth is None else noise.growth / 2)
-            as_perfect = len(noises) == 1 and noise.bias is None
-            sigma = np.minimum(sigma, np.where(spread > 0, spread, np.inf if as_perfect else 1e-6))
-    # The alarm sets in over sigma, and more sharply when the same level is read many times.
-    rereads = np.log1p(np.minimum(sigma, 0.3) * in_a_life * np.maximum(problem.process.exponent, 1))
+def _finest_noise(problem: Problem, policy: AnyPolicy | None) -> Real:
+    """The least deviation of a gauge in use, over d_cm. One that acts as the perfect one does not count."""
+    noises, sigma = noises_in_use(problem, policy), np.inf
+    for noise in noises:
+        deviation = np.hypot(noise.sigma / problem.d_cm, 0 if noise.growth is None else noise.growth / 2)
+        as_perfect = len(noises) == 1 and noise.bias is None
+        sigma = np.minimum(sigma, np.where(deviation > 0, deviation, np.inf if as_perfect else 1e-6))
+    return sigma
+
+
+def _rereads(problem: Problem, sigma: Real, in_a_life: Real) -> Real:
+    """The alarm sets in over sigma, and more sharply by this much when the same level is read many times."""
+    return np.log1p(np.minimum(sigma, 0.3) * in_a_life * np.maximum(problem.process.exponent, 1))
+
+
+def _bridge_nodes(
+    problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: float
+) -> tuple[Any, Real]:
+    """The cheapest of the bridge's layouts that can hold the policy, and its nodes."""
+    steadiness, reads = problem.steadiness, policy is None or policy.m > 0 or policy.stages is not None
+    sigma = _finest_noise(problem, policy) if reads else np.inf
+    rereads = _rereads(problem, sigma, in_a_life)
     whole = np.maximum(7 + (2.4 + rereads) / sigma * np.clip(steadiness / 30, 1, 8) ** -0.15, 12)
     window = 40 + 6 * rereads
     if not problem.process.scale_free:
         whole, window = 1.2 * whole + 14, 1.3 * window
-    layout, nodes = ("whole", whole) if np.max(whole) * digits <= _MOST_WHOLE_NODES else ("window", window)
+    layout, nodes = ("whole", whole) if np.max(whole) * digits <= MOST_NODES["whole"] else ("window", window)
     if Resolution(layout).for_policy(problem, policy).layout != "pieces":  # type: ignore[arg-type]
         return layout, nodes
     at_edges = np.maximum(18 - 8 * np.log(np.clip(sigma, 1e-3, 1)) + 4 * rereads, 16 + 8 * in_a_life**0.25)
     return "pieces", at_edges + 0.5 * steadiness**0.5
+
+
+def _galerkin_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None, surprise: float) -> Real:
+    """The window's nodes must see each alarm set in, and the density of steady wear."""
+    width: Real = 0.0
+    for noise in noises_in_use(problem, policy):
+        deviation = np.hypot(noise.sigma / problem.d_cm, 0 if noise.growth is None else noise.growth)
+        bias = 0 if noise.bias is None else abs(noise.bias) / problem.d_cm
+        width = np.maximum(width, np.minimum(2 * (2 * surprise) ** 0.5 * deviation + bias, 1))
+    sigma = _finest_noise(problem, policy)
+    by_alarm = np.maximum(27 + 4 * _rereads(problem, sigma, in_a_life), 2.2 * width / sigma)
+    return np.maximum(by_alarm, 4.8 * width * problem.steadiness**0.5)
+
+
+def _nystrom_nodes(problem: Problem, in_a_life: Real, surprise: float) -> Real:
+    """There are three to the standard deviation of the shortest step that many units take."""
+    exponent, steadiness = problem.process.exponent, problem.steadiness
+    late = (1 + 2 / steadiness**0.5) ** (1 / exponent)
+    step = np.minimum(in_a_life**-exponent, (late + 1 / in_a_life) ** exponent - late**exponent)
+    return np.maximum(
+        2.9 * (1 + depth(problem.process, steadiness, surprise)) * (steadiness / step) ** 0.5, 32
+    )
+
+
+def _layout(
+    problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: float, surprise: float, safe: bool
+) -> tuple[Any, Real]:
+    """The quickest layout that is likely to serve or, if `safe`, that is sure to; and its nodes."""
+    process, bridge = problem.process, _bridge_nodes(problem, in_a_life, policy, digits)
+    if safe:
+        return bridge
+    if process.gaussian:
+        layout, nodes = "nystrom", _nystrom_nodes(problem, in_a_life, surprise)
+    elif process.monotone and not isinstance(policy, Schedule):
+        # A policy that never reads the gauge runs as one that does, so that they share a compilation.
+        usual = _bridge_nodes(problem, in_a_life, None if policy is None else policy.replace(m=1), digits)
+        # A coarse gauge sounds alarms at level 0, where the density after a short step is singular.
+        spiked = (problem.steadiness < in_a_life**process.exponent) & (_finest_noise(problem, policy) > 0.12)
+        if usual[0] == "whole" and (
+            np.any(spiked) or (process.scale_free and np.max(usual[1]) <= _FEW_WHOLE_NODES)
+        ):
+            return usual
+        layout, nodes = "galerkin", _galerkin_nodes(problem, in_a_life, policy, surprise)
+    else:
+        return bridge
+    most = min(MOST_NODES[layout], 64) if bridge[0] == "whole" else MOST_NODES[layout]
+    return (layout, nodes) if np.max(nodes) * digits <= most else bridge
 
 
 def guess(
@@ -140,12 +166,13 @@ def guess(
     longest: Real,
     policy: AnyPolicy | None = None,
     *,
-    roomy: bool = False,
-    rough: bool = False,
+    padded: bool = False,
+    safe: bool = False,
 ) -> Resolution:
     """A resolution for intervals between two lengths. The problem is on the host, and may be a batch.
 
-    A `rough` one aims at the digits that float32 has.
+    A `safe` one has a layout that serves every policy, if it has nodes enough. The others are quicker, but
+    fail where steps are very short, so they are for callers that can try again.
     """
     with np.errstate(all="ignore"):
         steadiness, life, exponent = problem.steadiness, problem.nominal_life, problem.process.exponent
@@ -156,15 +183,17 @@ def guess(
         )
     if not np.all((life > 0) & (life < np.inf) & (steadiness > 0)):
         raise LimitError("the process's parameters and d_cm give a life that floating point cannot hold")
-    digits, surprise = (1.0, 24.0) if is_double() and not rough else (0.7, 17.0)
+    digits, surprise = (1.0, 24.0) if is_double() else (0.7, 17.0)
 
-    layout, nodes = _nodes(problem, life / shortest, policy, digits)
+    with np.errstate(all="ignore"):
+        layout, nodes = _layout(problem, life / shortest, policy, digits, surprise, safe)
     # The time in service turns within a few standard deviations of the life, of which an interval spans:
     spread = np.minimum(np.maximum(exponent, 1) * longest / life * steadiness**0.5, 12.5)
     times = 3.8 + 1.6 * spread if problem.process.scale_free else 12.5 + 2.1 * spread
-    points = np.maximum(24 + 10 * steadiness**0.5, 2.4 * np.max(nodes))
-    if not problem.process.monotone:  # no read-out is cut, and a whole integral needs fewer nodes than a part
-        points = np.maximum(24 + 8 * steadiness**0.5, 1.5 * np.max(nodes))
+    # Where no reward is cut, a whole integral needs fewer nodes than a part.
+    points = 24 + (10 if problem.process.monotone else 8) * steadiness**0.5
+    if layout != "nystrom":
+        points = np.maximum(points, (2.4 if problem.process.monotone else 1.5) * np.max(nodes))
     listed = len(policy.times) if isinstance(policy, Schedule) else 0
     repeated = shortest if policy is None else policy.tau
     # Short cycles are followed in one block, all of which is paid for. The bound on their length is loose.
@@ -172,14 +201,12 @@ def guess(
     if np.max(steps) > 32:
         steps = listed + steps_needed(problem, repeated, surprise)
     sizes = {"nodes": nodes * digits, "points": points * digits, "times": times * digits}
-    if roomy and np.max(steps) <= _FEW_STEPS:
-        sizes = {name: np.maximum(size, _ONE_POLICY[name]) for name, size in sizes.items()}
-    sizes = _rounded(roomy, layout, steps=steps, **sizes)
+    sizes = {**rounded(padded and np.max(steps) <= _FEW_STEPS, **sizes), **rounded(padded, steps=steps)}
     _require_reach(np.max(life / repeated), np.max(steps))
-    # Scale-free tables over all levels are so cheap that only a long tail gains by interpolating them.
+    # Some tables are so cheap that only a long tail gains by interpolating them.
     long_tail = np.max(steps_needed(problem, life, surprise)) > _LONG_TAIL
-    cheap = layout == "whole" and problem.process.scale_free and not long_tail
-    return Resolution(layout, surprise=surprise, anchors=0 if cheap else ANCHORS, **sizes)
+    cheap = layout in ("galerkin", "nystrom") or (layout == "whole" and problem.process.scale_free)
+    return Resolution(layout, surprise=surprise, anchors=0 if cheap and not long_tail else ANCHORS, **sizes)
 
 
 def _require_reach(in_a_life: float, steps: float) -> None:
@@ -195,16 +222,28 @@ def _require_reach(in_a_life: float, steps: float) -> None:
         )
 
 
-def guess_for(problem: Problem, policy: AnyPolicy | None, tau: Real, *, roomy: bool) -> Resolution:
+def guess_for(
+    problem: Problem, policy: AnyPolicy | None, tau: Real, *, padded: bool, safe: bool = False
+) -> Resolution:
     """A guess for these intervals from as much as is known: traced code gets a generous fixed one."""
     host, intervals = on_host(problem), known(tau)
     if host is None:
         return Resolution() if is_double() else Resolution(nodes=48, points=128, times=16, surprise=17.0)
     if intervals is None or (policy is not None and on_host(policy) is None):
         life = host.nominal_life
-        plain = guess(host, life / 50, life, roomy=True)
+        plain = guess(host, life / 50, life, padded=True, safe=True)
         return dataclasses.replace(plain, steps=max(plain.steps, Resolution.steps))
-    return guess(host, intervals.min(), intervals.max(), on_host(policy), roomy=roomy)
+    return guess(host, intervals.min(), intervals.max(), on_host(policy), padded=padded, safe=safe)
+
+
+def guess_for_life(problem: Problem, policy: AnyPolicy | None, tau: Real = (), **how: bool) -> Resolution:
+    """A guess for the intervals that optima usually have, and for these too. The problem is on the host."""
+    life = problem.nominal_life
+    shortest, longest = (
+        np.minimum(life / 10, np.min(tau, initial=np.inf)),
+        np.maximum(0.8 * life, np.max(tau, initial=0)),
+    )
+    return guess(problem, shortest, longest, policy, **how)
 
 
 def open_ended(resolution: Resolution) -> Resolution:
@@ -213,66 +252,34 @@ def open_ended(resolution: Resolution) -> Resolution:
 
 
 def guess_for_search(
-    problem: Problem, tau: Real | None = None, *, limit: Real | None = None, roomy: bool = False
+    problem: Problem,
+    tau: Real | None = None,
+    *,
+    limit: Real | None = None,
+    confirm: bool = False,
+    padded: bool = False,
+    safe: bool = False,
 ) -> Resolution:
     """A guess for `optimize`, over these intervals or all. A `limit` on risk calls for more digits."""
     host, given = on_host(problem), None if tau is None else known(tau)
     if host is None:
-        return guess_for(problem, None, None, roomy=True)
+        return guess_for(problem, None, None, padded=True)
     life = host.nominal_life
-    resolution = guess(host, life / 10, 0.8 * life)
+    resolution = guess_for_life(
+        host, Policy(np.min(life), 0, 1, confirm=True) if confirm else None, padded=padded, safe=safe
+    )
+    if padded and resolution.shares_tables:  # the winners are then evaluated by the program of `evaluate`
+        resolution = resolution.scaled(SEARCH_SHARE)
+    sizes = {"nodes": resolution.nodes}
+    surprise = resolution.surprise
     if limit is not None:
-        modest = resolution.layout != "whole" and (seen := known(limit)) is not None and seen >= _SMALL_RISK
-        nodes = resolution.nodes if modest else round(1.4 * resolution.nodes)
-        resolution = dataclasses.replace(resolution, nodes=nodes, surprise=resolution.surprise + 6)
-    steps = steps_needed(host, life / MOST_SEARCHED_IN_A_LIFE, resolution.surprise)
-    steps = np.minimum(steps, _MOST_SEARCHED_STEPS)
+        modest = not resolution.shares_tables and (seen := known(limit)) is not None and seen >= _SMALL_RISK
+        sizes["nodes"], surprise = round(sizes["nodes"] * (1 if modest else 1.4)), surprise + 6
+    steps = np.minimum(steps_needed(host, life / MOST_SEARCHED_IN_A_LIFE, surprise), _MOST_SEARCHED_STEPS)
     if given is not None:
         guess(host, given.min(), given.max())  # refuses what is out of reach
-        steps = 1.2 * steps_needed(host, given.min(), resolution.surprise)
+        steps = 1.2 * steps_needed(host, given.min(), surprise)
     sharpness = host.process.exponent * host.steadiness**0.5
     intervals = 13 + (1.2 + 1.2 * np.log(1 + 2 * sharpness)) * sharpness
-    sizes = {name: getattr(resolution, name) for name in ("nodes", "points", "times")}
-    sizes.update(steps=np.maximum(steps, 2048), intervals=intervals)
-    return dataclasses.replace(resolution, **_rounded(roomy, resolution.layout, **sizes))
-
-
-def finer(resolution: Resolution) -> Resolution | None:
-    """The next resolution to try, if there is one."""
-    if resolution.nodes >= _LADDERS["nodes"][False][-1]:
-        return None
-    wanted = resolution.scaled(1.3)
-    steps = min(resolution.steps * (2 if resolution.steps > 32 else 1.15), MOST_STEPS)
-    sizes = _rounded(
-        False, resolution.layout, nodes=wanted.nodes, points=wanted.points, times=wanted.times, steps=steps
-    )
-    if resolution.layout == "whole" and sizes["nodes"] > _MOST_WHOLE_NODES:
-        sizes.update(layout="window", nodes=56, anchors=ANCHORS)
-    surprise = min(resolution.surprise + 3, 36)
-    return dataclasses.replace(resolution, surprise=surprise, memory=2 * resolution.memory, **sizes)
-
-
-def adapt(
-    run: Callable[[Resolution], tuple[T, Real]], resolution: Resolution, slack: float = 1
-) -> tuple[T, Resolution]:
-    """Run at finer and finer resolutions until the error that `run` returns is met, or cannot be seen."""
-    best: tuple[float, T, Resolution] | None = None
-    setbacks, trial = 0, resolution
-    while True:
-        result, errors = run(trial)
-        if (seen := known(errors)) is None or seen.max() <= min(slack * target(), tolerance(trial)):
-            return result, trial
-        error = float(seen.max())
-        setbacks += best is not None and not error < best[0] / 2
-        if best is None or error <= best[0]:
-            best = error, result, trial
-        if setbacks > 1 or (following := finer(trial)) is None:
-            break
-        trial = following
-    if best[0] <= tolerance(best[2]):
-        return best[1:]
-    advice = "it lies outside the supported range" if is_double() else "try float64 (jax_enable_x64)"
-    raise LimitError(
-        f"the finest quadrature leaves an error of {best[0]:.1e}, above the limit of"
-        f" {tolerance(best[2]):.0e}: {advice}"
-    )
+    sizes.update(rounded(padded, steps=np.maximum(steps, 2048), intervals=intervals))
+    return dataclasses.replace(resolution, surprise=surprise, **sizes)

@@ -30,11 +30,11 @@ class Cycle(NamedTuple):
     left: Float[Array, "*b"]
 
     @classmethod
-    def of(cls, wear: Wear, readouts: Float[Array, "*b readout"], inspections: Array, left: Array) -> Cycle:
-        """From the sums of the intervals' read-outs."""
-        length = readouts[..., LENGTH] * wear.life
-        downtime = readouts[..., DOWNTIME] * wear.life if wear.hidden else jnp.zeros_like(length)
-        return cls(length, readouts[..., FAILED], inspections, downtime, left)
+    def of(cls, wear: Wear, rewards: Float[Array, "*b reward"], inspections: Array, left: Array) -> Cycle:
+        """From the sums of the intervals' rewards."""
+        length = rewards[..., LENGTH] * wear.life
+        downtime = rewards[..., DOWNTIME] * wear.life if wear.hidden else jnp.zeros_like(length)
+        return cls(length, rewards[..., FAILED], inspections, downtime, left)
 
     def _spending(self, problem: Problem) -> list[Array]:
         """The terms of the cost, beyond one preventive replacement."""

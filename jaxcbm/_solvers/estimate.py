@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jaxcbm._model.policy import AnyPolicy, Policy
 from jaxcbm._numerics.special import is_double
 from jaxcbm._solvers.methods import method_named
-from jaxcbm._state.inspections import Inspections
-from jaxcbm._state.wear import Wear
+from jaxcbm._state.layouts import discretised
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float
@@ -30,7 +29,7 @@ class Estimate(NamedTuple):
     """Nothing here depends on a price, so one estimate serves every set of costs.
 
     Attributes:
-        rough: The same cycle by the companion rule.
+        rough: The same cycle by the lower-order rule.
         rest: A generous guess at how long a unit that was left out goes on, and `inspections` how often it
             is inspected meanwhile.
         floor: The error of any probability that rounding and the tails left out cause in one interval.
@@ -82,9 +81,9 @@ def estimate(
     method: str,
     m: Float[Array, " m"] | None = None,
 ) -> Estimate:
-    """`solve`, by the full rule and by its companion."""
+    """`solve`, by the full rule and by its lower-order rule."""
     resolution = resolution.for_policy(problem, policy)
-    rough = solve(*jax.lax.stop_gradient((problem, policy)), resolution.companion(), method, m)
+    rough = solve(*jax.lax.stop_gradient((problem, policy)), resolution.lower_order(), method, m)
     return judged(problem, policy, resolution, m, solve(problem, policy, resolution, method, m), rough)
 
 
@@ -93,19 +92,25 @@ def judged(
 ) -> Estimate:
     """The estimate that two solutions of a policy make."""
     problem, policy = jax.lax.stop_gradient((problem, policy))
-    wear = Wear(problem, resolution)
+    inspections = discretised(problem, policy, resolution)
+    wear = inspections.wear
     rest = wear.late * wear.life + policy.tau
     floor = jnp.finfo(rest.dtype).eps * (2 + wear.steadiness**0.5) + math.exp(-resolution.surprise)
+    floor += jnp.where(_is_unread(policy, m), 0, inspections.hidden_error())
     return Estimate(cycle, rough, rest, rest / policy.tau, floor, is_sound(problem, policy, resolution, m))
+
+
+def _is_unread(policy: AnyPolicy, m: Array | None) -> Array:
+    """Whether every inspection is perfect."""
+    return ((policy.m if m is None else m) == 0) & (policy.stages is None)
 
 
 def is_sound(problem: Problem, policy: AnyPolicy, resolution: Resolution, m: Array | None = None) -> Array:
     """Whether the input is valid and the nodes see every feature. If not, two rules can agree by chance."""
-    wear = Wear(problem, resolution)
-    inspections = Inspections(problem, policy, wear)
-    unread = ((policy.m if m is None else m) == 0) & (policy.stages is None)
-    sees_wear = resolution.points >= 3 * wear.steadiness**0.5
-    return policy.is_valid() & problem.is_valid() & sees_wear & (unread | inspections.are_resolved())
+    inspections = discretised(problem, policy, resolution)
+    sees_wear = (resolution.points >= 3 * problem.steadiness**0.5) & inspections.sees_steps()
+    sees_all = sees_wear & (_is_unread(policy, m) | inspections.sees_alarms())
+    return policy.is_valid() & problem.is_valid() & sees_all
 
 
 def tolerance(resolution: Resolution) -> float:

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._numerics.quadrature import Ruler, dot, gauss_legendre, running_weights
+from jaxcbm._numerics.quadrature import Cumulative, dot, gauss_legendre, running_weights
 from jaxcbm._numerics.special import normal_cdf
 from jaxcbm._state.wear import FAILED, INSPECTED
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
 
-    from jaxcbm._state.inspections import Inspections
+    from jaxcbm._state.bridge import Bridge
 
 # The outcomes that leave a unit in service. The last is that of a perfect inspection.
 TRUE_NEGATIVE, FALSE_NEGATIVE, BELOW = range(3)
@@ -29,17 +29,17 @@ class Interval(NamedTuple):
     """The interval after an inspection.
 
     Attributes:
-        readouts: After each outcome.
+        rewards: After each outcome.
         missed_again: The chance of a false negative at both of its ends.
     """
 
-    readouts: Float[Array, "*n outcome readout"]
+    rewards: Float[Array, "*n outcome reward"]
     missed_again: Float[Array, "*n"]
 
     @property
     def chances(self) -> Float[Array, "*n outcome"]:
         """The chance of each outcome at its start."""
-        return self.readouts[..., FAILED] + self.readouts[..., INSPECTED]
+        return self.rewards[..., FAILED] + self.rewards[..., INSPECTED]
 
 
 class Links(NamedTuple):
@@ -58,43 +58,43 @@ class Links(NamedTuple):
     after: Interval
 
 
-def first_interval(inspections: Inspections) -> Interval:
+def first_interval(inspections: Bridge) -> Interval:
     """A new unit stands as one that was rightly passed."""
-    readouts = inspections.wear.first_interval(inspections.age(1))
-    return Interval(jnp.stack([readouts, jnp.zeros_like(readouts), readouts]), jnp.zeros(()))
+    rewards = inspections.wear.first_interval(inspections.age(1))
+    return Interval(jnp.stack([rewards, jnp.zeros_like(rewards), rewards]), jnp.zeros(()))
 
 
-def links(inspections: Inspections, n: Int[Array, " n"], before: Interval) -> Links:
+def links(inspections: Bridge, n: Int[Array, " n"], before: Interval) -> Links:
     """The links of consecutive inspections, given the interval before the first of them."""
     below, true_negative, negative, after = jax.vmap(lambda n: _inspection(inspections, n))(n)
     before = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), before, after)
     return Links(before, below, true_negative, negative - true_negative - before.missed_again, after)
 
 
-def _inspection(inspections: Inspections, n: Int[Array, ""]) -> tuple[Array, Array, Array, Interval]:
+def _inspection(inspections: Bridge, n: Int[Array, ""]) -> tuple[Array, Array, Array, Interval]:
     wear, mesh = inspections.wear, inspections.mesh(n)
     age, duration = inspections.age(n), inspections.duration(n)
     clock, values = wear.span(age, duration).clock, wear.interval(age, duration, mesh.gaps)
-    reading = inspections.reading(mesh, n, 0)
+    reading = inspections.reading(n, 0)
     below = mesh.read(clock, values, cut=True)
     # A noiseless gauge is silent up to the threshold, and misses nothing.
     heard = jnp.where(reading.cut, below, mesh.read(clock, values))
-    readouts = jnp.stack([below * reading.silent, (heard - below) * reading.silent, below]).sum(-1)
+    rewards = jnp.stack([below * reading.silent, (heard - below) * reading.silent, below]).sum(-1)
 
     earlier = jnp.maximum(n - 1, 1)
     bridge = mesh.bridge(mesh, wear.span(inspections.age(earlier), duration))
     was_silent = jnp.where(n > 1, dot("ij,j->i", bridge, reading.silent), 1)
     was_below, was_heard = ((weights[FAILED] + weights[INSPECTED]) * was_silent for weights in (below, heard))
-    missed = readouts[FALSE_NEGATIVE, FAILED] + readouts[FALSE_NEGATIVE, INSPECTED]
+    missed = rewards[FALSE_NEGATIVE, FAILED] + rewards[FALSE_NEGATIVE, INSPECTED]
     return (
         was_below.sum(),
         (was_below * reading.silent).sum(),
         (was_heard * reading.silent).sum(),
-        Interval(readouts, _missed_again(inspections, n, missed)),
+        Interval(rewards, _missed_again(inspections, n, missed)),
     )
 
 
-def _missed_again(inspections: Inspections, n: Int[Array, ""], missed: Float[Array, ""]) -> Float[Array, ""]:
+def _missed_again(inspections: Bridge, n: Int[Array, ""], missed: Float[Array, ""]) -> Float[Array, ""]:
     """The chance of false negatives at inspections n and n + 1, where that of the first is `missed`.
 
     The bridge cannot give it, since it needs a state without a jump. Both levels lie between the threshold
@@ -111,7 +111,9 @@ def _missed_again(inspections: Inspections, n: Int[Array, ""], missed: Float[Arr
     # The last gap is the whole width.
     shares, heights = np.append(rule.nodes, 1), np.append(rule.nodes[::-1], 0)
     running = width * np.vstack([running_weights(count, 2), rule.weights])
-    gaps = Ruler(width * shares, width * rule.nodes, lambda values: dot("...q,pq->...p", values, running))
+    gaps = Cumulative(
+        width * shares, width * rule.nodes, lambda values: dot("...q,pq->...p", values, running)
+    )
     passes = 1 - wear.process.survival(wear.steadiness, step[None], jnp.ones(1), gaps)
 
     def margin(height: np.ndarray | float) -> Array:

@@ -21,7 +21,7 @@ from jaxcbm._numerics.quadrature import dot
 from jaxcbm._solvers.cycle import Cycle
 from jaxcbm._solvers.links import BELOW, FALSE_NEGATIVE, TRUE_NEGATIVE, Interval, Links, first_interval, links
 from jaxcbm._solvers.steps import over_blocks
-from jaxcbm._state.inspections import Inspections
+from jaxcbm._state.bridge import Bridge
 from jaxcbm._state.wear import FAILED, INSPECTED, Wear
 
 if TYPE_CHECKING:
@@ -50,12 +50,12 @@ def require_defined(problem: Problem, policy: AnyPolicy) -> None:
         )
 
 
-def inspections_of(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Inspections:
+def inspections_of(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Bridge:
     """The policy's inspections, on a mesh without an edge at the threshold, which no link needs."""
     require_defined(problem, policy)
-    if resolution.layout == "pieces":
+    if resolution.layout != "whole":
         resolution = dataclasses.replace(resolution, layout="window")
-    return Inspections(problem, policy, Wear(problem, resolution))
+    return Bridge(problem, policy, Wear(problem, resolution))
 
 
 class _Chain(NamedTuple):
@@ -84,11 +84,11 @@ def _share(chance: Array, free_chance: Array) -> Array:
     return jnp.clip(chance / jnp.maximum(free_chance, jnp.finfo(chance.dtype).eps), 0, 2)
 
 
-def _start(inspections: Inspections) -> _Chain:
+def _start(inspections: Bridge) -> _Chain:
     return _Chain(first_interval(inspections), jnp.array([1.0, 0.0]))
 
 
-def _advance(inspections: Inspections, n: Array, chain: _Chain) -> tuple[_Chain, _Block]:
+def _advance(inspections: Bridge, n: Array, chain: _Chain) -> tuple[_Chain, _Block]:
     def inspect(shares: Array, link: Links) -> tuple[Array, Array]:
         missed = shares[TRUE_NEGATIVE] * link.first_miss + shares[FALSE_NEGATIVE] * link.before.missed_again
         chances = jnp.stack([shares[TRUE_NEGATIVE] * link.true_negative, missed])
@@ -111,8 +111,8 @@ def every_switch(problem: Problem, policy: AnyPolicy, m: Float[Array, " m"], res
         chain, block = _advance(inspections, n, chain)
         imperfect = n <= m[:, None]
         passed += dot("mn,n->m", (n - 1 == m[:, None]).astype(float), block.passed)
-        readouts = block.links.after.readouts
-        negative, below = (block.after[..., None] * readouts[:, :BELOW]).sum(1), readouts[:, BELOW]
+        rewards = block.links.after.rewards
+        negative, below = (block.after[..., None] * rewards[:, :BELOW]).sum(1), rewards[:, BELOW]
         totals += dot("mn,nk->mk", imperfect.astype(float), negative)
         totals += passed[:, None] * dot("mn,nk->mk", (~imperfect).astype(float), below)
         cheap += dot("mn,n->m", (n < m[:, None]).astype(float), negative[:, INSPECTED])
@@ -120,7 +120,7 @@ def every_switch(problem: Problem, policy: AnyPolicy, m: Float[Array, " m"], res
         return chain, passed, totals, cheap, left
 
     chain, nothing = _start(inspections), jnp.zeros(len(m))
-    first = nothing[:, None] + chain.interval.readouts[TRUE_NEGATIVE]
+    first = nothing[:, None] + chain.interval.rewards[TRUE_NEGATIVE]
     start = chain, nothing, first, jnp.where(m > 0, first[:, INSPECTED], 0), nothing
     _, _, totals, cheap, left = over_blocks(inspections, on_block, start)
     return Cycle.of(inspections.wear, totals, jnp.stack([cheap, totals[:, INSPECTED] - cheap], axis=-1), left)
@@ -142,7 +142,7 @@ def endings(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Endi
         link, (true, false) = block.links, block.before.T
         imperfect, switch, later = n <= policy.m, n - 1 == policy.m, n - 1 > policy.m
         passed += (switch * block.passed).sum()
-        failed, arrived = link.before.readouts[..., FAILED].T, link.before.readouts[..., INSPECTED].T
+        failed, arrived = link.before.rewards[..., FAILED].T, link.before.rewards[..., INSPECTED].T
         above = true * (arrived[TRUE_NEGATIVE] - link.below), false * arrived[FALSE_NEGATIVE]
         between = passed * (arrived[BELOW] - link.after.chances[:, BELOW])
         each = Endings(

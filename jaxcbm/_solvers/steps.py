@@ -8,20 +8,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcbm._numerics.devices import is_accelerated
 from jaxcbm._numerics.loops import batch_max, repeat
 from jaxcbm._numerics.quadrature import dot, gauss_legendre, lagrange_weights
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float, Int
+    from jaxtyping import Array, Int
 
-    from jaxcbm._state.inspections import Inspections, Reading
+    from jaxcbm._state.inspections import Inspections, Step
 
 T = TypeVar("T")
 # The most blocks in a stretch. Reverse mode pays a little for each, even if it is skipped.
@@ -30,44 +30,6 @@ _LONGEST_STRETCH = {False: 2**20, True: 8}
 _CANCELLED = 5.0
 # However few units are left, bridges keep to about exp(-_LEAST_SURPRISE), so that the recursion is stable.
 _LEAST_SURPRISE = 6.0
-
-
-class Step(NamedTuple):
-    """Inspection n and the interval after it, as far as they do not depend on the inspection's kind.
-
-    Attributes:
-        bridge: Takes the state after inspection n - 1 to the state on arrival at this one.
-        readouts: Take the state after the inspection to the interval's read-outs.
-        cut_readouts: The same, for an inspection that cuts them at the threshold.
-        mass: Takes a state to the chance of the event that it stands for. Only pieces have it.
-    """
-
-    bridge: Float[Array, "state state"]
-    readouts: Float[Array, "readout state"]
-    cut_readouts: Float[Array, "readout state"]
-    mass: Float[Array, " state"]
-
-    def readouts_after(self, reading: Reading) -> Float[Array, "step readout state"]:
-        return jnp.where(reading.cut[:, None, None], self.cut_readouts, self.readouts)
-
-
-def _step(inspections: Inspections, n: Int[Array, ""]) -> Step:
-    wear, mesh = inspections.wear, inspections.mesh(n)
-    age, duration = inspections.age(n), inspections.duration(n)
-    # The state starts as all ones, which any bridge keeps, so the first inspection borrows the second's.
-    before = jnp.maximum(n - 1, 1)
-    earlier = inspections.mesh(before)
-    bridge = mesh.bridge(earlier, wear.span(inspections.age(before), inspections.duration(before)))
-    clock, values = wear.span(age, duration).clock, wear.interval(age, duration, mesh.gaps)
-    if wear.resolution.layout == "pieces":
-        readouts = mesh.read(clock, jnp.pad(values, ((0, 1), (0, 0)), constant_values=1))
-        return Step(bridge, readouts[:-1], readouts[:-1], readouts[-1])
-    return Step(bridge, mesh.read(clock, values), mesh.read(clock, values, cut=True), jnp.zeros(0))
-
-
-def steps_at(inspections: Inspections, n: Int[Array, " step"]) -> Step:
-    """The tables of these inspections."""
-    return jax.vmap(partial(_step, inspections))(n)
 
 
 def _last_inspection(inspections: Inspections) -> Int[Array, ""]:
@@ -158,10 +120,15 @@ def _interpolator(inspections: Inspections, first: Array, count: Array) -> Calla
     # On Gauss's nodes the errors all but cancel in a sum over the stretch.
     skipped = jnp.round((count - 1) * size * gauss_legendre(size).nodes)
     anchors = _numbers(first, size) + skipped.astype(jnp.int32)
-    last, make = _last_inspection(inspections), jax.jit(partial(_step, inspections))
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(make, anchors[0]))
-    # One at a time they stay in the cache, and a short cycle pays for no more than it has.
-    tables = jax.lax.map(lambda n: jax.lax.cond((n <= last) | (count > 1), make, lambda _: empty, n), anchors)
+    if is_accelerated():
+        tables = inspections.steps(anchors)
+    else:
+        # One at a time they stay in the cache, and a short cycle pays for no more than it has.
+        last, make = _last_inspection(inspections), inspections.one_step
+        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(make, anchors[0]))
+        tables = jax.lax.map(
+            lambda n: jax.lax.cond((n <= last) | (count > 1), make, lambda _: empty, n), anchors
+        )
 
     def between(n: Array) -> Step:
         weights = lagrange_weights(anchors, n)
@@ -189,7 +156,7 @@ def over_steps(
         return over_blocks(inspections, on_block, state, backward=backward, matters=matters, span=span)
 
     if most == 1 or not resolution.anchors:
-        return walk(partial(steps_at, inspections), state, None)
+        return walk(inspections.steps, state, None)
 
     def on_stretch(_: Array, carry: tuple[Array, T]) -> tuple[Array, T]:
         done, state = carry

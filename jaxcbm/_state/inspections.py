@@ -1,15 +1,18 @@
-"""What an inspection does to a unit, and the mesh that this calls for."""
+"""The inspections of a policy in standard form, and what every discretisation of the level supplies.
+
+A *state* is a vector that describes the units in service. An inspection and the interval after it are linear
+in the state, so a discretisation only has to give their matrices. docs/method.md describes the three.
+"""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcbm._model.policy import AnyPolicy, Schedule, kind_of_inspection
 from jaxcbm._numerics.special import normal_cdf
-from jaxcbm._state.mesh import Mesh
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
@@ -26,25 +29,53 @@ def noises_in_use(problem: Problem, policy: AnyPolicy | None) -> list[GaussianNo
 
 
 class Reading(NamedTuple):
-    """The outcome of one inspection at each node of its mesh.
+    """The outcome of one inspection, as a factor on each entry of a state.
 
-    Monotone wear needs no edge at a threshold: a state is left as it is, and its read-outs stop there.
+    Monotone wear needs no jump at a threshold: a state is left as it is, and its rewards stop there.
 
     Attributes:
         silent: The chance of no alarm.
         kept: The chance that the unit stays in service, which confirmation can raise.
-        below: Whether the level is at most the threshold.
-        cut: Whether read-outs must stop at the threshold.
+        below: The chance that the level is at most the threshold.
+        passed: The chance that it is, and that the unit stays in service.
+        cut: Whether rewards must stop at the threshold.
     """
 
     silent: Float[Array, " state"]
     kept: Float[Array, " state"]
-    below: Bool[Array, " state"]
+    below: Float[Array, " state"]
+    passed: Float[Array, " state"]
     cut: Bool[Array, ""]
 
 
+class Step(NamedTuple):
+    """Inspection n and the interval after it, as far as they do not depend on the inspection's kind.
+
+    Attributes:
+        transition: Takes the state after inspection n - 1 to the state on arrival at this one.
+        rewards: Take the state after the inspection to the interval's rewards.
+        cut_rewards: The same, for an inspection that cuts them at the threshold.
+        mass: Takes a state to the chance of the event that it stands for. None where nothing needs it.
+        replaced: The state that is left if every unit is replaced. None stands for 0.
+        unseen_alarms: For each kind of inspection, the chance of an alarm that leaves no mark on the state.
+    """
+
+    transition: Float[Array, "state state"]
+    rewards: Float[Array, "reward state"]
+    cut_rewards: Float[Array, "reward state"]
+    mass: Float[Array, " state"] | None = None
+    replaced: Float[Array, " state"] | None = None
+    unseen_alarms: Float[Array, " kind"] | None = None
+
+    def rewards_after(self, reading: Reading) -> Float[Array, "step reward state"]:
+        return jnp.where(reading.cut[:, None, None], self.cut_rewards, self.rewards)
+
+
 class Inspections:
-    """The inspections of a policy, in standard form. Kinds are numbered from the cheap to the perfect one."""
+    """The inspections of a policy, in standard form. Kinds are numbered from the cheap to the perfect one.
+
+    A subclass is a discretisation of the level, and supplies `free`, `step` and `reading`.
+    """
 
     def __init__(self, problem: Problem, policy: AnyPolicy, wear: Wear) -> None:
         self.policy, self.wear, self.d_cm = policy, wear, problem.d_cm
@@ -54,8 +85,9 @@ class Inspections:
         self.sigma = self._of_each_kind("sigma") / problem.d_cm
         self.bias = self._of_each_kind("bias") / problem.d_cm
         self.growth = self._of_each_kind("growth")
-        self.biased = [kind for kind, noise in enumerate(self.noises) if noise.bias is not None]
-        self._only_mesh = None if isinstance(policy, Schedule) else self._mesh(jnp.array(1))
+        self.sharp = (self.sigma == 0) & (self.growth == 0)
+        # Behind a `jit`, a step is traced and transformed once, however often a loop's body is.
+        self.one_step, self.steps = jax.jit(self.step), jax.jit(jax.vmap(self.step))
 
     def _of_each_kind(self, name: str) -> Float[Array, " kind"]:
         values = (getattr(noise, name) for noise in self.noises)
@@ -71,7 +103,7 @@ class Inspections:
             return self.age(n + 1) - self.age(n)
         return self.policy.tau / self.wear.life
 
-    def threshold(self, n: Int[Array, "*any"]) -> Real:
+    def threshold(self, n: Int[Array, "*any"] | int) -> Real:
         return (
             self.policy.threshold(n) if isinstance(self.policy, Schedule) else self.policy.d_pm
         ) / self.d_cm
@@ -79,75 +111,40 @@ class Inspections:
     def kind(self, n: Int[Array, "*any"]) -> Int[Array, "*any"]:
         return kind_of_inspection(self.policy, n)
 
-    def mesh(self, n: Int[Array, ""]) -> Mesh:
-        """The mesh for the state after inspection n. Only a schedule's depends on n."""
-        return self._only_mesh or self._mesh(n)
-
-    def _mesh(self, n: Int[Array, ""]) -> Mesh:
-        resolution, threshold = self.wear.resolution, self.threshold(n)
-        if resolution.layout == "whole":
-            return Mesh(self.wear, None, threshold)
-        if resolution.layout == "window":
-            # False alarms add up over the inspections, so the window reaches further down than up.
-            reach = (2 * resolution.surprise) ** 0.5 * np.array([-1.1, 0.9])
-            inner = threshold + reach * jnp.where(self.sigma[0] > 0, self.sigma[0], 1e-3)
-            return Mesh(self.wear, jnp.pad(jnp.clip(inner, 0, 1), 1, constant_values=(0, 1)), threshold)
-        marks, rank = self._marks(n)
-        inner = jnp.where(rank == np.arange(len(marks))[:, None], marks, 0).sum(-1)
-        return Mesh(
-            self.wear, jnp.concatenate([jnp.reshape(self._floor(), 1), inner, jnp.ones(1)]), threshold
-        )
-
-    def _floor(self) -> Real:
-        return -self.wear.process.fall(self.wear.steadiness, self.wear.resolution.surprise)
-
-    def _marks(self, n: Int[Array, ""]) -> tuple[Float[Array, " mark"], Int[Array, " mark"]]:
-        """The levels at which a state jumps or turns, the threshold first, and the rank of each.
-
-        Pieces are told apart by rank and not by level, which keeps derivatives right where marks coincide.
-        """
-        threshold = self.threshold(n)
-        levels = [threshold, *(threshold - self.bias[kind] for kind in self.biased)]
-        if isinstance(self.policy, Schedule):
-            for back in range(1, min(self.wear.resolution.memory, self.listed - 1) + 1):
-                older = jnp.maximum(jnp.minimum(n, self.listed) - back, 1)
-                levels.append(
-                    self.threshold(older) - (0 if self.policy.confirm else self.bias[self.kind(older)])
-                )
-        if not self.wear.process.monotone:
-            levels.append(0.0)
-        marks = jnp.clip(jnp.array(levels), self._floor(), 1)
-        first_of_equals = np.tri(len(levels), k=-1, dtype=bool)
-        return marks, ((marks < marks[:, None]) | ((marks == marks[:, None]) & first_of_equals)).sum(-1)
-
-    def reading(self, mesh: Mesh, n: Int[Array, ""], kind: Int[Array, ""] | int) -> Reading:
-        """Inspection n, if it is of this kind."""
-        margin = self.threshold(n) - self.bias[kind] - mesh.nodes
-        deviation = self.sigma[kind]
-        sharp = deviation == 0
+    def silence(self, kind: Int[Array, ""] | int, threshold: Real, level: Array) -> Array:
+        """The chance of no alarm at each level. It means nothing for a `sharp` kind, which has no noise."""
+        deviation = jnp.where(self.sharp[kind], 1, self.sigma[kind])
         if any(noise.growth is not None for noise in self.noises):
-            sharp = sharp & (self.growth[kind] == 0)
-            variance = deviation**2 + (self.growth[kind] * mesh.nodes) ** 2
-            deviation = jnp.sqrt(jnp.where(sharp, 1, variance + 1e-24))
-        silent = normal_cdf(margin / jnp.where(sharp, 1, deviation))
-        if self.wear.resolution.layout != "pieces":
-            silent = jnp.where(sharp | (np.arange(len(silent)) < mesh.window), 1, silent)
-            return Reading(silent, silent, margin >= 0, sharp)
-        _, rank = self._marks(n)
-        piece = jnp.arange(len(silent)) // self.wear.resolution.nodes
-        mark = [self.biased.index(k) + 1 if k in self.biased else 0 for k in range(self.perfect + 1)]
-        silent = jnp.where(sharp, piece <= rank[np.array(mark)][kind], silent)
-        below = piece <= rank[0]
-        kept = jnp.where(below, 1, silent) if self.policy.confirm else silent
-        return Reading(silent, kept, below, jnp.array(False))
+            deviation = jnp.sqrt(deviation**2 + (self.growth[kind] * level) ** 2 + 1e-24)
+        return normal_cdf((threshold - self.bias[kind] - level) / deviation)
 
-    def are_resolved(self) -> Bool[Array, ""]:
-        """Whether the nodes are close enough to see every gauge's alarm set in."""
-        resolution = self.wear.resolution
-        if resolution.layout != "whole":
-            return jnp.array(True)
-        turn = jnp.clip(self.threshold(jnp.array(1)) - self.bias, 0, 1)
-        deviation = jnp.hypot(self.sigma, self.growth * turn)[:-1]
-        # Cutting the read-outs stands for a noiseless gauge only if it acts just as the perfect one does.
-        as_perfect = (self.sigma[0] == 0) & (self.growth[0] == 0) & (self.bias[0] == 0) & (self.perfect == 1)
-        return jnp.all(deviation * resolution.nodes >= 1) | as_perfect
+    def is_like_perfect(self) -> Bool[Array, ""]:
+        """Whether the one gauge acts just as the perfect one does, so that cutting rewards stands for it."""
+        return self.sharp[0] & (self.bias[0] == 0) & (self.perfect == 1)
+
+    def prepare(self) -> None:
+        """Make what all steps share. It must be called before them, and outside any loop."""
+
+    def free(self, n: Int[Array, ""] | int) -> Float[Array, " state"]:
+        """The state at inspection n if no unit is ever replaced. For n = 0 it is that of a new unit."""
+        raise NotImplementedError
+
+    def step(self, n: Int[Array, ""]) -> Step:
+        """The tables of inspection n."""
+        raise NotImplementedError
+
+    def reading(self, n: Int[Array, ""], kind: Int[Array, ""] | int) -> Reading:
+        """Inspection n, if it is of this kind."""
+        raise NotImplementedError
+
+    def sees_steps(self) -> Bool[Array, ""]:
+        """Whether the nodes are close enough to see how far a unit moves between two inspections."""
+        return jnp.array(True)
+
+    def sees_alarms(self) -> Bool[Array, ""]:
+        """Whether they are close enough to see every gauge's alarm set in."""
+        return jnp.array(True)
+
+    def hidden_error(self) -> Real:
+        """A bound on any error in a probability that falls too slowly with the nodes for two rules to show it."""
+        return 0.0

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from jaxcbm._numerics.quadrature import (
-    Ruler,
+    Cumulative,
     dot,
     gauss_legendre,
     lagrange_sums,
+    lagrange_values,
     partial_weights,
     running_weights,
     table,
@@ -30,12 +30,8 @@ if TYPE_CHECKING:
     from jaxcbm._model.record import Real
     from jaxcbm._state.wear import Span, Wear
 
-# Read-outs are singular at level 0 and at failure. Graded twice, their error falls as points^-8.
+# Rewards are singular at level 0 and at failure. Graded twice, their error falls as points^-8.
 _GRADING = 2
-
-
-def _lagrange(x: np.ndarray, count: int) -> Float[np.ndarray, "*any node"]:
-    return chebyshev.chebvander(x, count - 1) @ to_chebyshev(count)
 
 
 def _coordinate(share: Real, crowded: bool) -> Real:
@@ -58,7 +54,7 @@ def _point_shares(count: int) -> np.ndarray:
 
 @per_precision
 def _interpolation(points: int, nodes: int, crowded: bool) -> Float[np.ndarray, "point node"]:
-    return _lagrange(_coordinate(_point_shares(points), crowded), nodes)
+    return lagrange_values((_coordinate(_point_shares(points), crowded) + 1) / 2, nodes)
 
 
 @per_precision
@@ -73,7 +69,7 @@ def _to_the_top(points: int) -> Float[np.ndarray, "start point"]:
 def _scaling(count: int) -> Float[np.ndarray, "degree later earlier"]:
     """The Chebyshev coefficients, in the share b, of each Lagrange polynomial at b times each node."""
     nodes = gauss_legendre(count).nodes
-    return np.tensordot(to_chebyshev(count), _lagrange(2 * np.outer(nodes, nodes) - 1, count), 1)
+    return np.tensordot(to_chebyshev(count), lagrange_values(np.outer(nodes, nodes), count), 1)
 
 
 class _Reach(NamedTuple):
@@ -106,7 +102,7 @@ class Mesh:
         shares = _point_shares(resolution.points)
         self.points = self.low + self.width * shares
         gaps = (1 - self.edges[1:, None] + self.width * shares[::-1]).ravel()
-        self.gaps = Ruler(gaps, gaps, self._integral_from_failure)
+        self.gaps = Cumulative(gaps, gaps, self._integral_from_failure)
 
         self._basis = _interpolation(resolution.points, resolution.nodes, self.crowded)
         self._all = self._cut = self._reach(
@@ -130,8 +126,8 @@ class Mesh:
         return within.reshape(values.shape)
 
     def read(
-        self, clock: Real, values: Float[Array, "readout point"], *, cut: bool = False
-    ) -> Float[Array, "readout state"]:
+        self, clock: Real, values: Float[Array, "reward point"], *, cut: bool = False
+    ) -> Float[Array, "reward state"]:
         """Weights on a state for the integral of state × free density × values, `cut` at the threshold."""
         wear, (ends, weights, on_basis) = self.wear, self._cut if cut else self._all
 
@@ -139,11 +135,11 @@ class Mesh:
             return dot("pq,pq->p", values.reshape(weights.shape), weights)
 
         levels = self.points.ravel()
-        ruler = Ruler(ends, levels, lambda values: jnp.pad(jnp.cumsum(by_piece(values)), (1, 0)))
+        cumulative = Cumulative(ends, levels, lambda values: jnp.pad(jnp.cumsum(by_piece(values)), (1, 0)))
         density = wear.process.density(wear.steadiness, clock, levels)
         # Early on, the density is a spike at 0 that no rule sees. What a piece's rule misses of its true
         # mass is put on its end that is nearest to 0.
-        missed = jnp.diff(wear.process.below(wear.steadiness, clock, ruler)) - by_piece(density)
+        missed = jnp.diff(wear.process.below(wear.steadiness, clock, cumulative)) - by_piece(density)
         values = values.reshape(-1, *weights.shape)
         weighted = values * density.reshape(weights.shape)
 

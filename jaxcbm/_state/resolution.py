@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
 
 # Inspections whose tables are made together. Larger blocks are faster until the tables leave the cache.
-_BLOCK = {"whole": 16, "window": 8, "pieces": 2}
-# The share of the nodes that the companion rule has. Its error is then at least four times the full rule's.
-_COMPANION = 5 / 6
+_BLOCK = {"whole": 16, "window": 8, "pieces": 2, "galerkin": 16, "nystrom": 16}
+# The share of the nodes that the lower-order rule has. Its error is then at least four times the full rule's.
+_LOWER_ORDER = 5 / 6
 # The anchors of a stretch, wherever tables take far longer to make than to interpolate.
 ANCHORS = 12
 _LEAST = {"nodes": 4, "points": 8, "times": 2, "steps": 1, "memory": 0, "intervals": 4, "anchors": 0}
@@ -42,7 +42,7 @@ class Resolution:
             the others. With 0, all have their own.
     """
 
-    layout: Literal["whole", "window", "pieces"] = "whole"
+    layout: Literal["whole", "window", "pieces", "galerkin", "nystrom"] = "whole"
     nodes: int = 64
     points: int = 192
     times: int = 24
@@ -66,12 +66,17 @@ class Resolution:
                 raise InputError(f"{name} must be a number above 0, not {value!r}")
 
     @property
+    def shares_tables(self) -> bool:
+        """Whether all thresholds have the same transition matrices."""
+        return self.layout not in ("window", "pieces")
+
+    @property
     def blocks(self) -> tuple[int, int]:
         """How many inspections a block holds, and how many blocks there are."""
         size = _BLOCK[self.layout]
         if self.steps <= 2 * size:
             return self.steps, 1
-        size = self.anchors or (size if self.reversible else max(size // 4, 2))
+        size = self.anchors or (size if self.reversible else max(size // 2, 2))
         return size, -(-self.steps // size)
 
     def scaled(self, factor: float) -> Resolution:
@@ -84,23 +89,37 @@ class Resolution:
             anchors=self.anchors and max(round(self.anchors * factor), 2),
         )
 
-    def companion(self) -> Resolution:
+    def lower_order(self) -> Resolution:
         """The coarser resolution whose answer, set against this one's, estimates the error."""
-        coarser = self.scaled(_COMPANION)
+        coarser = self.scaled(_LOWER_ORDER)
         return dataclasses.replace(coarser, surprise=max(self.surprise - 2, self.surprise / 2))
 
     def in_pieces(self) -> Resolution:
-        """The like of this resolution that has an edge at each threshold."""
+        """The like of this resolution that has an edge at each threshold, and so can hold any policy."""
         if self.layout == "pieces":
             return self
-        nodes = self.nodes * 3 // 2 if self.layout == "window" else self.nodes + 16
+        nodes = {"whole": self.nodes + 16, "nystrom": min(self.nodes, 64)}.get(
+            self.layout, self.nodes * 3 // 2
+        )
         points, anchors = max(self.points, 2 * nodes), self.anchors or ANCHORS
         return dataclasses.replace(self, layout="pieces", nodes=nodes, points=points, anchors=anchors)
 
+    def with_jumps(self) -> Resolution:
+        """This resolution, in pieces if its own layout cannot hold a state that jumps at the threshold."""
+        return self if self.layout == "nystrom" else self.in_pieces()
+
     def for_policy(self, problem: Problem, policy: AnyPolicy | None) -> Resolution:
         """This resolution, in pieces if its own layout cannot hold the policy."""
-        jumps = isinstance(policy, Schedule) or (policy is not None and policy.confirm)
-        noise, staged = problem.noise, policy is not None and policy.stages is not None
-        one_window = noise.bias is None and noise.growth is None and not staged
-        fits = problem.process.monotone and not jumps and (self.layout != "window" or one_window)
-        return self if fits else self.in_pieces()
+        if self.layout == "nystrom":
+            return self if problem.process.gaussian else self.in_pieces()
+        confirms, staged = (
+            policy is not None and policy.confirm,
+            policy is not None and policy.stages is not None,
+        )
+        one_gauge = problem.noise.bias is None and problem.noise.growth is None and not staged
+        fits = {"whole": not confirms, "window": one_gauge and not confirms}.get(self.layout, True)
+        return (
+            self
+            if fits and problem.process.monotone and not isinstance(policy, Schedule)
+            else self.in_pieces()
+        )

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._numerics.quadrature import Ruler, gauss_legendre, unit_ruler
+from jaxcbm._numerics.quadrature import Cumulative, gauss_legendre, whole_integral
 from jaxcbm._numerics.special import off_zero
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxcbm._model.record import Real
     from jaxcbm._state.resolution import Resolution
 
-# The read-outs of an interval, in order. The last is there only if failures are hidden.
+# The rewards of an interval, in order. The last is there only if failures are hidden.
 LENGTH, FAILED, INSPECTED, DOWNTIME = range(4)
 
 
@@ -51,10 +51,13 @@ class Wear:
         # Ages are cut off here, so that no clock overflows.
         self.far = 2 * self.late
 
+    def clock(self, age: Real) -> Array:
+        """The wear's clock at this age."""
+        return jnp.minimum(age, self.far) ** self.exponent
+
     def span(self, age: Real, duration: Real) -> Span:
         """The interval of this duration from an age above 0."""
-        age = jnp.minimum(age, self.far)
-        clock = age**self.exponent
+        age, clock = jnp.minimum(age, self.far), self.clock(age)
         return Span(
             clock, clock * jnp.expm1(self.exponent * jnp.log1p(jnp.minimum(duration, self.far) / age))
         )
@@ -72,8 +75,8 @@ class Wear:
         share = jnp.where(z < 1e-4, 1 - z / 2 + z**2 / 6, -jnp.expm1(-safe) / safe)
         return self.discount(age) * duration * share
 
-    def interval(self, age: Real, duration: Real, gap: Ruler) -> Float[Array, "readout point"]:
-        """The read-outs of an interval, for a unit that starts it at each gap below failure."""
+    def interval(self, age: Real, duration: Real, gap: Cumulative) -> Float[Array, "reward point"]:
+        """The rewards of an interval, for a unit that starts it at each gap below failure."""
         rule = gauss_legendre(self.resolution.times, 0 if self.process.scale_free else 1)
         start, end = (jnp.clip(edge - age, 0, duration) for edge in (self.early, self.late))
         elapsed = start + (end - start) * rule.nodes
@@ -82,8 +85,8 @@ class Wear:
         served, lasted = self._survival(steps, weight, gap)
         return self._read_out(age, duration, steps[-1], self.annuity(age, start) + served, lasted)
 
-    def first_interval(self, duration: Real) -> Float[Array, " readout"]:
-        """The read-outs of a new unit's first interval."""
+    def first_interval(self, duration: Real) -> Float[Array, " reward"]:
+        """The rewards of a new unit's first interval."""
         rule = gauss_legendre(2 * self.resolution.times + 12, 1)
         # The nodes are spread over the clock or over the age, whichever the chance of lasting is smoother in.
         power = jax.lax.stop_gradient(jnp.minimum(self.exponent, 1))
@@ -93,12 +96,12 @@ class Wear:
         age = end * spread ** (1 / power)
         weight = (1 - low) * rule.weights * age / (power * spread) * self.discount(age)
         steps = jnp.append(age, jnp.minimum(duration, self.far)) ** self.exponent
-        served, lasted = self._survival(steps, weight, unit_ruler(2 * self.resolution.points // 3))
+        served, lasted = self._survival(steps, weight, whole_integral(2 * self.resolution.points // 3))
         # What the weights lack lies at the start, where every unit serves.
         served += self.annuity(0.0, end) - weight.sum()
         return self._read_out(0.0, duration, steps[-1], served, lasted)[:, 0]
 
-    def _survival(self, steps: Array, weight: Array, gap: Ruler) -> Float[Array, "2 point"]:
+    def _survival(self, steps: Array, weight: Array, gap: Cumulative) -> Float[Array, "2 point"]:
         """The weighted sum of the chances of lasting all but the last clock step, and the last one's."""
         last = np.arange(len(steps)) == len(weight)
         return self.process.survival(self.steadiness, steps, jnp.stack([jnp.append(weight, 0), last]), gap)

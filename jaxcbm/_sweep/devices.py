@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._errors import InputError
+from jaxcbm._runtime.programs import program
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -42,7 +42,7 @@ def local_devices(devices: Devices) -> list[Any]:
     return list(dict.fromkeys(devices))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@program(2, 3)
 def sharded(question: Question, rows: Rows, resolution: Resolution, mesh: Mesh) -> tuple[Array, Array]:
     """An equal share of the rows on each device. Each runs its own loops, and none waits for another."""
     return jax.shard_map(

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._analysis.arguments import check_limit
-from jaxcbm._analysis.yardsticks import yardsticks
+from jaxcbm._analysis.yardsticks import yardsticks_of_each
 from jaxcbm._model.policy import STRATEGIES
+from jaxcbm._numerics.devices import device_in_use
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.periodic import wanted_strategies
 from jaxcbm._optimize.solver import optimized
 from jaxcbm._optimize.space import Range, Ranges
 from jaxcbm._solvers.choice import guess_for_search
-from jaxcbm._sweep.question import Rows, Status, Variable
+from jaxcbm._sweep.question import Chunks, Rows, Status, Variable
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -51,7 +52,7 @@ _YARDSTICKS = {
     "age_cost_rate": Variable("cost rate of replacing at that age"),
 }
 # Scenarios in a chunk. A chunk runs as long as its slowest member, so a CPU, which gains little, takes few.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 4, 128
+_CHUNKS = Chunks(cpu=4, accelerator=128)
 _CHUNKS_IN_A_TILE = 16
 
 
@@ -90,17 +91,18 @@ class Optima:
         return self.ranges.d_pm.values
 
     def tile(self, columns: int, devices: int, platform: str) -> tuple[int, int]:
-        points = _CHUNKS_IN_A_TILE * devices * _chunk_size(platform)
+        points = _CHUNKS_IN_A_TILE * devices * _CHUNKS.usual(platform)
         return points, points // devices
 
     def chunk(self, rows: int, columns: int, platform: str) -> tuple[int, int]:
         # The widest that pads by no more than an eighth. So few shapes let sweeps share compilations.
-        size = _chunk_size(platform)
+        size = _CHUNKS.fitted(platform, rows * columns)
         width = max(2**k for k in range(size.bit_length()) if -columns % 2**k <= columns / 8)
         return size // width, width
 
-    def guess(self, problem: Problem) -> Resolution:
-        return guess_for_search(problem, self.ranges.tau.values, limit=self.limit)
+    def guess(self, problem: Problem, *, safe: bool = False) -> Resolution:
+        tau, safe = self.ranges.tau.values, safe or self.method != "exact"
+        return guess_for_search(problem, tau, limit=self.limit, confirm=self.confirm, safe=safe)
 
     def compute(self, rows: Rows, resolution: Resolution) -> tuple[Array, Array]:
         def at(row: Rows, costs: Costs) -> tuple[Array, Array]:
@@ -139,15 +141,13 @@ class Optima:
 
     def _by_age(self, rows: Rows, reached: np.ndarray) -> dict[str, np.ndarray]:
         ages = {name: np.full(rows.costs.perfect.shape, np.nan) for name in _YARDSTICKS}
-        for row, column in np.argwhere(np.broadcast_to(reached[:, None], rows.costs.perfect.shape)):
+        row, column = np.nonzero(np.broadcast_to(reached[:, None], rows.costs.perfect.shape))
+        if row.size:
             costs = jax.tree.map(operator.itemgetter((row, column)), rows.costs)
-            found = yardsticks(
-                rows.take(row).problem.replace(costs=costs), max_failure_probability=self.limit
+            problems = rows.take(row).problem.replace(costs=costs)
+            found = yardsticks_of_each(
+                problems, self.limit, _CHUNKS.fitted(device_in_use().platform, row.size)
             )
             for name, values in ages.items():
                 values[row, column] = getattr(found, name)
         return ages
-
-
-def _chunk_size(platform: str) -> int:
-    return _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
 import jax
 
+from jaxcbm._numerics.devices import USUAL_ELEMENTS, elements_at_once
+
 if TYPE_CHECKING:
     import numpy as np
     from jaxtyping import Array, Float
@@ -61,6 +63,23 @@ class Rows(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[index], self)
 
 
+class Chunks(NamedTuple):
+    """How many scenarios a CPU takes at once, and how many an accelerator of the usual memory does."""
+
+    cpu: int
+    accelerator: int
+
+    def usual(self, platform: str) -> int:
+        return self.cpu if platform == "cpu" else self.accelerator
+
+    def fitted(self, platform: str, scenarios: int) -> int:
+        """An accelerator's follows the memory of the device in use, and at most doubles a few scenarios."""
+        if platform == "cpu":
+            return self.cpu
+        room = max(self.accelerator * elements_at_once() // USUAL_ELEMENTS, 1)
+        return min(room, 2 ** (scenarios - 1).bit_length())
+
+
 class Question(Protocol):
     """A pytree, so that its numbers can change without a new compilation."""
 
@@ -91,8 +110,8 @@ class Question(Protocol):
     def chunk(self, rows: int, columns: int, platform: str) -> tuple[int, int]:
         """The rows and columns that a device takes at once, when it has this many in a tile."""
 
-    def guess(self, problem: Problem) -> Resolution:
-        """The first resolution to try. Raises LimitError for a problem that is out of reach."""
+    def guess(self, problem: Problem, *, safe: bool = False) -> Resolution:
+        """A `Guess` for one problem. Raises LimitError for a problem that is out of reach."""
 
     def compute(
         self, rows: Rows, resolution: Resolution

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._analysis.grid import over_grid
+from jaxcbm._analysis.grid import guess_for_grid, over_grid
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
-from jaxcbm._solvers.choice import guess_for, open_ended
+from jaxcbm._solvers.choice import open_ended
 from jaxcbm._solvers.estimate import estimate, flagged
-from jaxcbm._sweep.question import Rows, Status, Variable
+from jaxcbm._sweep.question import Chunks, Rows, Status, Variable
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _VALUES_IN_A_TILE = 2**20
 _MOST_COLUMNS = 256
 # Enough rows that calling a compiled chunk takes a small share of its time.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 16, 1024
+_CHUNKS = Chunks(cpu=16, accelerator=1024)
 
 
 @jax.tree_util.register_dataclass
@@ -74,13 +74,13 @@ class Surfaces:
     def tile(self, columns: int, devices: int, platform: str) -> tuple[int, int]:
         fitting = _VALUES_IN_A_TILE // math.prod(self.shape)
         columns = min(columns, fitting, _MOST_COLUMNS)
-        return devices * min(fitting, 64 * _chunk_size(platform) * columns), columns
+        return devices * min(fitting, 64 * _CHUNKS.usual(platform) * columns), columns
 
     def chunk(self, rows: int, columns: int, platform: str) -> tuple[int, int]:
-        return math.ceil(rows / math.ceil(rows / _chunk_size(platform))), columns
+        return math.ceil(rows / math.ceil(rows / _CHUNKS.fitted(platform, rows))), columns
 
-    def guess(self, problem: Problem) -> Resolution:
-        start = guess_for(problem, None, self.tau_range, roomy=False)
+    def guess(self, problem: Problem, *, safe: bool = False) -> Resolution:
+        start = guess_for_grid(problem, self.tau_range, self.method, self.confirm, safe=safe)
         return dataclasses.replace(start, reversible=False) if start.blocks[1] == 1 else open_ended(start)
 
     def compute(self, rows: Rows, resolution: Resolution) -> tuple[Array, Array]:
@@ -109,7 +109,3 @@ class Surfaces:
         causes = [~reached[:, None], np.isnan(numbers).any((2, 3))]
         status = np.select(causes, [Status.OUT_OF_REACH, Status.INACCURATE], Status.OK)
         return {"cost_rate": numbers, "status": status}
-
-
-def _chunk_size(platform: str) -> int:
-    return _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK

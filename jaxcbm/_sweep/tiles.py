@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcbm._errors import LimitError
-from jaxcbm._solvers.choice import finer, target
+from jaxcbm._solvers.refinement import Refinement, target
 from jaxcbm._sweep.devices import Devices, local_devices, run_rows
 from jaxcbm._sweep.grouping import grouped, needs_of
 
@@ -30,32 +30,32 @@ class Job(NamedTuple):
 
 def solve_tile(job: Job, tile: Plan) -> dict[str, np.ndarray]:
     """Each variable of the result, over the tile."""
-    with jax.enable_x64(job.double):
-        question, devices = tile.question, local_devices(job.devices)
+    question, devices = tile.question, local_devices(job.devices)
+    with jax.enable_x64(job.double), jax.default_device(devices[0]):
         count, columns = tile.size()
         rows = tile.rows(np.arange(count))
         chunk = question.chunk(math.ceil(job.size[0] / len(devices)), job.size[1], devices[0].platform)
         needs = needs_of(question, rows.problem)
         numbers = np.full((count, columns, *question.shape), np.nan)
-        errors, setbacks = np.full((count, columns), np.inf), np.zeros(count, int)
-
-        # As in `adapt`: a row goes on to finer rules until its error is met, or has twice failed to halve.
-        groups, first = grouped(needs, job.menu, question.rows_per_compilation), True
+        errors = np.full((count, columns), np.inf)
+        refinements: dict[int, Refinement] = {}
+        groups = grouped(needs, job.menu, question.rows_per_compilation)
         while groups:
-            again: dict[Resolution, list[int]] = defaultdict(list)
+            trials: dict[int, Resolution] = {}
             for resolution, members in groups.items():
                 index = np.array(members)
                 found, error = run_rows(question, rows.take(index), resolution, chunk, devices)
-                setbacks[index] += (not first) & ~(error.max(1) < errors[index].max(1) / 2)
                 row, column = np.nonzero(error <= errors[index])
-                numbers[index[row], column], errors[index[row], column] = (
-                    found[row, column],
-                    error[row, column],
-                )
-                unmet = index[(errors[index].max(1) > target()) & (setbacks[index] < 2)]
-                if unmet.size and (following := finer(resolution)) is not None:
-                    again[following] += unmet.tolist()
-            groups, first = again, False
+                numbers[index[row], column] = found[row, column]
+                errors[index[row], column] = error[row, column]
+                for member, worst in zip(members, error.max(1), strict=True):
+                    if errors[member].max() > target():
+                        guess = partial(question.guess, rows.take(member).problem)
+                        refinement = refinements.setdefault(member, Refinement(guess, resolution))
+                        refinement.tried(resolution, worst)
+                        trials.update({member: refinement.trial} if refinement.trial else {})
+            unmet, again = list(trials), grouped(list(trials.values()), [], question.rows_per_compilation)
+            groups = {resolution: [unmet[at] for at in places] for resolution, places in again.items()}
 
         reached = np.array([not isinstance(need, LimitError) for need in needs])
         variables = question.conclude(tile.study, rows, numbers, reached)

@@ -101,7 +101,7 @@ def test_no_point_of_a_dense_grid_is_better(steadiness, exponent, sigma, perfect
     problem = cbm.Problem(
         cbm.GammaProcess(steadiness, steadiness, exponent), 1, cbm.GaussianNoise(sigma), costs
     )
-    optimum = cbm.optimize(problem, resolution=guess_for_search(LASER, roomy=True))
+    optimum = cbm.optimize(problem, resolution=guess_for_search(LASER, padded=True, safe=True))
     coarse = cbm.Resolution(nodes=32, points=128, times=16, surprise=15, tolerance=1e-3, reversible=False)
     m = [0, math.inf, *range(1, 21)]
     rates = cbm.grid(problem, np.geomspace(0.05, 1.2, 40), np.linspace(0.3, 1, 22), m, resolution=coarse)
@@ -181,7 +181,7 @@ def test_a_batch_under_jit_and_its_derivatives():
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"strategy": "sb"}, "there is no strategy 'sb'"),
+        ({"strategy": "SC"}, "there is no strategy 'SC'"),
         ({"method": "exakt"}, "did you mean 'exact'"),
         ({"tau": (3, 1)}, r"must be \(low, high\), not \(3, 1\)"),
         ({"tau": (0, 1)}, "tau must be a finite number above 0, not 0"),

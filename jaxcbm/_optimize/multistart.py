@@ -1,0 +1,181 @@
+"""Refining starts a batch at a time, the most promising first, until none is left that could win."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcbm._optimize.goal import COST, RISK, tie
+from jaxcbm._optimize.newton import USUAL_MULTIPLIER, Refined, Task, refine
+from jaxcbm._optimize.objective import batch_size
+from jaxcbm._optimize.search import INFEASIBLE, Start
+from jaxcbm._runtime.tracing import namespace, select, take, while_loop
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Bool, Float
+
+    from jaxcbm._optimize.goal import Goal
+    from jaxcbm._optimize.space import Space
+    from jaxcbm._state.resolution import Resolution
+
+_SA, _SB = 1, 2
+_PROBES = 4
+_MOST_ROUNDS = 80
+# A walk over m gains less than this in log cost, so it cannot make SB the best from further behind.
+_MOST_GAINED_BY_WALKING = 0.05
+
+
+class Winners(NamedTuple):
+    """The best found for each strategy. `score` is its log cost, raised if it breaks the limit on risk."""
+
+    refined: Refined
+    m: Float[Array, " strategy"]
+    cell: Float[Array, "strategy 2"]
+    score: Float[Array, " strategy"]
+
+
+class _Bracket(NamedTuple):
+    """SB's best m lies between `below` and `above`, which are 0 and infinite until worse ones are found.
+
+    On an open side, the next values to try are multiples of `leap` away.
+    """
+
+    below: Array
+    above: Array
+    leap: Array
+
+
+class _State(NamedTuple):
+    winners: Winners
+    pending: Bool[Array, " start"]
+    bracket: _Bracket
+    rounds: Array
+
+
+def _probes(winners: Winners, bracket: _Bracket) -> tuple[Start, Bool[Array, " probe"]]:
+    """SB's winner with two greater values of m and two lesser, and which of them lie in the bracket."""
+    xp, winner, all_cheap = namespace(), take(winners, _SB), take(winners, _SA)
+    sign, far = np.array([1.0, -1.0, 1.0, -1.0]), np.array([0, 0, 1, 1])
+    end = xp.where(sign > 0, bracket.above, bracket.below)
+    is_closed = (end > 0) & (end < np.inf)
+    away = xp.where(is_closed, xp.round(abs(end - winner.m) * (1 + far) / 3), bracket.leap * (1 + 2 * far))
+    m = xp.maximum(winner.m + sign * xp.maximum(away, 1), 1)
+    is_new = (
+        (m > bracket.below)
+        & (m < bracket.above)
+        & (m != winner.m)
+        & ((far == 0) | (m != m[np.array([0, 1] * 2)]))
+    )
+    # With one inspection more or fewer, the first perfect one comes at about the same age. With many more, SB
+    # tends to SA.
+    own, limit = winner.refined.point[0], all_cheap.refined.point[0]
+    tending = xp.maximum(own - xp.log((m + 1) / (winner.m + 1)), limit)
+    tends = (sign > 0) & (all_cheap.score < np.inf) & (limit < own + 0.01)
+    interval = xp.where(tends, tending, own - xp.log1p(sign / (winner.m + 1)))
+    point = xp.stack([interval, xp.full(_PROBES, winner.refined.point[1])], axis=1)
+    bound = xp.full(_PROBES, winner.score - _MOST_GAINED_BY_WALKING)
+    return Start(point, xp.stack([winner.cell] * _PROBES), m, np.full(_PROBES, _SB, np.int32), bound), is_new
+
+
+def _candidates(starts: Start, state: _State, best_only: bool) -> tuple[Start, Bool[Array, " candidate"]]:
+    """The starts and then the probes, and which could still win. Probes wait until SB has no start left."""
+    xp, scores, (probes, is_new) = namespace(), state.winners.score, _probes(state.winners, state.bracket)
+    candidates = jax.tree.map(lambda *parts: xp.concatenate(parts), starts, probes)
+    promising = candidates.bound < (scores.min() if best_only else scores[candidates.strategy])
+    listed = state.pending & promising[:-_PROBES]
+    walks = is_new & promising[-_PROBES:] & ~(listed & (starts.strategy == _SB)).any()
+    return candidates, xp.concatenate([listed, walks])
+
+
+def _task(goal: Goal, space: Space, starts: Start, active: Array, winners: Winners, hint: Array) -> Task:
+    """What the winners that keep to the limit tell new starts. One that might tie with them is refined."""
+    xp = namespace()
+    allowed = winners.score < np.inf
+    if goal.limit is not None:
+        allowed = allowed & (winners.refined.terms[:, RISK] <= goal.margin / 2)
+    scores = xp.where(allowed, winners.score, np.inf)
+    multiplier = xp.where(allowed.any(), winners.refined.multiplier[scores.argmin()], hint)
+    multipliers = xp.zeros(len(active)) + multiplier * (goal.limit is not None)
+    low, high, rival = take((space.low, space.high, scores), starts.strategy)
+    return Task(starts.point, starts.cell, starts.m, low, high, multipliers, rival, starts.strategy, active)
+
+
+def _scores(goal: Goal, task: Task, refined: Refined) -> Float[Array, " start"]:
+    xp = namespace()
+    # On a plateau the bound wins, because it says what the policy is.
+    on_bound = (refined.point[:, 0] >= task.high[:, 0]) * 2 + (refined.point[:, 1] <= task.low[:, 1])
+    score = refined.terms[:, COST] - 5 * tie() * on_bound
+    if goal.limit is not None:
+        risk = refined.terms[:, RISK]
+        # What is left of the gap to a binding limit is priced, or it would decide between near ties.
+        priced = refined.converged * refined.multiplier * risk
+        score = score + xp.where(risk > goal.margin / 2, INFEASIBLE * (1 + risk), priced)
+    return xp.where(task.active, score, np.inf)
+
+
+def _narrowed(space: Space, state: _State, winners: Winners, entries: Winners, probed: Array) -> _Bracket:
+    """The bracket after a round, in which some `entries` were `probed` and the others were listed starts."""
+    xp, before, winner, (below, above, leap) = (
+        namespace(),
+        take(state.winners, _SB),
+        take(winners, _SB),
+        state.bracket,
+    )
+    tried = xp.append(xp.where(probed, entries.m, winner.m), before.m)
+    below = xp.maximum(below, xp.where(tried < winner.m, tried, 0).max())
+    above = xp.minimum(above, xp.where(tried > winner.m, tried, np.inf).min())
+    stride, closed = space.stride(winner.refined.point[0]), _Bracket(winner.m - 1, winner.m + 1, leap)
+    # The search has seen the neighbours of a small m, unless its stride passed them over.
+    is_walked = ((stride > 1) | space.is_walked(winner.m + 1)) & (space.ranges.m is None)
+    fresh = select(is_walked, _Bracket(0 * leap, 0 * leap + np.inf, xp.ceil(stride / 2)), closed)
+    # Where another switch changes next to nothing, SB has become SA, and that side holds nothing more.
+    level = probed & (abs(entries.score - winner.score) < 10 * tie())
+    below = xp.where((level & (entries.m < winner.m)).any(), closed.below, below)
+    above = xp.where((level & (entries.m > winner.m)).any(), closed.above, above)
+    narrowed = _Bracket(below, above, xp.maximum(leap, 2 * abs(winner.m - before.m)))
+    return select((winner.score < before.score) & ~probed.any(), fresh, narrowed)
+
+
+def multistart(
+    goal: Goal,
+    space: Space,
+    starts: Start,
+    resolution: Resolution,
+    best_only: bool,
+    multiplier: Array | float = USUAL_MULTIPLIER,
+) -> Winners:
+    """The optimum of each strategy that has starts or, if `best_only`, of each that could be the best."""
+    xp, size, count = namespace(), batch_size(resolution), len(starts.m)
+
+    def run(state: _State) -> _State:
+        candidates, is_open = _candidates(starts, state, best_only)
+        bound = xp.where(is_open, candidates.bound, np.inf)
+        alike = best_only | (candidates.strategy == candidates.strategy[:, None])
+        behind = bound - xp.where(alike, bound, np.inf).min(1)
+        chosen = xp.argsort(xp.where(is_open, behind, np.inf), stable=True)[
+            np.arange(size) % (count + _PROBES)
+        ]
+        batch = take(candidates, chosen)
+        task = _task(goal, space, batch, is_open[chosen], state.winners, xp.asarray(multiplier))
+        refined = refine(goal, task, resolution)
+        entries, winners = Winners(refined, batch.m, batch.cell, _scores(goal, task, refined)), state.winners
+        for index in range(size):
+            entry = take(entries, np.full(3, index))
+            wins = (np.arange(3) == batch.strategy[index]) & (entry.score < winners.score - tie())
+            winners = select(wins, entry, winners)
+
+        tried = ((np.arange(count)[:, None] == chosen) & task.active).any(1)
+        bracket = _narrowed(space, state, winners, entries, task.active & (chosen >= count))
+        return _State(winners, state.pending & ~tried, bracket, state.rounds + 1)
+
+    def goes_on(state: _State) -> Array:
+        return _candidates(starts, state, best_only)[1].any() & (state.rounds < _MOST_ROUNDS)
+
+    zeros, terms = xp.zeros(3), xp.zeros((3, 1 if goal.limit is None else 2))
+    nothing = Refined(space.high, terms, zeros, xp.zeros((3, 2)), xp.zeros((3, 2), int), xp.zeros(3, bool))
+    winners = Winners(nothing, zeros + np.array([0, np.inf, 1]), xp.ones((3, 2)), zeros + np.inf)
+    end = while_loop(goes_on, run, _State(winners, xp.ones(count, bool), _Bracket(*zeros), np.int32(0)))
+    converged = end.winners.refined.converged & (end.rounds < _MOST_ROUNDS)
+    return end.winners._replace(refined=end.winners.refined._replace(converged=converged))

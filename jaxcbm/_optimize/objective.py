@@ -1,0 +1,136 @@
+"""The two programs that give the optimisers their numbers: a table of costs, and a batch of derivatives.
+
+Their shapes depend on neither the search nor a limit on risk, so one compilation of each also serves
+sensitivity, uncertainty and the cost surface.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcbm._analysis.arguments import as_floats
+from jaxcbm._numerics.devices import is_accelerated
+from jaxcbm._numerics.loops import in_chunks
+from jaxcbm._optimize.goal import periodic
+from jaxcbm._runtime.programs import program
+from jaxcbm._runtime.tracing import fetched, is_tracing, namespace
+from jaxcbm._solvers.estimate import solve
+from jaxcbm._state.layouts import discretised
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+    from jaxcbm._model.policy import AnyPolicy
+    from jaxcbm._model.problem import Problem
+    from jaxcbm._optimize.goal import Goal
+    from jaxcbm._state.resolution import Resolution
+
+# The thresholds that each member of a batch of derivatives has. They share its tables.
+THRESHOLDS_EACH = 3
+_MOST_THRESHOLDS_AT_ONCE = 32
+
+
+def batch_size(resolution: Resolution) -> int:
+    """How many intervals are searched at once, and how many starts are refined at once.
+
+    A batch runs as long as its slowest member. A CPU gains only the cost of a call by it, which traced code
+    does not pay, and which is nothing beside tables that each threshold makes for itself.
+    """
+    if is_accelerated():
+        return 8
+    return 4 if resolution.shares_tables and not is_tracing() else 1
+
+
+@program(4, 5, 6)
+def tabulated(
+    problem: Problem,
+    tau: Float[Array, " tau"],
+    d_pm: Float[Array, " d_pm"],
+    m: Float[Array, "tau m"],
+    resolution: Resolution,
+    method: str,
+    confirm: bool,
+) -> Float[Array, "2 tau d_pm m"]:
+    """The cost rate and the chance of failing. They are NaN where the steps are too short for the nodes."""
+
+    def at(tau: Array, m: Array, d_pm: Array) -> Float[Array, "2 m"]:
+        policy = periodic(tau, d_pm, math.inf, confirm)
+        cycle = solve(problem, policy, resolution, method, m)
+        seen = discretised(problem, policy, resolution).sees_steps()
+        return jnp.where(seen, jnp.stack([cycle.cost_rate(problem), cycle.p_cm]), jnp.nan)
+
+    over_intervals = jax.vmap(at, (0, 0, None))
+    table = in_chunks(lambda d_pm: over_intervals(tau, m, d_pm), d_pm, _MOST_THRESHOLDS_AT_ONCE)
+    return table.transpose(2, 1, 0, 3)
+
+
+@program(4, 5)
+def differentiated(
+    problem: Problem,
+    policies: AnyPolicy,
+    problem_tangents: Problem,
+    policy_tangents: AnyPolicy,
+    resolution: Resolution,
+    method: str,
+) -> Float[Array, "2 2 member threshold"]:
+    """The cost rate and the chance of failing, then their derivatives along the tangents.
+
+    All but the `problem` are batches, and their `d_pm` has a second axis of thresholds that share tables.
+    """
+
+    def member(problem: Problem, policy: AnyPolicy) -> Float[Array, "2 threshold"]:
+        def at(d_pm: Array) -> Array:
+            cycle = solve(problem, with_thresholds(policy, d_pm), resolution, method)
+            return jnp.stack([cycle.cost_rate(problem), cycle.p_cm])
+
+        return jax.vmap(at, out_axes=1)(policy.d_pm)
+
+    def both(policy: AnyPolicy, *tangents: Any) -> Array:
+        return jnp.stack(jax.jvp(member, (problem, policy), tangents))
+
+    return jax.vmap(both, out_axes=2)(policies, problem_tangents, policy_tangents)
+
+
+def with_thresholds(policy: AnyPolicy, d_pm: Any) -> AnyPolicy:
+    """The policy with another `d_pm`, which is not checked."""
+    return jax.tree.map_with_path(lambda path, leaf: d_pm if path[0].name == "d_pm" else leaf, policy)
+
+
+def _with_true_risk(goal: Goal, run: Any, *arguments: Any) -> Any:
+    """The cost rate and the chance of failing from a program, the second with no discount."""
+    cost_rate, p_cm = run(goal.problem, *arguments)
+    return cost_rate, p_cm if goal.undiscounted is None else run(goal.undiscounted, *arguments)[1]
+
+
+def table(goal: Goal, tau: Any, d_pm: Any, m: Any, resolution: Resolution) -> tuple[Array, Array]:
+    """The two tables of `tabulated` for a goal."""
+
+    def run(*arguments: Any) -> Array:
+        return fetched(tabulated(*as_floats(arguments), resolution, goal.method, goal.confirm))
+
+    return _with_true_risk(goal, run, tau, d_pm, m)
+
+
+def slopes(
+    goal: Goal, policies: AnyPolicy, tangents: tuple[Problem, AnyPolicy], resolution: Resolution
+) -> tuple[Float[Array, "2 member threshold"], Float[Array, "2 member threshold"]]:
+    """The cost rate with its derivative, and the chance of failing with its own, from `differentiated`."""
+
+    def run(problem: Problem) -> Array:
+        if problem is not goal.problem:  # the true risk does not move with the interest
+            moved = jax.tree.map_with_path(lambda path, x: x * (path[0].name != "interest"), tangents[0])
+        else:
+            moved = tangents[0]
+        found = differentiated(*as_floats((problem, policies, moved, tangents[1])), resolution, goal.method)
+        return fetched(found).swapaxes(0, 1)
+
+    return _with_true_risk(goal, run)
+
+
+def unmoved(problem: Problem, members: int) -> Problem:
+    """A batch of tangents that leave the problem as it is."""
+    return jax.tree.map(lambda _: namespace().zeros(members), problem)

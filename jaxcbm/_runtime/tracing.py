@@ -1,0 +1,83 @@
+"""Code that runs in NumPy when it is called plainly, and in JAX under `jit`, `vmap` or `grad`.
+
+Steering a search takes many tiny operations. Compiling them would take longer than running them on the host
+a thousand times, so a plain call compiles only the quadrature.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcbm._numerics.loops import batch_max
+
+T = TypeVar("T")
+
+
+@functools.cache
+def _plain_state() -> Any:
+    with jax.core.eval_context():
+        return jax.extend.core.get_opaque_trace_state()
+
+
+def is_tracing() -> bool:
+    """Whether a JAX transformation is at work on the caller."""
+    return bool(jax.extend.core.get_opaque_trace_state() != _plain_state())
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether a JAX transformation is at work on any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace() -> Any:
+    """`jax.numpy` in traced code, and otherwise NumPy."""
+    return jnp if is_tracing() else np
+
+
+def fetched(tree: T) -> T:
+    """The result of a program, in arrays of the `namespace`."""
+    return tree if is_tracing() else jax.tree.map(np.asarray, tree)
+
+
+def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    """`jax.lax.while_loop` in traced code, and otherwise Python's."""
+    if is_tracing():
+        return jax.lax.while_loop(goes_on, body, jax.tree.map(jnp.asarray, state))
+    while goes_on(state):
+        state = body(state)
+    return state
+
+
+def any_in_batch(flags: Any) -> Any:
+    """Whether any flag is set, here or in any other member of an enclosing `vmap`."""
+    return batch_max(jnp.any(flags).astype(jnp.int32)) > 0 if is_tracing() else np.any(flags)
+
+
+def take(tree: T, index: Any) -> T:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: namespace().asarray(leaf)[index], tree)
+
+
+def select(flags: Any, chosen: T, other: T) -> T:
+    """`where` over two pytrees, with flags for their leading axes."""
+    xp = namespace()
+
+    def of_leaf(chosen: Any, other: Any) -> Any:
+        missing = max(xp.ndim(chosen), xp.ndim(other)) - xp.ndim(flags)
+        return xp.where(xp.reshape(flags, xp.shape(flags) + (1,) * missing), chosen, other)
+
+    return jax.tree.map(of_leaf, chosen, other)
+
+
+def each(function: Callable[..., T], *arguments: Any) -> T:
+    """`jax.vmap` in traced code, and otherwise one call after another."""
+    if is_tracing():
+        return jax.vmap(function)(*arguments)
+    count = len(jax.tree.leaves(arguments)[0])
+    results = [function(*take(arguments, index)) for index in range(count)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
