@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import jax
 
-from benchmarks import engine, fitting, peers, startup, sweeping
+from benchmarks import engine, fitting, grids, operations, peers, startup, sweeping
 from benchmarks.timing import Row
 
-PARTS = ("engine", "startup", "peers", "fit", "sweep")
+PARTS = ("grids", "engine", "startup", "operations", "peers", "fit", "sweep")
 
 
 def _show(rows: Iterable[Row]) -> None:
@@ -20,7 +20,7 @@ def _show(rows: Iterable[Row]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--quick", action="store_true", help="only show that the engine and sweep parts run")
+    parser.add_argument("--quick", action="store_true", help="only show that the quicker parts run")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
@@ -29,17 +29,19 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores, float64\n")
-    _show([("work", "measured", "target"), ("---",) * 3])
-    baseline = engine.baseline_seconds()
-    _show([("the baseline: one policy of the example at 0.1 %", f"{baseline * 1e3:.0f} ms", "")])
+    _show([("work", "measured"), ("---", "---")])
+    baseline = grids.baseline_seconds()
+    _show([("the baseline: one policy of the example at 0.1 %", f"{baseline * 1e3:.0f} ms")])
     measures = {
-        "engine": lambda: engine.measure(baseline, options.quick),
+        "grids": lambda: grids.measure(options.quick),
+        "engine": lambda: engine.measure(options.quick),
         "startup": startup.measure,
+        "operations": operations.measure,
         "peers": peers.measure,
         "fit": fitting.measure,
         "sweep": lambda: sweeping.measure(baseline, options.quick),
     }
-    for part in options.parts or (("engine", "sweep") if options.quick else PARTS):
+    for part in options.parts or (("grids", "engine", "sweep") if options.quick else PARTS):
         _show(measures[part]())
 
 

@@ -1,4 +1,4 @@
-"""The engine against the baseline: grids, the optimiser, gradients, its arithmetic rate and its growth."""
+"""The engine on the paper's example: its arithmetic rate, its gradients, and how its time grows."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,37 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcbm as cbm
-from benchmarks import baseline
-from benchmarks.timing import Row, seconds, verdict
-
-SWITCHES = np.array([*range(14), math.inf])
-# For each study: its intervals, its thresholds, a policy for the baseline, and the speed-up aimed for.
-GRIDS = {
-    "example": (np.linspace(1, 2, 101), np.linspace(5.5, 8, 26), cbm.Policy(1.47, 6.5, 3), 150_000),
-    "laser": (np.linspace(250, 650, 101), np.linspace(7, 9.5, 26), cbm.Policy(441.4, 8.53, 8), 10_000),
-}
-
-
-def baseline_seconds(name: str = "example", budget: float = 2.0) -> float:
-    """The baseline's time for one policy of this study at a standard error of 0.1 %."""
-    problem, policy = cbm.example(name).problem, GRIDS[name][2]
-    cycles = baseline.cycles_for(problem, policy, 1e-3)
-    return seconds(lambda: baseline.rate(problem, policy, cycles), budget)
-
-
-def grid_row(name: str, budget: float) -> Row:
-    """A plain call of `grid`, its own error estimate included. Its error is taken from a far finer rule."""
-    problem, (tau, d_pm, _, wanted) = cbm.example(name).problem, GRIDS[name]
-    rates = cbm.grid(problem, tau, d_pm, SWITCHES)
-    finest = cbm.Resolution(nodes=96, points=320, surprise=30.0)
-    error = float(abs(rates / cbm.grid(problem, tau, d_pm, SWITCHES, resolution=finest) - 1).max())
-    time = seconds(lambda: cbm.grid(problem, tau, d_pm, SWITCHES), budget)
-    gain = baseline_seconds(name, budget) / (time / rates.size)
-    return (
-        f"a policy on the {name}'s 101 × 26 × 15 grid",
-        f"{gain:,.0f} times as fast as the baseline ({time * 1e3:.0f} ms a grid, error {error:.0e})",
-        verdict(f"{wanted:,} times at 1e-7", gain >= wanted and error <= 1e-7),
-    )
+from benchmarks.grids import D_PM, POLICY, SWITCHES, TAU
+from benchmarks.timing import Row, seconds
 
 
 def products(jaxpr: Any) -> float:
@@ -57,7 +28,7 @@ def products(jaxpr: Any) -> float:
 
 
 def _arithmetic(budget: float) -> Row:
-    problem, (tau, d_pm, _, _) = cbm.example("example").problem, GRIDS["example"]
+    problem, tau, d_pm = cbm.example("example").problem, TAU, D_PM
     resolution = cbm.choose_resolution(problem, tau, d_pm)
 
     def run() -> jax.Array:
@@ -67,35 +38,20 @@ def _arithmetic(budget: float) -> Row:
     square = jnp.ones((2048, 2048))
     best = 2 * 2048**3 / seconds(lambda: jnp.dot(square, square, precision="highest"), budget)
     measured = f"{ours / best:.0%} of a 2048² product's {best / 1e9:.0f} GFLOP/s"
-    return "arithmetic rate of that grid, counting matrix products alone", measured, ""
+    return "arithmetic rate of the example's grid, counting matrix products alone", measured
 
 
 def _growth(work: str, sizes: list[int], make: Callable[[int], Callable[[], object]], budget: float) -> Row:
     times = [seconds(make(size), budget) for size in sizes]
-    return (
-        work,
-        ", ".join(f"{size:,}: {time * 1e3:,.1f} ms" for size, time in zip(sizes, times, strict=True)),
-        "",
-    )
+    return work, ", ".join(f"{size:,}: {time * 1e3:,.1f} ms" for size, time in zip(sizes, times, strict=True))
 
 
-def measure(baseline_time: float, quick: bool) -> Iterator[Row]:
+def measure(quick: bool) -> Iterator[Row]:
     budget = 0.0 if quick else 2.0
-    yield grid_row("example", budget)
     yield _arithmetic(budget)
     if quick:
         return
-    yield grid_row("laser", budget)
-
-    problem, (_, d_pm, policy, _) = cbm.example("example").problem, GRIDS["example"]
-    time = seconds(lambda: cbm.optimize(problem))
-    share = time / baseline_time
-    yield (
-        "`optimize`, all three strategies",
-        f"{share:.2f} baselines ({time * 1e3:.0f} ms)",
-        verdict("at most 1", share <= 1),
-    )
-
+    problem, d_pm, policy = cbm.example("example").problem, D_PM, POLICY
     resolution = cbm.choose_resolution(problem, policy.tau, policy.d_pm)
 
     def cost(problem: cbm.Problem, policy: cbm.Policy) -> jax.Array:
@@ -106,7 +62,7 @@ def measure(baseline_time: float, quick: bool) -> Iterator[Row]:
     alone = seconds(lambda: value(*arguments))
     ratio = seconds(lambda: both(*arguments)) / alone
     measured = f"{ratio:.1f} times the value ({alone * 1e6:.0f} µs)"
-    yield "value and gradient in every input", measured, verdict("at most 4", ratio <= 4)
+    yield "value and gradient in every input", measured
 
     def grid_of(policies: int) -> Callable[[], object]:
         tau = np.linspace(1, 2, policies // (len(d_pm) * len(SWITCHES)))

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import jaxcbm as cbm
-from benchmarks.timing import Row, seconds, verdict
+from benchmarks.timing import Row, seconds
 
 SIZES = 10_000, 100_000
 READINGS_OF_A_UNIT = 20
@@ -27,26 +27,21 @@ CASES = {"without noise": (0.0, {"sigma": 0.0}), "with noise": (0.3, {"sigma": N
 
 
 def measure() -> list[Row]:
-    """Rows of: the work, what was measured, and the target if there is one."""
     rows = []
     for case in CASES:
         small, large = (_in_own_process(case, size) for size in SIZES)
         work = f"fit {case}, from {SIZES[0]:,} to {SIZES[1]:,} readings"
         for name, key, unit in ("time", "warm", "s"), ("memory", "memory", "MiB"):
             growth = f"{large[key] / small[key]:.1f} times ({small[key]:.3g} to {large[key]:.3g} {unit})"
-            rows.append(
-                (f"{work}: {name}", growth, verdict("about 10 (up to 12)", large[key] <= 12 * small[key]))
-            )
-        target = verdict("under 10 s", large["first"] < 10) if case == "without noise" else ""
-        rows.append(
-            (f"fit {case}, {SIZES[1]:,} readings, with compilation", f"{large['first']:.1f} s", target)
-        )
+            rows.append((f"{work}: {name}", growth))
+        rows.append((f"fit {case}, {SIZES[1]:,} readings, with compilation", f"{large['first']:.1f} s"))
     return [*rows, _beside_surpyval()]
 
 
 def _in_own_process(case: str, size: int) -> dict[str, float]:
     command = [sys.executable, "-m", "benchmarks.fitting", case, str(size)]
-    done = subprocess.run(command, cwd=Path(__file__).parent.parent, stdout=subprocess.PIPE, check=True)
+    root, environment = Path(__file__).parent.parent, {**os.environ, "JAXCBM_CACHE": "off"}
+    done = subprocess.run(command, cwd=root, env=environment, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout)
 
 
@@ -67,9 +62,9 @@ def _one_size(case: str, size: int) -> dict[str, float]:
 def _beside_surpyval() -> Row:
     work, folder = "gamma fit to the laser readings, warm, beside SurPyval", os.environ.get("JAXCBM_DATA")
     if importlib.util.find_spec("surpyval") is None:
-        return work, "skipped: SurPyval is not installed", ""
+        return work, "skipped: SurPyval is not installed"
     if not folder:
-        return work, "skipped: JAXCBM_DATA is unset", ""
+        return work, "skipped: JAXCBM_DATA is unset"
     from surpyval.degradation import GammaProcess
 
     with open(Path(folder) / "laser.csv", newline="") as file:
@@ -79,7 +74,7 @@ def _beside_surpyval() -> Row:
         raise AssertionError(f"the fits differ: {ours.process} and {theirs}")
     own = seconds(lambda: cbm.fit(hours, increase, unit, exponent=1), 0.5)
     peer = seconds(lambda: GammaProcess.fit(hours, increase, unit, 10), 0.5)
-    return work, f"{peer / own:.2g} times as fast ({1e3 * own:.2g} ms against {1e3 * peer:.2g} ms)", ""
+    return work, f"{peer / own:.2g} times as fast ({1e3 * own:.2g} ms against {1e3 * peer:.2g} ms)"
 
 
 def _once(work: Callable[[], object]) -> float:

@@ -15,7 +15,7 @@ def measure() -> Iterator[Row]:
         import repyability
         from surpyval.degradation.process_models import GammaProcessModel
     except ImportError:
-        yield work, "skipped: it is not installed", ""
+        yield work, "skipped: it is not installed"
         return
     problem, policy = cbm.example("blade").problem, cbm.Policy(5.9242, 15.8276, 0)
     costs = problem.costs
@@ -43,5 +43,4 @@ def measure() -> Iterator[Row]:
     yield (
         f"{work} {repyability.__version__} at 0.1 %",
         f"{theirs / ours:,.0f} times as fast; cost rate {values}",
-        "",
     )

@@ -1,33 +1,36 @@
 """Sweeps: the time of a scenario, and how time and memory grow with the number of policies."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxcbm as cbm
+from benchmarks.timing import Row
 
 _GIB = 2**30
-_MOST_MEMORY = 2 * _GIB
 
 
-def _scenarios(baseline_seconds: float, quick: bool) -> list[tuple[str, str, str]]:
+def _scenarios(baseline_seconds: float, quick: bool) -> list[Row]:
     vary = {
         "noise.sigma": [2, 3] if quick else np.linspace(0.5, 3.5, 50),
         "costs.perfect": [2, 3] if quick else np.linspace(2, 5, 4),
         "costs.corrective": [80] if quick else np.linspace(60, 140, 5),
     }
     seconds = []
-    for _ in ("cold", "warm"):
-        start = time.perf_counter()
-        data = cbm.sweep(cbm.example("example"), vary, progress=False)
-        seconds.append(time.perf_counter() - start)
+    with mock.patch.dict(os.environ, JAXCBM_CACHE="off"):
+        for _ in ("cold", "warm"):
+            start = time.perf_counter()
+            data = cbm.sweep(cbm.example("example"), vary, progress=False)
+            seconds.append(time.perf_counter() - start)
     if data["status"].any():
         raise RuntimeError("some scenarios have no optimum")
     counts = [len(values) for values in vary.values()]
@@ -37,9 +40,8 @@ def _scenarios(baseline_seconds: float, quick: bool) -> list[tuple[str, str, str
         (
             f"{work}, three strategies, warm",
             f"{1e3 * each:.1f} ms each, {each / baseline_seconds:.2f} of the baseline",
-            "at most 0.33",
         ),
-        ("the same, compiling, once", f"{max(seconds[0] - seconds[1], 0):.0f} s", ""),
+        ("the same, compiling, once", f"{max(seconds[0] - seconds[1], 0):.0f} s"),
     ]
 
 
@@ -74,10 +76,12 @@ def _policies(kind: str, tens: int, quick: bool) -> dict[str, float]:
     return {"seconds": seconds, "size": size, "held": held * (kind == "grid"), "peak": _peak_bytes()}
 
 
-def _growth(kind: str, words: str, quick: bool) -> list[tuple[str, str, str]]:
+def _growth(kind: str, words: str, quick: bool) -> list[Row]:
     def in_a_new_process(tens: int) -> dict[str, float]:
-        command = [sys.executable, __file__, json.dumps([kind, tens, quick, jax.config.jax_enable_x64])]
-        return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+        command = [sys.executable, "-m", __name__, json.dumps([kind, tens, quick, jax.config.jax_enable_x64])]
+        return json.loads(
+            subprocess.run(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True).stdout
+        )
 
     small, large = in_a_new_process(1), in_a_new_process(10)
     work = f"{words}, {small['size']:.0e} to {large['size']:.0e} policies".replace("e+0", "e")
@@ -87,17 +91,13 @@ def _growth(kind: str, words: str, quick: bool) -> list[tuple[str, str, str]]:
         memory += f"; less the result, {rest[0]:.2f} to {rest[1]:.2f}"
     ratio = large["seconds"] / small["seconds"]
     return [
-        (
-            f"{work}: time",
-            f"{small['seconds']:.2f} to {large['seconds']:.1f} s, {ratio:.1f} times",
-            "about 10",
-        ),
-        (f"{work}: peak memory", memory, f"flat, and under {_MOST_MEMORY // _GIB} GiB"),
+        (f"{work}: time", f"{small['seconds']:.2f} to {large['seconds']:.1f} s, {ratio:.1f} times"),
+        (f"{work}: peak memory", memory),
     ]
 
 
-def measure(baseline_seconds: float, quick: bool) -> list[tuple[str, str, str]]:
-    """Rows of the work, what was measured, and the target. `quick` only shows that it all runs."""
+def measure(baseline_seconds: float, quick: bool) -> list[Row]:
+    """`quick` only shows that it all runs."""
     return [
         *_scenarios(baseline_seconds, quick),
         *_growth("grid", "`grid`", quick),

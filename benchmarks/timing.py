@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import jax
 
-# The work, what was measured, and the target if there is one.
-Row = tuple[str, str, str]
+# The work, and what was measured.
+Row = tuple[str, str]
 
 
 def seconds(work: Callable[[], object], budget: float = 2.0) -> float:
@@ -19,7 +19,3 @@ def seconds(work: Callable[[], object], budget: float = 2.0) -> float:
         jax.block_until_ready(work())
         times.append(time.perf_counter() - start)
     return statistics.median(times)
-
-
-def verdict(target: str, met: bool) -> str:
-    return f"{target}: {'met' if met else 'MISSED'}"

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import baseline, engine
+from benchmarks import baseline, engine, grids
 from tests.problems import EXAMPLE
 
 
 def test_the_baseline_solves_our_problem_to_the_error_asked():
-    policy = engine.GRIDS["example"][2]
+    policy = grids.POLICY
     rate, error = baseline.rate(EXAMPLE, policy, baseline.cycles_for(EXAMPLE, policy, 1e-3), seed=1)
     assert error / rate == pytest.approx(1e-3, rel=0.03)
     assert abs(rate - 7.44363827357) < 4 * error

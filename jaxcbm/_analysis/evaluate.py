@@ -95,10 +95,10 @@ def guess_for_policy(problem: Problem, policy: AnyPolicy, method: str, *, safe: 
     """The first resolution to try for one policy."""
     tau, safe = _intervals(policy), safe or method != "exact"
     start = guess_for(problem, policy, tau, padded=True, safe=safe)
-    if is_traced((problem, policy)):
+    if is_traced((problem, policy)) or (host := on_host((problem, policy))) is None:
         return start
     if start.shares_tables:  # one program then serves every usual policy, and the winners of `optimize` too
-        usual = guess_for_life(on_host(problem), on_host(policy), np.asarray(tau), padded=True, safe=safe)
+        usual = guess_for_life(*host, np.asarray(tau), padded=True, safe=safe)
         start = usual if usual.shares_tables else start
     return open_ended(start)
 

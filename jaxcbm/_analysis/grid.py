@@ -84,7 +84,10 @@ def gridded(
     confirm: bool,
     sharing: int,
 ) -> tuple[Float[Array, "tau d_pm m"], Float[Array, ""]]:
-    """The grid at a fixed resolution, and its largest error. `sharing` intervals have one lower-order rule."""
+    """The grid at a fixed resolution, and its largest error.
+
+    Each run of `sharing` intervals has one lower-order rule.
+    """
     resolution = resolution.for_policy(problem, Policy(1, 1, 1, confirm=confirm))
     intervals, thresholds = _chunk_sizes(len(d_pm), len(m), resolution)
 

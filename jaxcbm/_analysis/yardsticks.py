@@ -74,7 +74,7 @@ def _at_age_and_never(problem: Problem, age: Array, resolution: Resolution) -> t
 
     cycles = cycles_of(Wear(problem, resolution))
     rates = cycles.cost_rate(problem)
-    if problem.hidden_failures:
+    if problem.costs.downtime is not None:
         working = 0 if problem.interest is None else problem.interest * (cycles.length - cycles.downtime)[1]
         rates = rates.at[1].set(problem.costs.downtime * (1 - working))
     is_plain = problem.interest is None and not problem.hidden_failures
@@ -121,7 +121,7 @@ def without_inspection(
 
 
 def guess_for_one_interval(problem: Problem, *, safe: bool = False) -> Resolution:
-    """Only one interval is integrated, so the finest rules cost next to nothing. The problem may be a batch."""
+    """Only one interval is integrated, so fine rules cost next to nothing. The problem may be a batch."""
     host = on_host(problem)
     if host is None:
         return Resolution(points=1536, times=56, surprise=30.0)

@@ -73,7 +73,7 @@ class Process(Record):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+        for field in dataclasses.fields(cls):
             field.metadata = field.metadata or number(POSITIVE).metadata
         if "kind" in vars(cls):
             if cls.kind in PROCESSES and PROCESSES[cls.kind].__module__.startswith("jaxcbm."):

@@ -59,7 +59,7 @@ class Goal:
 
     @property
     def undiscounted(self) -> Problem | None:
-        """The problem that gives the chance of failing, if there is a limit and interest would discount it."""
+        """The problem that gives the chance of failing, where interest would discount a limited risk."""
         if self.limit is None or self.problem.interest is None:
             return None
         return self.problem.replace(interest=0 * self.problem.interest)

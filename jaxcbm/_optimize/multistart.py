@@ -76,7 +76,7 @@ def _probes(winners: Winners, bracket: _Bracket) -> tuple[Start, Bool[Array, " p
     interval = xp.where(tends, tending, own - xp.log1p(sign / (winner.m + 1)))
     point = xp.stack([interval, xp.full(_PROBES, winner.refined.point[1])], axis=1)
     bound = xp.full(_PROBES, winner.score - _MOST_GAINED_BY_WALKING)
-    return Start(point, xp.stack([winner.cell] * _PROBES), m, np.full(_PROBES, _SB, np.int32), bound), is_new
+    return Start(point, xp.stack([winner.cell] * _PROBES), m, xp.full(_PROBES, _SB, np.int32), bound), is_new
 
 
 def _candidates(starts: Start, state: _State, best_only: bool) -> tuple[Start, Bool[Array, " candidate"]]:
@@ -176,6 +176,6 @@ def multistart(
     zeros, terms = xp.zeros(3), xp.zeros((3, 1 if goal.limit is None else 2))
     nothing = Refined(space.high, terms, zeros, xp.zeros((3, 2)), xp.zeros((3, 2), int), xp.zeros(3, bool))
     winners = Winners(nothing, zeros + np.array([0, np.inf, 1]), xp.ones((3, 2)), zeros + np.inf)
-    end = while_loop(goes_on, run, _State(winners, xp.ones(count, bool), _Bracket(*zeros), np.int32(0)))
+    end = while_loop(goes_on, run, _State(winners, xp.ones(count, bool), _Bracket(*zeros), xp.int32(0)))
     converged = end.winners.refined.converged & (end.rounds < _MOST_ROUNDS)
     return end.winners._replace(refined=end.winners.refined._replace(converged=converged))

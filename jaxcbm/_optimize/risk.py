@@ -35,11 +35,12 @@ _POINTS = 10
 
 
 def _optima(goal: Goal, limits: np.ndarray, names: tuple[str, ...], best_only: bool) -> Iterator[Optimum]:
-    """The optimum under each limit in turn. They share the search's tables, and the resolution that it took."""
+    """The optimum under each limit in turn. They share the search's tables and its resolution."""
     wanted: Any = np.isin(STRATEGIES, names)
     ranges, tightest = Ranges.of(None, None, None), dataclasses.replace(goal, limit=limits.min())
     tables: dict[Any, Any] = {}
-    multiplier, resolution = USUAL_MULTIPLIER, None
+    multiplier: Any = USUAL_MULTIPLIER
+    resolution = None
 
     def table(resolution: Resolution, tau: Any, d_pm: Any, m: Any) -> Any:
         if (key := (resolution, tau.tobytes())) not in tables:

@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from jaxcbm._state.resolution import Resolution
 
 
-def _rises(problem: Problem, policy: AnyPolicy, names: tuple[str, ...]) -> tuple[Problem, AnyPolicy]:
-    """A batch of tangents, each of which is one number: first the problem's, then the policy's with these names."""
+def _tangents(problem: Problem, policy: AnyPolicy, names: tuple[str, ...]) -> tuple[Problem, AnyPolicy]:
+    """A tangent for each of the problem's numbers, and then for the policy's that have these names."""
     paths, structure = jax.tree.flatten_with_path((problem, policy))
     sizes = [np.size(leaf) * (path[0].idx == 0 or path[1].name in names) for path, leaf in paths]
     count, leaves = sum(sizes), []
@@ -70,7 +70,7 @@ def _elasticities(
     if lean and rule.shares_tables:
         rule = stages(rule.scaled(SEARCH_SHARE), False).medium
     timing = "times" if isinstance(policy, Schedule) else "tau"
-    tangents = _rises(goal.problem, policy, () if goal.limit is None else (timing, "d_pm"))
+    tangents = _tangents(goal.problem, policy, () if goal.limit is None else (timing, "d_pm"))
     (cost, risk), cost_rate = _logarithmic_slopes(goal, policy, tangents, rule)
     if goal.limit is not None:
         # The multiplier is what makes the Lagrangian level in the policy.

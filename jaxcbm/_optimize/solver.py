@@ -35,6 +35,9 @@ if TYPE_CHECKING:
     from jaxcbm._optimize.search import Table
     from jaxcbm._state.resolution import Resolution
 
+    # A flag for each strategy, in NumPy or JAX.
+    Wanted = Any
+
 # The error in log risk that the refinement's rule may have, and still rank policies well.
 _MOST_RISK_ERROR = 1e-3
 
@@ -62,7 +65,7 @@ def prepare(goal: Goal, ranges: Ranges, resolution: Resolution) -> None:
     thresholds = THRESHOLDS if ranges.d_pm.grid is None else len(ranges.d_pm.grid)
     switches = SWITCHES if ranges.m is None else 2 + len(ranges.m)
     axes = as_floats((np.ones(size), np.ones(thresholds), np.ones((size, switches))))
-    policies, tangents = as_floats(stencil(goal, *np.ones((2, size, 2)), np.ones(size), 1))
+    policies, tangents = as_floats(stencil(goal, np.ones((size, 2)), np.ones((size, 2)), np.ones(size), 1))
     objective.differentiated.prepare(problem, policies, *tangents, rules.medium, goal.method)
     objective.tabulated.prepare(problem, *axes, rules.coarse, goal.method, goal.confirm)
     evaluated.prepare(problem, as_floats(goal.policy(0, 1, 1)), rules.fine, goal.method)
@@ -71,7 +74,7 @@ def prepare(goal: Goal, ranges: Ranges, resolution: Resolution) -> None:
 def find(
     goal: Goal,
     ranges: Ranges,
-    wanted: Bool[Array, " strategy"],
+    wanted: Wanted,
     resolution: Resolution,
     *,
     best_only: bool = False,
@@ -86,7 +89,7 @@ def find(
     """
     with np.errstate(all="ignore"):
         rules = stages_for(goal, resolution)
-        space, doubtful = space_for(goal, ranges, rules), np.False_
+        space, doubtful = space_for(goal, ranges, rules), namespace().asarray(False)
         if starts is None:
             table = table or partial(objective.table, goal, resolution=rules.coarse)
             starts, doubtful = search(goal, space, wanted, table, objective.batch_size(rules.coarse))
@@ -131,7 +134,7 @@ def _conclude(goal: Goal, rules: Stages, winner: Winners, low: Array, high: Arra
 
 
 def conclude(
-    goal: Goal, ranges: Ranges, wanted: Array, found: Found, resolution: Resolution, best_only: bool = False
+    goal: Goal, ranges: Ranges, wanted: Wanted, found: Found, resolution: Resolution, best_only: bool = False
 ) -> tuple[Optimum, Array]:
     """The optimum that was found, and its error. Strategies that are not wanted hold nothing of use."""
     xp, rules = namespace(), stages_for(goal, resolution)
@@ -152,9 +155,7 @@ def conclude(
     return dataclasses.replace(take(optima, best), strategies=strategies), errors.max()
 
 
-def optimized(
-    goal: Goal, ranges: Ranges, wanted: Bool[Array, " strategy"], resolution: Resolution
-) -> tuple[Optimum, Array]:
+def optimized(goal: Goal, ranges: Ranges, wanted: Wanted, resolution: Resolution) -> tuple[Optimum, Array]:
     """The optimum and its error. If the numbers are known, as under `grad` alone, it searches on the host."""
     if (known := on_host((goal, ranges, wanted))) is None:
         found = find(*jax.lax.stop_gradient((goal, ranges)), wanted, resolution)

@@ -11,7 +11,7 @@ _LEAST_STEPS = 2048
 
 
 class Stages(NamedTuple):
-    """The resolutions of the search, the refinement, and the evaluation. `extent` sizes the search's space."""
+    """The resolutions of the search, the refinement and the evaluation. `extent` sizes the space."""
 
     coarse: Resolution
     medium: Resolution

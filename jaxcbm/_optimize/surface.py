@@ -124,7 +124,7 @@ def _surface(study: Study, policy: Policy, method: str, shortest: float) -> Surf
     problem, search = study.problem, study.search_arguments()
     d_cm, own = float(problem.d_cm), policy.d_pm
     ends = np.array([shortest, 2 * policy.tau])
-    goal = Goal(on_host(problem), study.search.max_failure_probability, method, policy.confirm)
+    goal = Goal(on_host(problem) or problem, study.search.max_failure_probability, method, policy.confirm)
     guess = partial(guess_for_goal, goal, Ranges.of(tuple(ends), None, None))
     taus, thresholds = _SHAPES[guess(safe=False).shares_tables]
     tau = _axis(shortest, ends[1], taus, policy.tau, _round_taus(policy))

@@ -35,6 +35,8 @@ _REACH = 3**0.5
 _RIVAL = 1.02
 # The length of a first step toward its new place, in log tau and in d_pm / d_cm.
 _CELL = np.array([0.05, 0.03])
+# A bound on the log cost that has every start refined.
+_ALWAYS_PROMISING = -1e9
 _LEVEL = Rule("a probability from 0.5 to 0.98", lambda x: (x >= 0.5) & (x <= 0.98))
 
 
@@ -158,7 +160,7 @@ def _cost_rates(problems: list[Problem], policy: AnyPolicy, method: str) -> np.n
 
 
 def _retuned(problem: Problem, rivals: list[Any], search: dict[str, Any]) -> Callable[[Problem], float]:
-    """The least cost rate of a problem like this one. It follows these optima, and looks for no other basin."""
+    """The least cost rate of a problem like this one, in the basins of these optima."""
     goal = Goal(
         problem, search.get("max_failure_probability"), search.get("method", "exact"), rivals[0].confirm
     )
@@ -171,8 +173,9 @@ def _retuned(problem: Problem, rivals: list[Any], search: dict[str, Any]) -> Cal
                 # A neighbour's basin keeps the age at the first perfect inspection.
                 tau = rival.tau * ((rival.m + 1) / (m + 1) if two_stage else 1)
                 point = np.log(tau / problem.nominal_life), rival.d_pm / problem.d_cm
-                rows.append(Start(np.array(point), _CELL, m, STRATEGIES.index(strategy_of(m)), -np.inf))
-    starts, wanted = jax.tree.map(lambda *leaves: np.array(leaves), *rows), np.ones(3, bool)
+                rows.append((point, _CELL, m, STRATEGIES.index(strategy_of(m)), _ALWAYS_PROMISING))
+    columns: Any = map(np.array, zip(*rows, strict=True))
+    starts, wanted = Start(*columns), np.ones(3, bool)
 
     def least_cost_rate(drawn: Problem) -> float:
         moved = dataclasses.replace(goal, problem=drawn)

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 
@@ -16,7 +16,6 @@ from jaxcbm._runtime import cache
 from jaxcbm._runtime.compiling import compiled, without_collection
 from jaxcbm._runtime.tracing import is_tracing
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 # Settings of JAX with one of these words in their name change no program.
@@ -60,10 +59,10 @@ class _Call:
         return all(each.__module__.split(".")[0] in ("jaxcbm", "builtins") for each in classes)
 
 
-class Program(Generic[P, T]):
-    """A function of arrays. In traced code it is a nested `jit`."""
+class Program(Generic[T]):
+    """A function of NumPy or JAX arrays. In traced code it is a nested `jit`."""
 
-    def __init__(self, function: Callable[P, T], static: tuple[int, ...]) -> None:
+    def __init__(self, function: Callable[..., T], static: tuple[int, ...]) -> None:
         functools.update_wrapper(self, function)
         self.name, self.static = f"{function.__module__}.{function.__qualname__}", static
         self.jitted = jax.jit(function, static_argnums=static)
@@ -71,7 +70,7 @@ class Program(Generic[P, T]):
         self._has_run: set[_Call] = set()
         self._lock = threading.Lock()
 
-    def __call__(self, *arguments: P.args, **_: P.kwargs) -> T:
+    def __call__(self, *arguments: Any) -> T:
         if (call := self._call(arguments)) is None:
             return self.jitted(*arguments)
         moving = self._moving(arguments)
@@ -84,8 +83,8 @@ class Program(Generic[P, T]):
         self._has_run.add(call)
         return result
 
-    def prepare(self, *arguments: P.args, **_: P.kwargs) -> None:
-        """Start compiling for arguments like these, so that the caller can trace the next program meanwhile."""
+    def prepare(self, *arguments: Any) -> None:
+        """Start compiling for arguments like these. Meanwhile the caller can trace the next program."""
         if (call := self._call(arguments)) is not None:
             self._compilation(call, arguments)
 
@@ -131,6 +130,6 @@ def _compile_and_keep(lowered: Any, device: Any, path: Path | None) -> Any:
     return code
 
 
-def program(*static: int) -> Callable[[Callable[P, T]], Program[P, T]]:
+def program(*static: int) -> Callable[[Callable[..., T]], Program[T]]:
     """Make a `Program` with static arguments at these positions. All its arguments are positional."""
     return lambda function: Program(function, static)

@@ -44,7 +44,7 @@ def fetched(tree: T) -> T:
     return tree if is_tracing() else jax.tree.map(np.asarray, tree)
 
 
-def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], state: Any) -> T:
     """`jax.lax.while_loop` in traced code, and otherwise Python's."""
     if is_tracing():
         return jax.lax.while_loop(goes_on, body, jax.tree.map(jnp.asarray, state))

@@ -1,7 +1,7 @@
 """Guessing a resolution, on the host.
 
-The formulas say how many nodes fit each feature: an alarm's onset, the density's width, a step's spread. Their
-constants decide only how soon an answer comes, and the error estimate decides whether it is given.
+The formulas say how many nodes fit each feature: an alarm's onset, the density's width, a step's spread.
+Their constants decide only how soon an answer comes, and the error estimate decides whether it is given.
 `python -m benchmarks.calibrate` sets them against the least sizes that serve.
 """
 
@@ -82,7 +82,8 @@ def steps_needed(problem: Problem, tau: Real, surprise: float) -> Real:
 
 def _finest_noise(problem: Problem, policy: AnyPolicy | None) -> Real:
     """The least deviation of a gauge in use, over d_cm. One that acts as the perfect one does not count."""
-    noises, sigma = noises_in_use(problem, policy), np.inf
+    noises = noises_in_use(problem, policy)
+    sigma: Real = np.inf
     for noise in noises:
         deviation = np.hypot(noise.sigma / problem.d_cm, 0 if noise.growth is None else noise.growth / 2)
         as_perfect = len(noises) == 1 and noise.bias is None
@@ -270,7 +271,7 @@ def guess_for_search(
     )
     if padded and resolution.shares_tables:  # the winners are then evaluated by the program of `evaluate`
         resolution = resolution.scaled(SEARCH_SHARE)
-    sizes = {"nodes": resolution.nodes}
+    sizes: dict[str, Any] = {"nodes": resolution.nodes}
     surprise = resolution.surprise
     if limit is not None:
         modest = not resolution.shares_tables and (seen := known(limit)) is not None and seen >= _SMALL_RISK

@@ -62,6 +62,7 @@ def _alarms(
     The `rewards` are those of the interval before each.
     """
     readings = jax.vmap(inspections.reading)(n, kind)
+    assert steps.mass is not None
     silent = (steps.mass * _inspected(arrived, readings.silent, steps.replaced)).sum(-1)
     if steps.unseen_alarms is not None:
         silent -= jnp.take_along_axis(steps.unseen_alarms, kind[:, None], axis=1)[:, 0]
@@ -192,6 +193,7 @@ def endings(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Endi
 
     def on_block(n: Array, steps: Step, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         _, kept, below, passed, _ = _readings(inspections, n)
+        assert steps.mass is not None
         arrived, states = _advance(carry[0], steps, jnp.stack([kept, passed], axis=1))
         failed, failed_unmissed = (steps.rewards[:, None, FAILED] * states).sum(-1).T
         replaced_below = below - passed

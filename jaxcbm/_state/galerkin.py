@@ -188,7 +188,7 @@ class Galerkin(Inspections):
         moments = dot("q,qs->s", within, _shift_weights(count, points))
         corner = np.zeros((count + 1, count + 1))
         corner[0, 0] = 1
-        return corner + dot("s,sij->ij", moments, np.pad(_shift_slopes(count), ((0, 0), (1, 0), (1, 0))))
+        return dot("s,sij->ij", moments, np.pad(_shift_slopes(count), ((0, 0), (1, 0), (1, 0)))) + corner
 
     def step(self, n: Int[Array, ""]) -> Step:
         wear, weights, points = self.wear, self.weights, self.wear.resolution.points

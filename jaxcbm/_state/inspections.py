@@ -6,7 +6,7 @@ in the state, so a discretisation only has to give their matrices. docs/method.m
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -103,10 +103,9 @@ class Inspections:
             return self.age(n + 1) - self.age(n)
         return self.policy.tau / self.wear.life
 
-    def threshold(self, n: Int[Array, "*any"] | int) -> Real:
-        return (
-            self.policy.threshold(n) if isinstance(self.policy, Schedule) else self.policy.d_pm
-        ) / self.d_cm
+    def threshold(self, n: Any) -> Real:
+        level = self.policy.threshold(n) if isinstance(self.policy, Schedule) else self.policy.d_pm
+        return level / self.d_cm
 
     def kind(self, n: Int[Array, "*any"]) -> Int[Array, "*any"]:
         return kind_of_inspection(self.policy, n)
@@ -146,5 +145,5 @@ class Inspections:
         return jnp.array(True)
 
     def hidden_error(self) -> Real:
-        """A bound on any error in a probability that falls too slowly with the nodes for two rules to show it."""
+        """A bound on any error in a probability that falls too slowly for two rules to show it."""
         return 0.0

@@ -65,7 +65,7 @@ class Nystrom(Inspections):
             return Reading(silent, silent, below, silent - (confirmed - below), jnp.array(False))
 
         perfect = Reading(below, below, below, below, jnp.array(False))
-        gauges = jax.vmap(of_gauge)(np.arange(self.perfect))
+        gauges = jax.vmap(of_gauge)(jnp.arange(self.perfect))
         return jax.tree.map(lambda some, last: jnp.concatenate([some, last[None]]), gauges, perfect)
 
     def _silent_above(self, floor: Real, threshold: Array, kind: Array) -> Float[Array, " state"]:

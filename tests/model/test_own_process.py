@@ -12,7 +12,6 @@ import jaxcbm as cbm
 from jaxcbm._io.study import parse_study
 from jaxcbm._io.study_writer import study_text
 from jaxcbm._model.process import PROCESSES
-from jaxcbm._runtime.cache import caching
 from tests.problems import BLADE
 
 
@@ -95,7 +94,6 @@ def test_an_edited_process_is_compiled_anew(monkeypatch):
         edition = type("Edited", (cbm.GammaProcess,), {"moments": moments, "__module__": __name__})
         monkeypatch.setitem(globals(), "Edited", edition)
         problem = BLADE.replace(process=edition(BLADE.process.shape, BLADE.process.rate))
-        with caching():
-            return float(cbm.cost_rate(problem, cbm.Policy(5.3 / pace, 16, 5)))
+        return float(cbm.cost_rate(problem, cbm.Policy(5.3 / pace, 16, 5)))
 
     assert cost_rate(1.01) == pytest.approx(1.01 * cost_rate(1), rel=1e-7)

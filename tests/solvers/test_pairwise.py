@@ -66,8 +66,9 @@ def test_conditional_probabilities_agree_with_the_chain_written_out():
     for field, values in found.items():
         outcome, state = (long.get(word, word) for word in field.split("_given_"))
         chances = [given[state][outcome] for given in expected]
-        if state == "false_negative":
-            chances[0] = np.nan  # No reading comes before the first.
+        if state == "false_negative":  # no reading comes before the first
+            assert np.isnan(values[0])
+            values, chances = values[1:], chances[1:]
         np.testing.assert_allclose(values, chances, atol=1e-6, err_msg=field)
 
 
