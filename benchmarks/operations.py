@@ -65,19 +65,17 @@ def measure() -> Iterator[Row]:
                 command = [sys.executable, "-m", __name__, json.dumps([dump, changes, device != "a CPU"])]
                 root = Path(__file__).parents[1]
                 done = subprocess.run(command, cwd=root, env=environment, stdout=subprocess.PIPE, check=True)
-            yield (
-                f"`optimize` of {study}, in the programs for {device}",
-                "{operations:,} operations, {tests:,} data-dependent tests, {calls} calls from the host".format(
-                    **json.loads(done.stdout)
-                ),
-            )
+            counts = "{operations:,} operations, {tests:,} data-dependent tests, {calls} calls from the host"
+            work = f"`optimize` of {study}, in the programs for {device}"
+            yield work, counts.format(**json.loads(done.stdout))
 
 
 if __name__ == "__main__":
     dump, changes, accelerated = json.loads(sys.argv[1])
     jax.config.update("jax_enable_x64", True)
-    problem = cbm.example("blade").problem.replace(changes)
+    # Names that are loaded before the patch keep the real device, so the programs still run on it.
+    problem, optimize = cbm.example("blade").problem.replace(changes), cbm.optimize
     if accelerated:
         gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: None)
         mock.patch("jaxcbm._numerics.devices.device_in_use", lambda: gpu).start()
-    print(json.dumps(count(lambda: cbm.optimize(problem), Path(dump))))
+    print(json.dumps(count(lambda: optimize(problem), Path(dump))))

@@ -21,8 +21,7 @@ for changes in {}:
 """
 _SEVEN = """[{"noise.sigma": sigma} for sigma in (1, 0.8, 0.3, 0.05, 3)] + [
     {"process.rate": blade.process.rate * factor} for factor in (0.5, 2)]"""
-_FIT = "--time hours --level increase --unit unit --d-cm 10 --out laser.toml"
-_PRICES = {"imperfect": 0.2, "perfect": 1, "preventive": 10, "corrective": 100}
+_FIT = "--d-cm 10 --cheap-sigma 0.5 --imperfect 5 --perfect 20 --preventive 1000 --corrective 5000"
 
 
 class _Folder:
@@ -62,8 +61,10 @@ def _laser(folder: _Folder, command: Callable[..., str]) -> Iterator[Row]:
     if not (data := os.environ.get("JAXCBM_DATA")):
         yield work, "skipped: JAXCBM_DATA is unset"
         return
-    folder.run("-m", "jaxcbm", "fit", str(Path(data, "laser.csv").resolve()), *_FIT.split())
-    study = " ".join(["optimize laser.toml", *(f"--set costs.{name}={x}" for name, x in _PRICES.items())])
+    folder.run(
+        "-m", "jaxcbm", "fit", str(Path(data, "laser.csv").resolve()), "--out=laser.toml", *_FIT.split()
+    )
+    study = "optimize laser.toml"
     yield work, command(study, empty=True)
     yield "that with `--report`, empty cache", command(f"{study} --report a.html --force", empty=True)
     yield "that with `--report`, again", command(f"{study} --report a.html --force", empty=False)

@@ -123,6 +123,12 @@ def ask(
     )[0]
 
 
+def cost_rate_by(resolution: Resolution, problem: Problem, policy: AnyPolicy, method: str) -> float:
+    """The cost rate at a resolution that is already compiled or, if that is flagged, at one that adapts."""
+    rate = float(ask(evaluated, problem, policy, method, resolution).cost_rate)
+    return float(cost_rate(problem, policy, method=method)) if np.isnan(rate) else rate
+
+
 def evaluate(
     problem: Problem, policy: AnyPolicy, *, method: str = "exact", resolution: Resolution | None = None
 ) -> Evaluation:

@@ -136,10 +136,24 @@ def _mean_life(problem: Problem, resolution: Resolution) -> Array:
     return wear.first_interval(wear.far)[LENGTH]
 
 
+def _mean_life_arguments(problem: Problem, resolution: Resolution) -> tuple[Problem, Resolution]:
+    sizes = Resolution(points=resolution.points, times=resolution.times, surprise=resolution.surprise)
+    return as_floats(_plain(problem)), sizes
+
+
 def mean_life(problem: Problem, resolution: Resolution) -> Array:
     """The mean age at failure, in nominal lives."""
-    sizes = Resolution(points=resolution.points, times=resolution.times, surprise=resolution.surprise)
-    return _mean_life(as_floats(_plain(problem)), sizes)
+    return _mean_life(*_mean_life_arguments(problem, resolution))
+
+
+def prepare_mean_life(problem: Problem, resolution: Resolution) -> None:
+    """Start compiling what `mean_life` needs."""
+    _mean_life.prepare(*_mean_life_arguments(problem, resolution))
+
+
+def prepare_yardsticks(problem: Problem, limit: Real | None) -> None:
+    """Start compiling what `yardsticks` needs."""
+    without_inspection.prepare(as_floats(problem), guess_for_one_interval(problem), as_floats(limit))
 
 
 @program(1)

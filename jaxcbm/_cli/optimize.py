@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Annotated, Any
 
 import typer
@@ -65,7 +66,7 @@ def optimize(
             raise InputError(f"--report {report} is the study itself; choose another name")
         require_writable(report, overwrite=force)
     from jaxcbm._present.answer import answer
-    from jaxcbm._present.details import Details
+    from jaxcbm._present.details import Details, risk_curve_of
     from jaxcbm._present.verdict import describe_answer
 
     study = studies.open_study(file, changes, gauges)
@@ -80,9 +81,16 @@ def optimize(
     }
     given = {name: value for name, value in options.items() if value is not None}
     study = dataclasses.replace(study, search=dataclasses.replace(study.search, **given))
-    with computing(precision, device):
+    curves: list[Future[Any]] = []
+
+    def begin_curve() -> None:
+        """The risk curve takes as long as all the rest, so it has a thread of its own."""
+        if risk_curve or report is not None:
+            curves.append(beside.submit(risk_curve_of, study))
+
+    with computing(precision, device), ThreadPoolExecutor(1) as beside:
         with working("Starting") as announce:
-            details = Details(answer(study, method, announce), announce)
+            details = Details(answer(study, method, announce, begin_curve), announce, *curves)
             description = describe_answer(details, rounding=rounding, risk_curve=risk_curve)
         show(description, as_json)
         if report is not None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
+from jaxcbm._numerics.devices import is_accelerated
 from jaxcbm._optimize.goal import COST, RISK, tie
 from jaxcbm._optimize.newton import USUAL_MULTIPLIER, Refined, Task, refine
 from jaxcbm._optimize.objective import batch_size
@@ -48,26 +49,25 @@ class _Bracket(NamedTuple):
 
 
 class _State(NamedTuple):
+    """`ended` is the first coordinate that each start has led to, and is NaN while the start is pending."""
+
     winners: Winners
-    pending: Bool[Array, " start"]
+    ended: Float[Array, " start"]
     bracket: _Bracket
     rounds: Array
 
 
 def _probes(winners: Winners, bracket: _Bracket) -> tuple[Start, Bool[Array, " probe"]]:
-    """SB's winner with two greater values of m and two lesser, and which of them lie in the bracket."""
+    """SB's winner with two greater values of m and two lesser, and which of them are worth refining."""
     xp, winner, all_cheap = namespace(), take(winners, _SB), take(winners, _SA)
     sign, far = np.array([1.0, -1.0, 1.0, -1.0]), np.array([0, 0, 1, 1])
     end = xp.where(sign > 0, bracket.above, bracket.below)
     is_closed = (end > 0) & (end < np.inf)
     away = xp.where(is_closed, xp.round(abs(end - winner.m) * (1 + far) / 3), bracket.leap * (1 + 2 * far))
     m = xp.maximum(winner.m + sign * xp.maximum(away, 1), 1)
-    is_new = (
-        (m > bracket.below)
-        & (m < bracket.above)
-        & (m != winner.m)
-        & ((far == 0) | (m != m[np.array([0, 1] * 2)]))
-    )
+    in_bracket = (m > bracket.below) & (m < bracket.above) & (m != winner.m)
+    # The far ones save rounds, which only an accelerator pays for.
+    is_wanted = (far == 0) | (is_accelerated() & (m != m[np.array([0, 1] * 2)]))
     # With one inspection more or fewer, the first perfect one comes at about the same age. With many more, SB
     # tends to SA.
     own, limit = winner.refined.point[0], all_cheap.refined.point[0]
@@ -76,7 +76,19 @@ def _probes(winners: Winners, bracket: _Bracket) -> tuple[Start, Bool[Array, " p
     interval = xp.where(tends, tending, own - xp.log1p(sign / (winner.m + 1)))
     point = xp.stack([interval, xp.full(_PROBES, winner.refined.point[1])], axis=1)
     bound = xp.full(_PROBES, winner.score - _MOST_GAINED_BY_WALKING)
-    return Start(point, xp.stack([winner.cell] * _PROBES), m, xp.full(_PROBES, _SB, np.int32), bound), is_new
+    probes = Start(point, xp.stack([winner.cell] * _PROBES), m, xp.full(_PROBES, _SB, np.int32), bound)
+    return probes, in_bracket & is_wanted
+
+
+def _were_tried(probes: Start, starts: Start, state: _State) -> Bool[Array, " probe"]:
+    """Which probes lie next to the winner, in a basin that a start has already led to.
+
+    With n inspections in a life, the basins of one m are 1/n apart in log tau.
+    """
+    xp, interval = namespace(), probes.point[:, :1]
+    same_basin = abs(state.ended - interval) < xp.minimum(xp.exp(interval) / 2, 0.1)
+    is_next = abs(probes.m - state.winners.m[_SB]) == 1
+    return is_next & (same_basin & (starts.m == probes.m[:, None])).any(1)
 
 
 def _candidates(starts: Start, state: _State, best_only: bool) -> tuple[Start, Bool[Array, " candidate"]]:
@@ -84,9 +96,9 @@ def _candidates(starts: Start, state: _State, best_only: bool) -> tuple[Start, B
     xp, scores, (probes, is_new) = namespace(), state.winners.score, _probes(state.winners, state.bracket)
     candidates = jax.tree.map(lambda *parts: xp.concatenate(parts), starts, probes)
     promising = candidates.bound < (scores.min() if best_only else scores[candidates.strategy])
-    listed = state.pending & promising[:-_PROBES]
-    walks = is_new & promising[-_PROBES:] & ~(listed & (starts.strategy == _SB)).any()
-    return candidates, xp.concatenate([listed, walks])
+    listed = xp.isnan(state.ended) & promising[:-_PROBES]
+    walks = is_new & ~_were_tried(probes, starts, state) & promising[-_PROBES:]
+    return candidates, xp.concatenate([listed, walks & ~(listed & (starts.strategy == _SB)).any()])
 
 
 def _task(goal: Goal, space: Space, starts: Start, active: Array, winners: Winners, hint: Array) -> Task:
@@ -117,12 +129,8 @@ def _scores(goal: Goal, task: Task, refined: Refined) -> Float[Array, " start"]:
 
 def _narrowed(space: Space, state: _State, winners: Winners, entries: Winners, probed: Array) -> _Bracket:
     """The bracket after a round, in which some `entries` were `probed` and the others were listed starts."""
-    xp, before, winner, (below, above, leap) = (
-        namespace(),
-        take(state.winners, _SB),
-        take(winners, _SB),
-        state.bracket,
-    )
+    xp, before, winner = namespace(), take(state.winners, _SB), take(winners, _SB)
+    below, above, leap = state.bracket
     tried = xp.append(xp.where(probed, entries.m, winner.m), before.m)
     below = xp.maximum(below, xp.where(tried < winner.m, tried, 0).max())
     above = xp.minimum(above, xp.where(tried > winner.m, tried, np.inf).min())
@@ -154,9 +162,8 @@ def multistart(
         bound = xp.where(is_open, candidates.bound, np.inf)
         alike = best_only | (candidates.strategy == candidates.strategy[:, None])
         behind = bound - xp.where(alike, bound, np.inf).min(1)
-        chosen = xp.argsort(xp.where(is_open, behind, np.inf), stable=True)[
-            np.arange(size) % (count + _PROBES)
-        ]
+        order = xp.argsort(xp.where(is_open, behind, np.inf), stable=True)
+        chosen = order[np.arange(size) % len(order)]
         batch = take(candidates, chosen)
         task = _task(goal, space, batch, is_open[chosen], state.winners, xp.asarray(multiplier))
         refined = refine(goal, task, resolution)
@@ -166,9 +173,10 @@ def multistart(
             wins = (np.arange(3) == batch.strategy[index]) & (entry.score < winners.score - tie())
             winners = select(wins, entry, winners)
 
-        tried = ((np.arange(count)[:, None] == chosen) & task.active).any(1)
+        tried = (np.arange(count)[:, None] == chosen) & task.active
+        ended = xp.where(tried.any(1), xp.nan_to_num(refined.point[tried.argmax(1), 0]), state.ended)
         bracket = _narrowed(space, state, winners, entries, task.active & (chosen >= count))
-        return _State(winners, state.pending & ~tried, bracket, state.rounds + 1)
+        return _State(winners, ended, bracket, state.rounds + 1)
 
     def goes_on(state: _State) -> Array:
         return _candidates(starts, state, best_only)[1].any() & (state.rounds < _MOST_ROUNDS)
@@ -176,6 +184,6 @@ def multistart(
     zeros, terms = xp.zeros(3), xp.zeros((3, 1 if goal.limit is None else 2))
     nothing = Refined(space.high, terms, zeros, xp.zeros((3, 2)), xp.zeros((3, 2), int), xp.zeros(3, bool))
     winners = Winners(nothing, zeros + np.array([0, np.inf, 1]), xp.ones((3, 2)), zeros + np.inf)
-    end = while_loop(goes_on, run, _State(winners, xp.ones(count, bool), _Bracket(*zeros), xp.int32(0)))
+    end = while_loop(goes_on, run, _State(winners, xp.full(count, np.nan), _Bracket(*zeros), xp.int32(0)))
     converged = end.winners.refined.converged & (end.rounds < _MOST_ROUNDS)
     return end.winners._replace(refined=end.winners.refined._replace(converged=converged))

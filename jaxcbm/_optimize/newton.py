@@ -98,14 +98,13 @@ def stencil(goal: Goal, point: Any, cell: Any, m: Any, nudge: Any) -> tuple[Poli
     return policies, (unmoved(goal.problem, len(interval)), tangents)
 
 
-def _local(goal: Goal, task: Task, point: Array, resolution: Resolution) -> Local:
+def _local(goal: Goal, task: Task, point: Array, needed: Array, resolution: Resolution) -> Local:
     """Autodiff gives the slopes, and their differences the curvature."""
     xp = namespace()
     # Just above a perfect inspection's threshold of 0, the cost may turn infinitely fast.
     nudge = (1e-3 if is_double() else 3e-2) * xp.where(point[:, 1:] <= task.low[:, 1:], -1, 1)
-    (rate, rate_slope), (risk, risk_slope) = slopes(
-        goal, *stencil(goal, point, task.cell, task.m, nudge), resolution
-    )
+    members = stencil(goal, point, task.cell, task.m, nudge)
+    (rate, rate_slope), (risk, risk_slope) = slopes(goal, *members, resolution, xp.repeat(needed, 2))
     value = goal.terms(rate, risk)
     slope = goal.term_slopes(rate, risk) * xp.stack([rate_slope, risk_slope][: value.shape[-1]], axis=-1)
     here, nudged = slope[::2], slope[1::2]
@@ -273,7 +272,7 @@ def refine(goal: Goal, task: Task, resolution: Resolution) -> Refined:
     def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, iteration = carry
         # A start that is done waits at the longest interval, where it holds no other up.
-        tried = _local(goal, task, select(state.done, task.high, state.trial), resolution)
+        tried = _local(goal, task, select(state.done, task.high, state.trial), ~state.done, resolution)
         return select(state.done, state, _iterated(goal, task, state, tried, iteration)), iteration + 1
 
     point, no = xp.clip(task.point, task.low, task.high), xp.zeros(starts, bool)

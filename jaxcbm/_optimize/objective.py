@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._numerics.devices import is_accelerated
 from jaxcbm._numerics.loops import in_chunks
 from jaxcbm._optimize.goal import periodic
 from jaxcbm._runtime.programs import program
-from jaxcbm._runtime.tracing import fetched, is_tracing, namespace
+from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
 from jaxcbm._solvers.estimate import solve
 from jaxcbm._state.layouts import discretised
 
@@ -43,6 +44,11 @@ def batch_size(resolution: Resolution) -> int:
     if is_accelerated():
         return 8
     return 4 if resolution.shares_tables and not is_tracing() else 1
+
+
+def members_at_once(resolution: Resolution) -> int:
+    """How many policies `differentiated` takes. A CPU takes one start's two, and waits for no other start."""
+    return 2 * batch_size(resolution) if is_accelerated() else 2
 
 
 @program(4, 5, 6)
@@ -116,17 +122,33 @@ def table(goal: Goal, tau: Any, d_pm: Any, m: Any, resolution: Resolution) -> tu
 
 
 def slopes(
-    goal: Goal, policies: AnyPolicy, tangents: tuple[Problem, AnyPolicy], resolution: Resolution
+    goal: Goal,
+    policies: AnyPolicy,
+    tangents: tuple[Problem, AnyPolicy],
+    resolution: Resolution,
+    needed: Any = True,
 ) -> tuple[Float[Array, "2 member threshold"], Float[Array, "2 member threshold"]]:
-    """The cost rate with its derivative, and the chance of failing with its own, from `differentiated`."""
+    """The cost rate with its derivative, and the chance of failing with its own, from `differentiated`.
+
+    What it gives for a member that is not `needed` may be anything.
+    """
 
     def run(problem: Problem) -> Array:
         if problem is not goal.problem:  # the true risk does not move with the interest
             moved = jax.tree.map_with_path(lambda path, x: x * (path[0].name != "interest"), tangents[0])
         else:
             moved = tangents[0]
-        found = differentiated(*as_floats((problem, policies, moved, tangents[1])), resolution, goal.method)
-        return fetched(found).swapaxes(0, 1)
+        problem, *members = as_floats((problem, policies, moved, tangents[1]))
+        if is_tracing():
+            return differentiated(problem, *members, resolution, goal.method).swapaxes(0, 1)
+        found, size = (
+            np.ones((2, 2, *np.shape(policies.d_pm)[:2]), problem.d_cm.dtype),
+            members_at_once(resolution),
+        )
+        rows = np.flatnonzero(np.broadcast_to(needed, found.shape[2]))
+        for some in np.pad(rows, (0, -len(rows) % size), "edge").reshape(-1, size):
+            found[:, :, some] = differentiated(problem, *take(members, some), resolution, goal.method)
+        return found.swapaxes(0, 1)
 
     return _with_true_risk(goal, run)
 

@@ -16,7 +16,7 @@ from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.stages import stages
-from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
+from jaxcbm._runtime.tracing import fetched, is_tracing, namespace
 from jaxcbm._solvers.choice import SEARCH_SHARE
 from jaxcbm._solvers.estimate import tolerance
 from jaxcbm._solvers.refinement import adapt
@@ -46,17 +46,15 @@ def _logarithmic_slopes(
 ) -> tuple[Float[Array, "2 tangent"], Array]:
     """Those of the cost rate and the risk along each tangent, and the cost rate."""
     xp, count = namespace(), len(tangents[1].m)
-    shares = resolution.shares_tables and not is_tracing()  # if so, these are the shapes that `optimize` has
-    size, copies = (2 * objective.batch_size(resolution), objective.THRESHOLDS_EACH) if shares else (count, 1)
+    # On the host these are the shapes that `optimize` has, so its program serves.
+    copies = 1 if is_tracing() else objective.THRESHOLDS_EACH
 
     def copied(policies: AnyPolicy) -> AnyPolicy:
         return objective.with_thresholds(policies, xp.stack([policies.d_pm] * copies, axis=1))
 
-    policies, parts = copied(jax.tree.map(lambda leaf: xp.stack([leaf] * size), policy)), []
-    for first in range(0, count, size):
-        of_problem, of_policy = take(tangents, np.minimum(first + np.arange(size), count - 1))
-        parts.append(xp.stack(objective.slopes(goal, policies, (of_problem, copied(of_policy)), resolution)))
-    values, slopes = xp.concatenate(parts, axis=2)[:, :, :count, 0].swapaxes(0, 1)
+    policies = copied(jax.tree.map(lambda leaf: xp.stack([leaf] * count), policy))
+    found = objective.slopes(goal, policies, (tangents[0], copied(tangents[1])), resolution)
+    values, slopes = xp.stack(found)[..., 0].swapaxes(0, 1)
     return slopes / xp.maximum(values, 1e-30), values[0, 0]
 
 

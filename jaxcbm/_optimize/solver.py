@@ -14,11 +14,11 @@ import numpy as np
 
 from jaxcbm._analysis.arguments import PROBABILITY, as_floats
 from jaxcbm._analysis.evaluate import evaluated
-from jaxcbm._analysis.yardsticks import mean_life
+from jaxcbm._analysis.yardsticks import mean_life, prepare_mean_life
 from jaxcbm._model.policy import STRATEGIES
 from jaxcbm._model.record import on_host
 from jaxcbm._optimize import objective
-from jaxcbm._optimize.goal import RISK, Goal, periodic, tie
+from jaxcbm._optimize.goal import COST, RISK, Goal, periodic, tie
 from jaxcbm._optimize.implicit import implicit
 from jaxcbm._optimize.multistart import Winners, multistart
 from jaxcbm._optimize.newton import USUAL_MULTIPLIER, stencil
@@ -26,7 +26,7 @@ from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import Start, search
 from jaxcbm._optimize.space import SWITCHES, THRESHOLDS, Ranges, Space
 from jaxcbm._optimize.stages import Stages, stages
-from jaxcbm._runtime.tracing import each, fetched, is_tracing, namespace, take
+from jaxcbm._runtime.tracing import each, fetched, held_still, is_tracing, namespace, take
 from jaxcbm._solvers.estimate import tolerance
 
 if TYPE_CHECKING:
@@ -40,6 +40,8 @@ if TYPE_CHECKING:
 
 # The error in log risk that the refinement's rule may have, and still rank policies well.
 _MOST_RISK_ERROR = 1e-3
+# What an error of that rule in the log cost counts for. It can only mistake one near tie for another.
+_RANKING_ERROR = 0.01
 
 
 class Found(NamedTuple):
@@ -59,13 +61,15 @@ def space_for(goal: Goal, ranges: Ranges, rules: Stages) -> Space:
 
 
 def prepare(goal: Goal, ranges: Ranges, resolution: Resolution) -> None:
-    """Start compiling the three large programs, so that each compiles while the next is traced."""
+    """Start compiling the programs, so that each compiles while the next is traced."""
     rules, problem = stages_for(goal, resolution), as_floats(goal.problem)
     size = objective.batch_size(rules.coarse)
     thresholds = THRESHOLDS if ranges.d_pm.grid is None else len(ranges.d_pm.grid)
     switches = SWITCHES if ranges.m is None else 2 + len(ranges.m)
     axes = as_floats((np.ones(size), np.ones(thresholds), np.ones((size, switches))))
-    policies, tangents = as_floats(stencil(goal, np.ones((size, 2)), np.ones((size, 2)), np.ones(size), 1))
+    points = np.ones((objective.members_at_once(rules.medium) // 2, 2))
+    policies, tangents = as_floats(stencil(goal, points, points, points[:, 0], 1))
+    prepare_mean_life(goal.problem, rules.fine)
     objective.differentiated.prepare(problem, policies, *tangents, rules.medium, goal.method)
     objective.tabulated.prepare(problem, *axes, rules.coarse, goal.method, goal.confirm)
     evaluated.prepare(problem, as_floats(goal.policy(0, 1, 1)), rules.fine, goal.method)
@@ -106,7 +110,7 @@ def _conclude(goal: Goal, rules: Stages, winner: Winners, low: Array, high: Arra
     xp, found = namespace(), winner.refined
     point, converged = found.point, found.converged
     feasible, binds = found.terms[-1] <= goal.margin / 2, found.multiplier > 0
-    held, *box = jax.lax.stop_gradient((goal, low, high)) if is_tracing() else (goal, low, high)
+    held, *box = held_still((goal, low, high))
     # A point on a bound stays on it to the last digit, however the bound is rounded here.
     bound = found.bound
     point = xp.where(bound < 0, box[0], xp.where(bound > 0, box[1], point))
@@ -119,6 +123,9 @@ def _conclude(goal: Goal, rules: Stages, winner: Winners, low: Array, high: Arra
     if is_tracing():
         point = implicit(rules.medium, xp.append(point, found.multiplier), winner.m, (goal, low, high))
     policy, evaluation, error = _evaluation(goal, point, winner.m, rules)
+    if goal.limit is None and rules.medium.may_stall:
+        gap = abs(held.log_cost(held_still(evaluation.cost_rate)) - found.terms[COST])
+        error = xp.maximum(error, _RANKING_ERROR * xp.nan_to_num(gap))
     error = xp.where(winner.score < np.inf, error, np.inf)
     if goal.limit is not None:
         # The earlier rules kept to the limit. If the finest misses it, they were too coarse.

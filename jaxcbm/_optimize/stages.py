@@ -1,9 +1,9 @@
 """How finely each stage of `optimize` integrates."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxcbm._solvers.choice import SEARCH_SHARE, open_ended
+from jaxcbm._solvers.choice import SEARCH_SHARE, open_ended, usual_surprise
 from jaxcbm._state.resolution import Resolution
 
 # Loops stop when no unit is left, so allowing this many inspections costs nothing.
@@ -30,25 +30,26 @@ def stages(resolution: Resolution, limited: bool) -> Stages:
     shaped = dataclasses.replace(extent, intervals=Resolution.intervals)
     full = dataclasses.replace(open_ended(shaped), tolerance=None)
 
-    def lean(factor: float, surprise: float, nodes: int | None = None) -> Resolution:
-        scaled = full.scaled(factor)
-        nodes = scaled.nodes if nodes is None else min(nodes, full.nodes)
-        return dataclasses.replace(scaled, nodes=nodes, surprise=min(surprise, full.surprise))
+    def lean(share: float, surprise: float, **sizes: float) -> Resolution:
+        """A share of the full rule, but for the sizes that are named."""
+        named: Any = {name: min(round(size), getattr(full, name)) for name, size in sizes.items()}
+        return dataclasses.replace(full.scaled(share), surprise=min(surprise, full.surprise), **named)
 
     # Where each threshold has bridges of its own, they cost the cube of the nodes. But the mesh moves with
     # the threshold, so the error is smooth in it, and fewer nodes place a minimum as well.
     if not full.shares_tables and limited:
         least = 6 if full.layout == "pieces" else 4
-        coarse = lean(0.5, 0.45 * full.surprise, least + full.nodes // 5)
-        medium = lean(0.6, 0.6 * full.surprise, least + full.nodes // 3)
+        coarse = lean(0.5, 0.45 * full.surprise, nodes=least + full.nodes // 5)
+        medium = lean(0.6, 0.6 * full.surprise, nodes=least + full.nodes // 3)
     elif not full.shares_tables:
-        coarse, medium = lean(0.45, 8, 10 + full.nodes // 10), lean(0.55, 15, 14 + full.nodes // 6)
-    elif limited:
+        coarse = lean(0.45, 8, nodes=10 + full.nodes // 10)
+        medium = lean(0.55, 15, nodes=14 + full.nodes // 6)
+    elif limited and full.surprise > usual_surprise():
         coarse, medium = lean(0.65, 0.7 * full.surprise), full
     else:
-        coarse, medium = (
-            lean(0.6, 10),
-            lean(0.75, 18, round(full.nodes * (0.75 if full.layout == "nystrom" else 1))),
-        )
+        # The refinement's rule also serves a modest limit on risk, which calls for points more than times.
+        nodes, points = full.nodes * (0.75 if full.layout == "nystrom" else 1), 0.9 * full.points
+        medium = lean(0.7, 20, nodes=nodes, points=points)
+        coarse = lean(0.5, 20, nodes=0.9 * nodes, points=points) if limited else lean(0.6, 10)
     fine = shaped.scaled(1 / SEARCH_SHARE)
     return Stages(coarse, medium, fine if resolution.reversible else open_ended(fine), extent)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcbm._analysis.evaluate import cost_rate, evaluate
+from jaxcbm._analysis.evaluate import cost_rate, cost_rate_by, evaluate
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.policy import Policy, strategy_of
 from jaxcbm._model.problem import Problem
@@ -153,8 +153,8 @@ def _tables(
 
     The error is the largest that a full evaluation finds at the ends and the middle of each axis.
     """
-    rule = stages_for(goal, resolution).coarse
-    sizes = objective.batch_size(rule), THRESHOLDS, SWITCHES
+    rules = stages_for(goal, resolution)
+    sizes = objective.batch_size(rules.coarse), THRESHOLDS, SWITCHES
     tau, d_pm, m = (
         np.pad(axis, (0, -len(axis) % size), "edge") for axis, size in zip(axes, sizes, strict=True)
     )
@@ -163,12 +163,14 @@ def _tables(
         *(range(0, len(axis), size) for axis, size in zip(axes, sizes, strict=True))
     ):
         i, j, k = (slice(first, first + size) for first, size in zip(corner, sizes, strict=True))
-        tables[:, i, j, k] = objective.table(goal, tau[i], d_pm[j], np.tile(m[k], (sizes[0], 1)), rule)
+        tables[:, i, j, k] = objective.table(
+            goal, tau[i], d_pm[j], np.tile(m[k], (sizes[0], 1)), rules.coarse
+        )
     tables = tables[:, : len(axes[0]), : len(axes[1]), : len(axes[2])]
 
     def error(i: int, j: int, k: int) -> float:
         policy = Policy(tau[i], d_pm[j], m[k], confirm=goal.confirm)
-        exact = float(cost_rate(goal.problem, policy, method=goal.method))
+        exact = cost_rate_by(rules.fine, goal.problem, policy, goal.method)
         return abs(tables[0, i, j, k] - exact) / (exact or 1)
 
     probes = itertools.product(*((0, len(axis) // 2, len(axis) - 1) for axis in axes))

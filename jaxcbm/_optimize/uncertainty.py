@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxcbm._analysis.arguments import check_policy, check_problem
-from jaxcbm._analysis.evaluate import evaluate, guess_for_policy
+from jaxcbm._analysis.evaluate import cost_rate_by, guess_for_policy
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.display import Displayed
 from jaxcbm._model.policy import STRATEGIES, AnyPolicy, Policy, strategy_of
@@ -151,12 +151,7 @@ def _varying(problem: Problem, names: list[str], covariance: Any) -> Callable[[n
 def _cost_rates(problems: list[Problem], policy: AnyPolicy, method: str) -> np.ndarray:
     """Those of a policy for like problems, nearly always from the one program that the first needs."""
     resolution = guess_for_policy(problems[0], policy, method)
-
-    def cost_rate(problem: Problem) -> float:
-        rate = float(evaluate(problem, policy, method=method, resolution=resolution).cost_rate)
-        return float(evaluate(problem, policy, method=method).cost_rate) if math.isnan(rate) else rate
-
-    return np.array([cost_rate(problem) for problem in problems])
+    return np.array([cost_rate_by(resolution, problem, policy, method) for problem in problems])
 
 
 def _retuned(problem: Problem, rivals: list[Any], search: dict[str, Any]) -> Callable[[Problem], float]:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import jaxcbm as cbm
+from jaxcbm._analysis.yardsticks import prepare_yardsticks
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.policy import AnyPolicy, strategy_of
 from jaxcbm._model.study import Study
@@ -93,14 +94,22 @@ class Answer:
 
 
 def answer(
-    study: Study, method: str = "exact", announce: Callable[[str], None] = lambda task: None
+    study: Study,
+    method: str = "exact",
+    announce: Callable[[str], None] = lambda task: None,
+    on_optimum: Callable[[], None] = lambda: None,
 ) -> Answer:
-    """Optimise the study within its `search`. `announce` hears of each task as it starts."""
+    """Optimise the study within its `search`.
+
+    `announce` hears of each task as it starts, and `on_optimum` is called once the search has succeeded.
+    """
     problem, arguments, schedule = study.problem, study.search_arguments(), _schedule(study, method)
     limit = {name: value for name, value in arguments.items() if name == "max_failure_probability"}
     in_use = None if study.policy is None else cbm.evaluate(problem, study.policy_in_use, method=method)
     announce("Searching for the best policy")
+    prepare_yardsticks(problem, study.search.max_failure_probability)
     best = periodic = cbm.optimize(problem, method=method, **arguments)
+    on_optimum()
     if schedule != "periodic":
         announce(f"Refining a {schedule} schedule")
         best = cbm.optimize_schedule(problem, kind=schedule, periodic=periodic, **arguments)

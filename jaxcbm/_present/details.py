@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +10,25 @@ import jax
 
 import jaxcbm as cbm
 from jaxcbm._model.endings import Endings
+from jaxcbm._model.study import Study
 from jaxcbm._optimize.surface import RoundPolicy, Surface, rounded_age, surface
 from jaxcbm._present.answer import Answer
 
 
+def risk_curve_of(study: Study) -> Any:
+    """The best evenly spaced policy for each limit on risk, on the host."""
+    search = study.search
+    curve = cbm.risk_curve(study.problem, strategy=search.strategy, confirm=search.confirm, best_only=True)
+    return jax.device_get(curve)
+
+
 @dataclasses.dataclass
 class Details:
+    """`curve_under_way` is the `risk_curve_of` the study, if another thread has begun it."""
+
     answer: Answer
     announce: Callable[[str], None] = lambda task: None
+    curve_under_way: Future[Any] | None = None
 
     @cached_property
     def surface(self) -> Surface:
@@ -39,7 +51,4 @@ class Details:
     @cached_property
     def risk_curve(self) -> Any:
         self.announce("Tracing cost against risk")
-        problem, search = self.answer.study.problem, self.answer.study.search
-        return jax.device_get(
-            cbm.risk_curve(problem, strategy=search.strategy, confirm=search.confirm, best_only=True)
-        )
+        return self.curve_under_way.result() if self.curve_under_way else risk_curve_of(self.answer.study)

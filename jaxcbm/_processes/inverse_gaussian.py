@@ -12,7 +12,7 @@ from jaxcbm._model.process import BRIDGE_SURPRISE, Process
 from jaxcbm._model.record import POSITIVE, Real, number
 from jaxcbm._numerics import draws
 from jaxcbm._numerics.quadrature import dot
-from jaxcbm._numerics.special import normal_cdf, off_zero, reflected_tail
+from jaxcbm._numerics.special import off_zero, with_image
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -69,7 +69,7 @@ class InverseGaussianProcess(Process):
     def survival(cls, steadiness: Real, step: Array, weight: Array, gap: Cumulative) -> Array:
         step, scale = step[..., None], jnp.sqrt(steadiness / off_zero(gap.points))
         direct, image = scale * (gap.points - step), scale * (gap.points + step)
-        lasted = dot("...t,...tq->...q", weight, normal_cdf(direct) + reflected_tail(direct, image))
+        lasted = dot("...t,...tq->...q", weight, with_image(1, direct, image))
         return jnp.where(gap.points > 0, lasted, 0)  # a tiny step's wear can lie below `off_zero`
 
     @classmethod

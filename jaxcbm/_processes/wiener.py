@@ -12,7 +12,7 @@ from jaxcbm._model.process import BRIDGE_SURPRISE, Process
 from jaxcbm._model.record import POSITIVE, Real, number
 from jaxcbm._numerics import draws
 from jaxcbm._numerics.quadrature import dot
-from jaxcbm._numerics.special import normal_cdf, off_zero, reflected_tail
+from jaxcbm._numerics.special import normal_cdf, off_zero, reflected_tail, with_image
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -87,16 +87,15 @@ class WienerProcess(Process):
         step = off_zero(step[..., None])
         scale = jnp.sqrt(steadiness / step)
         direct, image = scale * (gap.points - step), scale * (gap.points + step)
-        return dot("...t,...tq->...q", weight, normal_cdf(direct) - reflected_tail(direct, image))
+        return dot("...t,...tq->...q", weight, with_image(-1, direct, image))
 
     @classmethod
     def below(cls, steadiness: Real, clock: Array, level: Cumulative) -> Array:
         clock = off_zero(clock[..., None])
         scale = jnp.sqrt(steadiness / clock)
         direct, image = scale * (level.points - clock), scale * (2 + clock - level.points)
-        return normal_cdf(direct) - jnp.exp(-2 * scale**2 * (1 - level.points)) * reflected_tail(
-            direct, image
-        )
+        reflected = jnp.exp(-2 * scale**2 * (1 - level.points)) * reflected_tail(direct, image)
+        return normal_cdf(direct) - reflected
 
     @classmethod
     def bridge(

@@ -44,6 +44,11 @@ def fetched(tree: T) -> T:
     return tree if is_tracing() else jax.tree.map(np.asarray, tree)
 
 
+def held_still(tree: T) -> T:
+    """`stop_gradient` in traced code, and otherwise the same arrays."""
+    return jax.lax.stop_gradient(tree) if is_tracing() else tree
+
+
 def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], state: Any) -> T:
     """`jax.lax.while_loop` in traced code, and otherwise Python's."""
     if is_tracing():

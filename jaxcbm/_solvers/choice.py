@@ -63,6 +63,11 @@ _PADDED_LADDERS = {
 _FEW_STEPS = 4096
 
 
+def usual_surprise() -> float:
+    """The tail cut-off that a first guess has."""
+    return 24.0 if is_double() else 17.0
+
+
 def rounded(padded: bool, **sizes: Real) -> dict[str, Any]:
     """Each size, or the largest of a batch, on the next rung of its ladder."""
 
@@ -184,7 +189,7 @@ def guess(
         )
     if not np.all((life > 0) & (life < np.inf) & (steadiness > 0)):
         raise LimitError("the process's parameters and d_cm give a life that floating point cannot hold")
-    digits, surprise = (1.0, 24.0) if is_double() else (0.7, 17.0)
+    digits, surprise = 1.0 if is_double() else 0.7, usual_surprise()
 
     with np.errstate(all="ignore"):
         layout, nodes = _layout(problem, life / shortest, policy, digits, surprise, safe)
@@ -273,9 +278,11 @@ def guess_for_search(
         resolution = resolution.scaled(SEARCH_SHARE)
     sizes: dict[str, Any] = {"nodes": resolution.nodes}
     surprise = resolution.surprise
-    if limit is not None:
-        modest = not resolution.shares_tables and (seen := known(limit)) is not None and seen >= _SMALL_RISK
-        sizes["nodes"], surprise = round(sizes["nodes"] * (1 if modest else 1.4)), surprise + 6
+    modest = limit is not None and (seen := known(limit)) is not None and seen >= _SMALL_RISK
+    # With a modest limit, a call that can try again begins with the programs that it has for no limit.
+    if limit is not None and not (modest and padded and resolution.shares_tables and not safe):
+        sizes["nodes"] = round(sizes["nodes"] * (1 if modest and not resolution.shares_tables else 1.4))
+        surprise += 6
     steps = np.minimum(steps_needed(host, life / MOST_SEARCHED_IN_A_LIFE, surprise), _MOST_SEARCHED_STEPS)
     if given is not None:
         guess(host, given.min(), given.max())  # refuses what is out of reach

@@ -70,7 +70,7 @@ class Refinement:
         # Galerkin's error either falls very fast or hardly at all, so it gets no third try.
         patience = 0 if resolution.layout == "galerkin" else 1
         self.trial = finer(resolution) if self._setbacks <= patience else None
-        if self.trial is None and resolution.layout in ("galerkin", "nystrom"):
+        if self.trial is None and resolution.may_stall:
             self.trial, self._least, self._setbacks = self._guess(safe=True), np.nan, 0
 
 

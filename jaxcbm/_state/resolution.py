@@ -71,6 +71,11 @@ class Resolution:
         return self.layout not in ("window", "pieces")
 
     @property
+    def may_stall(self) -> bool:
+        """Whether the layout has policies that no number of nodes serves, so that another must take over."""
+        return self.layout in ("galerkin", "nystrom")
+
+    @property
     def blocks(self) -> tuple[int, int]:
         """How many inspections a block holds, and how many blocks there are."""
         size = _BLOCK[self.layout]
