@@ -41,12 +41,28 @@ def _hardest(batch: Problem) -> list[Problem]:
 def choose_resolution(problem: Problem, tau: Any = None, d_pm: Any = None) -> Resolution:
     """A resolution that serves all these intervals and thresholds, with any `m`, to pass into traced code.
 
-    It is tried on their extremes and on values between. The problem's numbers may be arrays: it then serves
-    the whole batch.
+    It is tried on their extremes and on values between. Without intervals it is not tried, but taken from
+    formulas for the node counts; `optimize` then flags any result that it does not serve.
 
     Args:
-        tau: Leave it out for a resolution that serves `optimize`.
-        d_pm: By default, any threshold up to `d_cm`.
+        problem: The problem. Its numbers may be arrays, and the resolution then serves the whole batch.
+        tau: The intervals to serve. Leave them out for a resolution that serves `optimize`.
+        d_pm: The thresholds to serve. By default, any up to `d_cm`.
+
+    Returns:
+        A hashable `Resolution`.
+
+    Raises:
+        InputError: If an argument is invalid or traced.
+        LimitError: If no resolution serves these values.
+
+    Example:
+        >>> import jax
+        >>> problem = cbm.example("example").problem
+        >>> resolution = cbm.choose_resolution(problem, tau=[1, 2], d_pm=[5, 8])
+        >>> rate = jax.jit(lambda tau: cbm.cost_rate(problem, cbm.Policy(tau, 6.5, 3), resolution=resolution))
+        >>> print(f"{rate(1.47):.4f}")
+        7.4436
     """
     check_problem(problem, batch=True)
     for name, values, rule in ("tau", tau, POSITIVE), ("d_pm", d_pm, FINITE):

@@ -106,6 +106,24 @@ def conditional_probabilities(
 
     A new unit counts as a true negative, and as below the threshold. A probability is NaN where the outcome
     that it is conditional on is impossible, or too rare for the ratio to meet the resolution's tolerance.
+
+    Args:
+        problem: The unit, its inspections and its costs.
+        policy: An evenly spaced `Policy`.
+        inspections: How many inspections to follow.
+        resolution: A fixed quadrature from `choose_resolution`. Without one, the quadrature adapts.
+
+    Returns:
+        A named tuple of twelve arrays, such as `fn_given_tn`, each with one entry for each inspection.
+
+    Raises:
+        InputError: If an argument is invalid, or the pairwise method does not cover the problem.
+        LimitError: If there are more than 100,000 inspections, or the policy is outside the supported range.
+
+    Example:
+        >>> problem, policy = cbm.example("example").problem, cbm.Policy(tau=1.47, d_pm=6.5, m=3)
+        >>> print(f"{cbm.conditional_probabilities(problem, policy, 7).fn_given_tn[2]:.3f}")
+        0.082
     """
     if not isinstance(inspections, numbers.Integral) or isinstance(inspections, bool) or inspections < 1:
         raise InputError(f"inspections must be a whole number, 1 or more, not {inspections!r}")

@@ -36,5 +36,24 @@ def _endings(
 def endings(
     problem: Problem, policy: AnyPolicy, *, method: str = "exact", resolution: Resolution | None = None
 ) -> Endings:
-    """The probability of each way that a cycle ends. Accuracy is as for `evaluate`, but absolute."""
+    """The probability of each way that a cycle ends. Accuracy is as for `evaluate`, but absolute.
+
+    Args:
+        problem: The unit, its inspections and its costs.
+        policy: A `Policy` or a `Schedule`.
+        method: `"exact"`, or the paper's approximate `"pairwise"` chain.
+        resolution: A fixed quadrature from `choose_resolution`. Without one, the quadrature adapts.
+
+    Returns:
+        A named tuple of seven probabilities, which sum to 1.
+
+    Raises:
+        InputError: If an argument is invalid.
+        LimitError: If the problem or the policy lies outside the supported range.
+
+    Example:
+        >>> blade, policy = cbm.example("blade").problem, cbm.Policy(tau=5.3, d_pm=16, m=5)
+        >>> print(f"{cbm.endings(blade, policy).false_alarm:.2%} are scrapped on a false alarm.")
+        4.03% are scrapped on a false alarm.
+    """
     return ask(_endings, problem, policy, method, resolution)

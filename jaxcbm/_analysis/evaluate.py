@@ -44,6 +44,12 @@ class Evaluation(Displayed):
         error: The estimated relative error of the cost rate.
         availability: The share of time in working order: below 1 only if failures are hidden.
         present_cost: That of running the policy for ever from a new unit. None without interest.
+
+    Example:
+        >>> blade, policy = cbm.example("blade").problem, cbm.Policy(tau=5.3, d_pm=16, m=5)
+        >>> result = cbm.evaluate(blade, policy)
+        >>> print(f"{result.n_imperfect:.2f} cheap inspections, and {result.n_perfect:.2f} accurate ones")
+        4.95 cheap inspections, and 2.02 accurate ones
     """
 
     cost_rate: Array
@@ -139,8 +145,23 @@ def evaluate(
     cannot vouch for is NaN, and so are its derivatives.
 
     Args:
+        problem: The unit, its inspections and its costs.
+        policy: A `Policy` or a `Schedule`.
         method: `"exact"`, or the paper's approximate `"pairwise"` chain.
-        resolution: From `choose_resolution`.
+        resolution: A fixed quadrature from `choose_resolution`. Without one, the quadrature adapts.
+
+    Returns:
+        The cost rate, the mean cycle behind it, and the estimated error.
+
+    Raises:
+        InputError: If an argument is invalid.
+        LimitError: If the problem or the policy lies outside the supported range.
+
+    Example:
+        >>> blade, policy = cbm.example("blade").problem, cbm.Policy(tau=5.3, d_pm=16, m=5)
+        >>> result = cbm.evaluate(blade, policy)
+        >>> print(f"Cycles last {result.length:.1f} months, and {result.p_cm:.1%} end in failure.")
+        Cycles last 37.2 months, and 7.2% end in failure.
     """
     return ask(evaluated, problem, policy, method, resolution)
 
@@ -148,5 +169,27 @@ def evaluate(
 def cost_rate(
     problem: Problem, policy: AnyPolicy, *, method: str = "exact", resolution: Resolution | None = None
 ) -> Float[Array, ""]:
-    """E[cost of a cycle] / E[length of a cycle]. See `evaluate`."""
+    """The long-run cost of a policy for each unit of time.
+
+    By the renewal-reward theorem it is E[cost of a cycle] / E[length of a cycle]. Accuracy and flags are as for
+    `evaluate`.
+
+    Args:
+        problem: The unit, its inspections and its costs.
+        policy: A `Policy` or a `Schedule`.
+        method: `"exact"`, or the paper's approximate `"pairwise"` chain.
+        resolution: A fixed quadrature from `choose_resolution`. Without one, the quadrature adapts.
+
+    Returns:
+        A scalar, which can be differentiated in every number of the problem and the policy.
+
+    Raises:
+        InputError: If an argument is invalid.
+        LimitError: If the problem or the policy lies outside the supported range.
+
+    Example:
+        >>> blade, policy = cbm.example("blade").problem, cbm.Policy(tau=5.3, d_pm=16, m=5)
+        >>> print(f"{cbm.cost_rate(blade, policy):.0f}")
+        6887
+    """
     return evaluate(problem, policy, method=method, resolution=resolution).cost_rate

@@ -152,6 +152,27 @@ def grid(
 
     It is one compiled computation, which shares its work across thresholds and across `m`, and needs little
     more memory than its result. Accuracy and flags are as for `evaluate`.
+
+    Args:
+        problem: The unit, its inspections and its costs.
+        tau: The intervals between inspections.
+        d_pm: The thresholds for a preventive replacement.
+        m: The numbers of imperfect inspections, where 0 is S0 and `math.inf` is SA.
+        method: `"exact"`, or the paper's approximate `"pairwise"` chain.
+        resolution: A fixed quadrature from `choose_resolution`. Without one, the quadrature adapts.
+        confirm: Whether an alarm from an imperfect inspection calls a perfect one, which decides.
+
+    Returns:
+        The cost rates, of shape `(len(tau), len(d_pm), len(m))`.
+
+    Raises:
+        InputError: If an argument is invalid.
+        LimitError: If there are more than 2³⁰ policies, or some lie outside the supported range.
+
+    Example:
+        >>> rates = cbm.grid(cbm.example("example").problem, tau=[1.5, 2], d_pm=[6, 6.5, 7], m=[0, 3])
+        >>> print(rates.shape, f"{rates.min():.3f}")
+        (2, 3, 2) 7.445
     """
     check_problem(problem, method, resolution)
     tau, d_pm, m = axes(tau, d_pm, m)

@@ -47,6 +47,11 @@ class Yardsticks(Displayed):
         age_cost_rate: The cost rate at that age.
         age_p_cm: The chance of failing before that age.
         error: The estimated relative error of the two cost rates and the mean life.
+
+    Example:
+        >>> found = cbm.yardsticks(cbm.example("blade").problem)
+        >>> print(f"{found.run_to_failure:.0f} a month, or {found.age_cost_rate:.0f} by age")
+        10174 a month, or 7673 by age
     """
 
     mean_life: Array
@@ -178,7 +183,20 @@ def yardsticks_of_each(problems: Problem, limit: Real | None, size: int) -> Yard
 def yardsticks(problem: Problem, *, max_failure_probability: Real | None = None) -> Yardsticks:
     """Run to failure, and the best replacement by age: what inspecting has to beat.
 
-    With `max_failure_probability`, the age is the best of those that keep to it.
+    Args:
+        problem: The unit and its costs. Its inspections play no part.
+        max_failure_probability: A limit on the chance of failing before the age of replacement.
+
+    Returns:
+        The two cost rates, the best age and the mean life, with their estimated error.
+
+    Raises:
+        InputError: If an argument is invalid.
+        LimitError: If the problem or the limit lies outside the supported range.
+
+    Example:
+        >>> print(f"{cbm.yardsticks(cbm.example('blade').problem).age:.1f} months")
+        34.5 months
     """
     check_problem(problem)
     check_limit(max_failure_probability)

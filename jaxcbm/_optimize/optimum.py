@@ -22,6 +22,8 @@ class Optimum(Displayed):
     """The best policy found. If its cost rate cannot be vouched for, that and the policy are NaN.
 
     Attributes:
+        policy: The policy.
+        cost_rate: Its cost for each unit of time.
         converged: Whether the refinement ended at a minimum, within any limit on risk.
         evaluation: What `evaluate` says of the policy.
         tau_bound: -1 if tau is the least that was allowed, 1 if it is the greatest, and otherwise 0. Unless
@@ -29,6 +31,11 @@ class Optimum(Displayed):
         d_pm_bound: The same for the threshold. Unless the user set it, the least means replacing whatever the
             reading.
         strategies: The optimum of each strategy that was searched, by name.
+
+    Example:
+        >>> best = cbm.optimize(cbm.example("blade").problem)
+        >>> {name: round(float(each.cost_rate)) for name, each in best.strategies.items()}
+        {'S0': 6986, 'SA': 6926, 'SB': 6886}
     """
 
     policy: AnyPolicy

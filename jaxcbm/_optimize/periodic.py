@@ -69,13 +69,27 @@ def optimize(
     can be differentiated with respect to the problem, the bounds and the limit.
 
     Args:
+        problem: The unit, its inspections and its costs.
         strategy: `"S0"`, `"SA"` or `"SB"`. By default the best of them, with each under `.strategies`.
-        resolution: From `choose_resolution(problem)`.
+        method: `"exact"`, or the paper's approximate `"pairwise"` chain.
+        resolution: A fixed quadrature from `choose_resolution(problem)`. Without one, the quadrature adapts.
         tau: A tuple (low, high) of bounds, or a list or array to search as the grid and refine within.
         d_pm: The same for the threshold.
         m: Bounds on SB's number of imperfect inspections, or a list of those allowed.
         max_failure_probability: A limit on the chance that a cycle ends in failure.
-        confirm: An alarm from an imperfect inspection calls a perfect one, which decides.
+        confirm: Whether an alarm from an imperfect inspection calls a perfect one, which decides.
+
+    Returns:
+        The best policy, with its evaluation.
+
+    Raises:
+        InputError: If an argument is invalid.
+        LimitError: If no policy keeps to the limit on risk, or the problem lies outside the supported range.
+
+    Example:
+        >>> policy = cbm.optimize(cbm.example("blade").problem).policy
+        >>> print(f"Every {policy.tau:.2f} months, replace above {policy.d_pm:.1f} cm; m = {policy.m:.0f}.")
+        Every 5.14 months, replace above 16.1 cm; m = 5.
     """
     check_problem(problem, method, resolution)
     check_limit(limit := max_failure_probability)

@@ -78,9 +78,24 @@ def risk_curve(
     Where no policy keeps to a limit that was given, the entry has not `converged`, and holds the least risky.
 
     Args:
-        limits: By default, ten from the unlimited optimum's risk down to 1e-6 (1e-3 in float32), or as far as
-            any policy reaches.
+        problem: The unit, its inspections and its costs.
+        limits: The limits on the chance of failing in a cycle. By default there are ten, from the unlimited
+            optimum's risk down to 1e-6 (1e-3 in float32), or as far as any policy reaches.
+        strategy: `"S0"`, `"SA"` or `"SB"`. By default the best of them.
+        confirm: Whether an alarm from an imperfect inspection calls a perfect one, which decides.
         best_only: Leave `.strategies` empty, which saves refining those that cannot be the best.
+
+    Returns:
+        An `Optimum` in which every number has an entry for each limit.
+
+    Raises:
+        InputError: If an argument is invalid or traced.
+        LimitError: If a limit or the problem lies outside the supported range.
+
+    Example:
+        >>> curve = cbm.risk_curve(cbm.example("blade").problem, [0.01, 0.05], best_only=True)
+        >>> [round(float(rate)) for rate in curve.cost_rate]
+        [7331, 6910]
     """
     check_problem(problem)
     names = wanted_strategies(strategy)

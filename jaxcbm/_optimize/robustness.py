@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Robustness(Displayed):
-    """A list of assumed problems gives a first axis, and a list of actual ones a last.
+    """The price of planning for one problem and meeting another.
+
+    A list of assumed problems gives each number a first axis, and a list of actual ones a last.
 
     Attributes:
         policy: The best one for the assumed problem.
@@ -36,6 +38,12 @@ class Robustness(Displayed):
         best: The cost rate of the actual problem's own best policy, by the same search.
         loss: `cost_rate / best - 1`: the price of the wrong assumption.
         converged: Whether both searches did.
+
+    Example:
+        >>> blade = cbm.example("blade").problem
+        >>> result = cbm.robustness(blade, blade.replace({"costs.corrective": 880_000}))
+        >>> print(f"{result.promised:.0f} is promised, and {result.cost_rate:.0f} is paid.")
+        6886 is promised, and 7752 is paid.
     """
 
     policy: Policy
@@ -81,7 +89,23 @@ def robustness(
     optimised once.
 
     Args:
-        search: Further keywords of `optimize`, such as `strategy`.
+        assumed: The problem that the policy is planned for, or a list of them.
+        actual: The problem that it meets, or a list of them.
+        method: `"exact"`, or the paper's approximate `"pairwise"` chain.
+        resolution: A fixed quadrature from `choose_resolution`. Without one, the quadrature adapts.
+        **search: Further keywords of `optimize`, such as `strategy`.
+
+    Returns:
+        The policy, what it really costs, and the loss against the right one.
+
+    Raises:
+        InputError: If an argument is invalid, or the listed problems differ in their gauges.
+        LimitError: As for `optimize`.
+
+    Example:
+        >>> blade = cbm.example("blade").problem
+        >>> print(f"{cbm.robustness(blade, blade.replace({'costs.corrective': 880_000})).loss:.1%}")
+        5.4%
     """
     planned, real = _listed("assumed", assumed), _listed("actual", actual)
     how: dict[str, Any] = {"method": method, "resolution": resolution}

@@ -152,10 +152,25 @@ def optimize_schedule(
     imperfect inspections. That finds a local optimum. It runs on the host, so not under `jit` or `vmap`.
 
     Args:
+        problem: The unit, its inspections and its costs.
         kind: `"delayed"` frees the age at the first inspection. `"free"` gives every inspection its own age
             and threshold, in a `Schedule`. `"staged"` uses the problem's `gauges`, from coarse to fine.
         strategy: As for `optimize`, counting the inspections of every gauge as imperfect.
+        max_failure_probability: A limit on the chance that a cycle ends in failure.
+        confirm: Whether an alarm from an imperfect inspection calls a perfect one, which decides.
         periodic: What `optimize` returned for the same problem and keywords, to save finding it again.
+
+    Returns:
+        The best policy found, with its evaluation and no `strategies`.
+
+    Raises:
+        InputError: If an argument is invalid or traced, or a staged schedule has no gauges to use.
+        LimitError: As for `optimize`.
+
+    Example:
+        >>> best = cbm.optimize_schedule(cbm.example("example").problem, kind="delayed")
+        >>> print(f"{best.cost_rate:.3f}, with the first inspection at {best.policy.first:.1f}")
+        6.765, with the first inspection at 4.6
     """
     check_problem(problem)
     if kind not in KINDS:

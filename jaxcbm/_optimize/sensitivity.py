@@ -96,8 +96,24 @@ def sensitivity(
     differentiating `optimize`, and is far cheaper.
 
     Args:
+        problem: The unit, its inspections and its costs.
         optimum: What `optimize` returned, under the same limit on risk if it had one. Its policy will do,
             unless it lies on a bound as well as on the limit.
+        method: `"exact"`, or the paper's approximate `"pairwise"` chain.
+        resolution: A fixed quadrature from `choose_resolution`. Without one, the quadrature adapts.
+        max_failure_probability: The limit on risk that the optimum was found under.
+
+    Returns:
+        The elasticity of the optimal cost rate in each of the problem's numbers.
+
+    Raises:
+        InputError: If an argument is invalid.
+        LimitError: If the problem or the policy lies outside the supported range.
+
+    Example:
+        >>> blade = cbm.example("blade").problem
+        >>> print(f"{cbm.sensitivity(blade, cbm.optimize(blade))['costs.corrective']:.2f}")
+        0.13
     """
     policy = optimum.policy if isinstance(optimum, Optimum) else optimum
     check_problem(problem, method, resolution)

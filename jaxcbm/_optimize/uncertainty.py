@@ -46,9 +46,16 @@ class Uncertainty(Displayed):
     """A policy's cost, over the processes that could have given the readings.
 
     Attributes:
-        low: With `high`, the central interval for its cost rate.
+        low: The lower end of the central interval for its cost rate.
+        high: The upper end.
         mean_loss: The share by which it is expected to cost more than the best policy for the true process.
         high_loss: The share that this loss stays below, with the same confidence.
+
+    Example:
+        >>> blade, policy = cbm.example("blade").problem, cbm.Policy(tau=5.3, d_pm=16, m=5)
+        >>> found = cbm.uncertainty(blade, policy, ["process.rate"], [[(0.05 * blade.process.rate) ** 2]])
+        >>> print(f"{found.mean_loss:.1%}")
+        0.1%
     """
 
     low: float
@@ -74,9 +81,26 @@ def uncertainty(
     problems, in which the optima of the leading strategies are tuned again.
 
     Args:
-        names: Dotted names, such as "process.shape". With `covariance`, they are a study's `fit`.
+        problem: The problem with the fitted numbers.
+        policy: The policy whose cost is wanted.
+        names: The dotted names of the fitted numbers, such as `"process.shape"`.
+        covariance: Their covariance matrix. With `names`, it makes up a study's `fit`.
+        level: The confidence of the interval, from 0.5 to 0.98.
         optimum: What `optimize` returned for the problem, to save finding it again.
-        search: Keywords of `optimize`, which say what policies the best one is chosen from.
+        **search: Keywords of `optimize`, which say what policies the best one is chosen from.
+
+    Returns:
+        An interval for the cost rate, and the loss against the policy that is best for the true wear.
+
+    Raises:
+        InputError: If an argument is invalid or traced.
+        LimitError: If the fit is so uncertain that some likely wear lies outside the supported range.
+
+    Example:
+        >>> blade, policy = cbm.example("blade").problem, cbm.Policy(tau=5.3, d_pm=16, m=5)
+        >>> found = cbm.uncertainty(blade, policy, ["process.rate"], [[(0.05 * blade.process.rate) ** 2]])
+        >>> print(f"{found.low:.0f} to {found.high:.0f}")
+        6324 to 7525
     """
     check_problem(problem)
     check_policy(policy, problem)

@@ -26,20 +26,28 @@ class Resolution:
     """The sizes of the quadrature. `choose_resolution` picks them; it is hashable, and static under `jit`.
 
     Attributes:
-        layout: Where the nodes lie: over the `"whole"` range of levels, which all thresholds share; in a
-            `"window"` around the threshold, for a fine gauge; or on `"pieces"` with edges at thresholds.
-        nodes: For the chance of no alarm, on each piece.
-        points: For the integrals over the level, on each piece.
-        times: For the time in service, in each interval.
+        layout: How the level is discretised. `"galerkin"`, for monotone wear, and `"nystrom"`, for Wiener
+            wear, share their tables across thresholds. So does the bridge over the `"whole"` range of
+            levels. The bridge in a `"window"` around the threshold, or on `"pieces"`, does not.
+        nodes: The nodes of the state, on each piece.
+        points: The nodes of the integrals over the level, on each piece.
+        times: The nodes of the time in service, in each interval.
         steps: The most inspections that are followed. Those that no unit reaches cost next to nothing.
-        surprise: Tails with a chance below exp(-surprise) are left out.
+        surprise: The tail cut-off: tails with a chance below exp(-surprise) are left out.
         memory: How many of a schedule's earlier thresholds keep an edge of their own.
         intervals: How many values of tau `optimize` searches before it refines.
         tolerance: A result whose estimated relative error is larger is NaN. None means 1e-6 in float64,
             and 1e-4 in float32.
         reversible: Without this, long cycles run a little faster, but only forward mode differentiates them.
-        anchors: How many inspections of a long stretch have their own tables, which are interpolated for
-            the others. With 0, all have their own.
+        anchors: The interpolation nodes of a long stretch of inspections: so many have their own tables,
+            which are interpolated for the others. With 0, all have their own.
+
+    Raises:
+        InputError: If the layout is unknown, or a size is too small or not whole.
+
+    Example:
+        >>> cbm.Resolution("galerkin", nodes=40, points=120).scaled(1.5).nodes
+        60
     """
 
     layout: Literal["whole", "window", "pieces", "galerkin", "nystrom"] = "whole"
