@@ -171,8 +171,8 @@ def cost_rate(
 ) -> Float[Array, ""]:
     """The long-run cost of a policy for each unit of time.
 
-    By the renewal-reward theorem it is E[cost of a cycle] / E[length of a cycle]. Accuracy and flags are as for
-    `evaluate`.
+    By the renewal-reward theorem it is E[cost of a cycle] / E[length of a cycle]. Accuracy and flags are
+    as for `evaluate`.
 
     Args:
         problem: The unit, its inspections and its costs.

@@ -13,7 +13,7 @@ import numpy as np
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._model.policy import AnyPolicy, Schedule
 from jaxcbm._numerics.devices import is_accelerated
-from jaxcbm._optimize.descent import Probe, descend
+from jaxcbm._optimize.descent import MOST_ITERATIONS, Descent, descend
 from jaxcbm._optimize.goal import COST, RISK, Goal, tie
 from jaxcbm._optimize.newton import USUAL_MULTIPLIER, lagrangian
 from jaxcbm._optimize.search import INFEASIBLE
@@ -58,14 +58,18 @@ class Family:
     def policy(self, x: Any, ends: Any) -> AnyPolicy:
         goal, listed = self.goal, len(x) // 2
         if self.kind == "free":
-            intervals = jnp.exp(jnp.maximum(x[:listed], self.shortest)) * goal.problem.nominal_life
-            return Schedule(
-                jnp.cumsum(intervals), x[listed:] * goal.problem.d_cm, ends[0], confirm=goal.confirm
-            )
-        policy = goal.policy(jnp.maximum(x[-2], self.shortest), x[-1], ends[0])
+            times = jnp.cumsum(jnp.exp(x[:listed])) * goal.problem.nominal_life
+            return Schedule(times, x[listed:] * goal.problem.d_cm, ends[0], confirm=goal.confirm)
+        policy = goal.policy(x[-2], x[-1], ends[0])
         if self.kind == "delayed":
             return policy.replace(first=jnp.exp(x[0]) * goal.problem.nominal_life)
         return policy.replace(stages=jnp.where(ends[:-1] < np.inf, jnp.diff(ends), 0))
+
+    def lowest(self, size: int) -> Float[Array, " x"]:
+        """The least value of each variable."""
+        index = np.arange(size)
+        is_interval = index < size // 2 if self.kind == "free" else index == size - 2
+        return jnp.where(is_interval, self.shortest, -jnp.inf)
 
     def score(self, terms: np.ndarray) -> np.ndarray:
         if self.goal.limit is None:
@@ -80,32 +84,27 @@ class Family:
 
     def refine(self, member: Member) -> Member:
         """The best member near this one that has the same counts."""
-        family, ends = as_floats((self, np.array(member.ends)))
         x, multiplier = member.x, USUAL_MULTIPLIER
-        # A free schedule's late inspections matter ever less, so its last digits would take the longest.
-        enough = 1e-6 if self.kind == "free" else tie()
-
-        def probe(x: np.ndarray) -> Probe:
-            (value, extra), slope = jax.device_get(_slope(family, *as_floats((x, multiplier)), ends))
-            return Probe(x, float(value), slope, extra)
-
         for _ in range(_MOST_MULTIPLIERS):
-            found, converged = descend(probe, x, enough)
-            x, (terms, pull) = found.x, found.extra
-            if self.goal.limit is None or pull == multiplier == 0 or abs(terms[RISK]) < 1e-3:
+            (x, _, _, converged), terms = self._descent(x, member.ends, multiplier, MOST_ITERATIONS)
+            estimate = float(lagrangian(terms, multiplier)[1])
+            if self.goal.limit is None or estimate == multiplier == 0 or abs(terms[RISK]) < 1e-3:
                 break
-            multiplier = float(pull)
+            multiplier = estimate
         if self.goal.limit is not None:
             # What is left of the gap is closed at the end. Until then it counts at its price.
             gap = terms[RISK] if abs(terms[RISK]) < 1e-2 else 0
-            terms = terms + np.array([pull * gap, -gap])
+            terms = terms + np.array([estimate * gap, -gap])
         score = float(self.score(terms))
-        return Member(x, member.ends, score if np.isfinite(score) else np.inf, converged)
+        return Member(x, member.ends, score if np.isfinite(score) else np.inf, bool(converged))
 
     def risk_slope(self, member: Member) -> np.ndarray:
         """The gradient of the log risk, from the difference that a large multiplier makes."""
-        family, x, ends = as_floats((self, member.x, np.array(member.ends)))
-        return np.subtract(*(_slope(family, x, as_floats(pull), ends)[1] for pull in (11.0, 10.0)))
+        more, less = (self._descent(member.x, member.ends, multiplier, 0)[0] for multiplier in (11, 10))
+        return more.slope - less.slope
+
+    def _descent(self, x: np.ndarray, ends: tuple[float, ...], multiplier: float, most: int) -> Any:
+        return jax.device_get(_descended(*as_floats((self, x, np.array(ends), multiplier, most))))
 
 
 @program()
@@ -121,10 +120,17 @@ def _tabulate(family: Family, timings: Array, thresholds: Array, ends: Array) ->
 
 
 @program()
-def _slope(family: Family, x: Array, multiplier: Array, ends: Array) -> Any:
-    def value(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        terms = family.goal.terms_at(family.policy(x, ends), family.resolution)
-        value, pull = lagrangian(terms, multiplier)
-        return value, (terms, pull)
+def _descended(
+    family: Family, start: Array, ends: Array, multiplier: Array, most: Array
+) -> tuple[Descent, Array]:
+    """The augmented Lagrangian's minimum, and the terms there."""
 
-    return jax.value_and_grad(value, has_aux=True)(x)
+    def terms(x: Array) -> Array:
+        return family.goal.terms_at(family.policy(x, ends), family.resolution)
+
+    # A free schedule's late inspections matter ever less, so its last digits would take the longest.
+    enough = 1e-6 if family.kind == "free" else tie()
+    found = descend(
+        lambda x: lagrangian(terms(x), multiplier)[0], start, family.lowest(len(start)), enough, most
+    )
+    return found, found.value[None] if family.goal.limit is None else terms(found.x)

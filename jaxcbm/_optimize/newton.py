@@ -116,7 +116,7 @@ def _local(goal: Goal, task: Task, point: Array, needed: Array, resolution: Reso
     return Local(point, value[::2, 0], xp.stack([by_tau, by_d_pm], axis=1), curvature)
 
 
-def lagrangian(terms: Float[Array, "*b term"], multiplier: Array) -> tuple[Array, Array]:
+def lagrangian(terms: Float[Array, "*b term"], multiplier: Any) -> tuple[Array, Array]:
     """The augmented Lagrangian, and its derivative in the risk, which is also the next multiplier."""
     if terms.shape[-1] == 1:
         return terms[..., COST], multiplier

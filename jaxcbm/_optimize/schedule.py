@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcbm._analysis.arguments import check_problem
 from jaxcbm._analysis.evaluate import evaluate
-from jaxcbm._errors import InputError
+from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.policy import Policy, strategy_of
 from jaxcbm._model.record import Real, on_host, suggest
 from jaxcbm._optimize.family import KINDS, Family, Member
@@ -30,19 +30,21 @@ if TYPE_CHECKING:
 MOST_LISTED = 24
 MOST_GAUGES = 4
 _WORTH_A_MOVE = 1e-5
+_MOST_SCORE_ERROR = 1e-4
 _THRESHOLDS = 1 - np.linspace(0.85, 0.1, 12) ** 1.7
 
 
-def _family(goal: Goal, kind: str, typical: float) -> Family:
+def _family(goal: Goal, kind: str, typical: float, safe: bool) -> Family:
     """The family at a resolution for finding a minimum, where intervals are near `typical` nominal lives."""
     problem, life = goal.problem, goal.problem.nominal_life
     counts = np.zeros(len(problem.gauges)) if kind == "staged" else None
     policy = Policy(typical * life, 0, 1, stages=counts, confirm=goal.confirm)
-    full = guess(problem, min(typical, 0.1) * life, life, policy, safe=True)
-    resolution = full.scaled(0.7 if goal.limit is None else 1.2)
-    if full.layout != "whole":  # as in `optimize`, the mesh moves with the threshold, and fewer nodes serve
+    safe = safe or (kind == "free" and problem.process.monotone)
+    full = guess(problem, min(typical, 0.1) * life, life, policy, safe=safe)
+    resolution = full.scaled(1.2 if goal.limit is not None else 0.8 if full.may_stall else 0.7)
+    if not full.shares_tables:  # as in `optimize`, the mesh moves with the threshold, and fewer nodes serve
         resolution = dataclasses.replace(stages(full, goal.limit is not None).medium, reversible=True)
-    if kind == "free":
+    if kind == "free" and not full.may_stall:
         nodes = int(np.clip(resolution.nodes, 24, 24 if goal.limit is None else 40))
         resolution = dataclasses.replace(resolution, layout="pieces", nodes=nodes, memory=1)
     surprise = 14.0 if goal.limit is None else 14.0 - np.ceil(np.log(goal.limit))
@@ -118,6 +120,35 @@ def _set_free(member: Member, life: float) -> Member:
     return Member(x, member.ends)
 
 
+def _search(goal: Goal, kind: str, periodic: dict[str, Optimum], safe: bool) -> tuple[Family, Member]:
+    """The best member that the periodic optima and a coarse grid lead to, with its family."""
+    problem = goal.problem
+    life = (1 + 0.5 / problem.steadiness) ** (1 / problem.process.exponent)
+    typical = min(optimum.policy.tau for optimum in periodic.values()) / problem.nominal_life
+    family = _family(goal, "staged" if kind == "staged" else "delayed", typical, safe)
+    seeds, winners = _seeds(family, life, typical), []
+    for name, optimum in periodic.items():
+        interval, policy = np.log(optimum.policy.tau / problem.nominal_life), optimum.policy
+        x = np.array([interval] * (1 if kind == "staged" else 2) + [policy.d_pm / problem.d_cm])
+        starts = [Member(x, (float(policy.m),) * len(seeds[name][0].ends)), *seeds[name]]
+        winners.append(_settle(family, min(map(family.refine, starts), key=lambda member: member.score)))
+    best = min(winners, key=lambda member: member.score)
+    if kind != "free" or (family.resolution.may_stall and not _was_seen_rightly(family, best)):
+        return family, best
+    family = _family(goal, kind, typical, safe)
+    return family, _settle(family, family.refine(_set_free(best, life)))
+
+
+def _was_seen_rightly(family: Family, member: Member) -> bool:
+    """Whether a full evaluation bears out the score that the family's own quadrature gave."""
+    try:
+        evaluation = evaluate(family.goal.problem, family.policy(member.x, jnp.array(member.ends)))
+    except LimitError:
+        return False
+    gap = abs(family.goal.log_cost(float(evaluation.cost_rate)) - member.score)
+    return bool(gap < (_MOST_SCORE_ERROR if family.goal.limit is None else 10 * _MOST_SCORE_ERROR))
+
+
 def _vouched(family: Family, member: Member) -> Optimum:
     """The member, evaluated in full, and moved onto the limit on risk where the coarse rule missed it."""
     goal, slope = family.goal, None
@@ -185,22 +216,10 @@ def optimize_schedule(
         periodic = optimize(problem, strategy=strategy, max_failure_probability=goal.limit, confirm=confirm)
     elif not (isinstance(periodic, Optimum) and periodic.strategies):
         raise InputError("periodic must be what optimize returned, with its strategies")
-    found = jax.device_get(periodic.strategies)
-    life = (1 + 0.5 / problem.steadiness) ** (1 / problem.process.exponent)
-    typical = min(optimum.policy.tau for optimum in found.values()) / problem.nominal_life
-
-    family = _family(goal, "staged" if kind == "staged" else "delayed", typical)
-    seeds, winners = _seeds(family, life, typical), []
-    for name, optimum in found.items():
-        interval, policy = np.log(optimum.policy.tau / problem.nominal_life), optimum.policy
-        x = np.array([interval] * (1 if kind == "staged" else 2) + [policy.d_pm / problem.d_cm])
-        starts = [Member(x, (float(policy.m),) * len(seeds[name][0].ends)), *seeds[name]]
-        winners.append(_settle(family, min(map(family.refine, starts), key=lambda member: member.score)))
-    best = min(winners, key=lambda member: member.score)
-    if kind == "free":
-        family = _family(goal, kind, typical)
-        best = _settle(family, family.refine(_set_free(best, life)))
-
+    for safe in False, True:
+        family, best = _search(goal, kind, jax.device_get(periodic.strategies), safe)
+        if not family.resolution.may_stall or _was_seen_rightly(family, best):
+            break
     optimum = _vouched(family, best)
     allowed = goal.limit is None or optimum.evaluation.p_cm <= goal.limit
     if allowed and optimum.cost_rate < periodic.cost_rate * (1 - 10 * tie()):
