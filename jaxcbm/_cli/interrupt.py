@@ -47,12 +47,16 @@ def watched() -> Iterator[None]:
                     leave()
 
     threading.Thread(target=listen, name="jaxcbm-interrupt", daemon=True).start()
+    report = sys.unraisablehook
+    # An interrupt that lands in a callback of the garbage collector would be printed with a traceback.
+    sys.unraisablehook = lambda event: None if event.exc_type is KeyboardInterrupt else report(event)
     with bell:
         before = signal.set_wakeup_fd(bell.fileno())
         try:
             yield
         finally:
             signal.set_wakeup_fd(before)
+            sys.unraisablehook = report
 
 
 def leave() -> NoReturn:

@@ -35,6 +35,11 @@ def clock_of(table: Table, column: int, records: Records, start: float | None) -
     return METER if is_named or series.is_metered(start) else AGES
 
 
+def column_named(table: Table, installed: str | None) -> list[int]:
+    """The columns that --installed could mean. A number is a time, and not a column's."""
+    return [] if installed is None or numbers_in(installed.strip()) else table.matches(installed)
+
+
 def with_ages(
     table: Table,
     column: int,
@@ -60,7 +65,7 @@ def with_ages(
         table.notes.append(f"{counted} each unit's first reading. If it was not new then, pass --installed.")
         return _from_first(records)
     text = installed.strip()
-    if not numbers_in(text) and table.matches(text):
+    if column_named(table, text):
         return _from_column(table, table.named(text, "--installed"), records, clock, counted, split=split)
     if text.lower() == "first":
         table.notes.append(f"{counted} each unit's first reading.")
@@ -69,7 +74,7 @@ def with_ages(
     if dates_in(text):
         origin = _on_clock(to_date(text, table.dates), clock, records)
     elif numbers_in(figure) and (not unit or measures.same(unit, table.unit(column))):
-        origin = _on_clock(to_number(figure, "." if "," not in figure else None), clock, records)
+        origin = _on_clock(to_number(figure, table.decimal), clock, records)
     else:
         raise InputError(
             f"--installed takes a number, a date, first or a column, not {text!r}; {table.listing()}"

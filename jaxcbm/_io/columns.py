@@ -5,20 +5,24 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxcbm._errors import InputError
-from jaxcbm._io.cells import quote
-from jaxcbm._io.measures import without_unit
+from jaxcbm._io.cells import Cell, quote
+from jaxcbm._io.measures import LEVELS, standard, without_unit
 from jaxcbm._io.rows import has_figure
 from jaxcbm._io.summaries import is_summary
 from jaxcbm._io.tables import Table
 
 # Headings of counters that belong to the machine, and run on when a part is replaced.
 METERS = r"\bodo(meter)?(?![a-z])|(hour|hr|km|cycle)s?[ _-]?(meter|counter)|meter[ _]reading|\bsm[ur]\b|hobbs"
-_INSTALLED = r"install|commission|\bbuilt|\bfitted|\bfitment|mounted"
+_INSTALLED = (
+    r"install|commission|\bbuilt|\bfitted|\bfitment|mounted|at.fitting|baujahr"
+    r"|date.in.service|(date|year).(laid|of.construction)|(build|construction|in.service).(date|year)\b"
+)
+_MEASURE = re.compile(r"(?i)((value|reading).)?(units?|uom|unit.of.measure(ment)?)|einheit")
 _WORDS = {
     "unit": "unit id specimen serial asset item sample device machine component equipment tag subject path",
     # Where on an asset a reading is taken. Such a column names the unit alone, or together with others.
     "place": "line point pipe circuit spool location position spot cml tml axle wheel tyre tire",
-    "time": "time t age date timestamp datetime mileage second minute hour hr h day week month year cycle "
+    "time": "time t age date timestamp datetime mileage second minute hour hr h day week month year yr cycle "
     "kilocycle megacycle km mile",
     "value": "value reading level measurement wear degradation damage increase loss depth length thickness "
     "crack corrosion y",
@@ -79,9 +83,12 @@ def unit_columns(table: Table, unit: Sequence[str]) -> list[int]:
 
 
 def find_columns(
-    table: Table, unit: Sequence[str], time: str | None, value: str | None, wide: bool
+    table: Table, unit: Sequence[str], time: str | None, value: str | None, wide: bool, aside: Sequence[int]
 ) -> Columns:
-    """The columns that were named, and the others where that is plain. The unit "none" means a single one."""
+    """The columns that were named, and the others where that is plain. The unit "none" means a single one.
+
+    The columns `aside` have another use, and are never guessed.
+    """
     if wide and (unit or value):
         raise InputError("--wide takes every column but the time as a unit; leave out --unit and --value")
     given = {
@@ -93,12 +100,12 @@ def find_columns(
         raise InputError("--unit, --time and --value must name different columns")
 
     def candidates(role: str) -> list[int]:
-        return given.get(role, [at for at in with_role(table, role) if at not in named])
+        return given.get(role, [at for at in with_role(table, role) if at not in (*named, *aside)])
 
     time_at = _only(table, "time", candidates("time"))
-    taken = {time_at, *named, *with_role(table, "installed")}
+    taken = {time_at, *named, *aside, *with_role(table, "installed")}
     others = [at for at in range(len(table.names)) if at not in taken and has_figure(table.column(at))]
-    series = [at for at in others if not is_summary(table.names[at])]
+    series = [at for at in others if not is_summary(table.names[at])] or others
     times_repeat = _repeats(table, [], time_at) > 0.25
     may_be_wide = table.header is not None and not (unit or value or times_repeat)
     if wide or (may_be_wide and _are_units([table.names[at] for at in series])):
@@ -115,6 +122,18 @@ def find_columns(
     values = candidates("value") or others
     values = [at for at in values if table.names[at]] or values
     return Columns(time_at, [_only(table, "value", values)], units)
+
+
+def measure_columns(table: Table) -> list[int]:
+    """The columns that give each reading's unit of measure. They are often headed "unit" too."""
+
+    def is_measure(cell: Cell) -> bool:
+        return isinstance(cell, str) and standard(cell) in LEVELS and (len(cell) > 1 or cell == "%")
+
+    headed = {
+        at: set(table.column(at)) - {""} for at, name in enumerate(table.names) if _MEASURE.fullmatch(name)
+    }
+    return [at for at, cells in headed.items() if cells and all(map(is_measure, cells))]
 
 
 def is_condition(table: Table, column: int, units: Sequence[int]) -> bool:

@@ -12,7 +12,11 @@ from jaxcbm._io.cells import Cell, quote
 _ORDERS = ("day-first", "month-first")
 _NUMERIC = re.compile(r"(?<![\d:.])(\d{4}|\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)(?![\d:])")
 _YEAR_AND_MONTH = re.compile(r"((?:19|20)\d\d)[-/](\d\d)|(\d\d)/((?:19|20)\d\d)")
-_EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]")
+_EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
+# Spreadsheets write a month and its year so. With only a space between them, the figure may be a day.
+MONTH_AND_SHORT_YEAR = re.compile(r"([^\W\d_]{3,})\.?(?:[-/]| ?['’])(\d\d)")
+_REGION = re.compile(r"\[?\b([A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+)]?$")
+_DOTTED_CLOCK = re.compile(r"(?<=\d) (\d\d?)(?:h(\d\d)\b|\.(\d\d)\.(\d\d)(?=[. ]|$))")
 _CLOCK = re.compile(r"\d\d?:\d\d.*?(?= \d{4}$|$)|\d\d? ?[ap]\.?m\b.*")
 # In English, German, French, Spanish, Italian, Portuguese, Dutch and the Scandinavian languages.
 _MONTHS = (
@@ -78,18 +82,37 @@ def _in_utc(date: datetime.datetime) -> datetime.datetime:
 
 @functools.lru_cache(2**14)
 def _dates_in_text(text: str) -> dict[str, datetime.datetime]:
-    if re.match(r"\d{4}-\d\d-\d\d", text):
+    if region := _REGION.search(text):
+        return _in_region(text[: region.start()].strip(), region[1])
+    if re.match(r"\d{4}-\d\d-\d\d|\d{8}T", text):
         with contextlib.suppress(ValueError, OverflowError):
             return dict.fromkeys(_ORDERS, _in_utc(datetime.datetime.fromisoformat(text.upper())))
     if month := _YEAR_AND_MONTH.fullmatch(text):
         text = f"{month[1] or month[4]}-{month[2] or month[3]}-01"
-    text = re.sub(r" ?\(.*\)$", "", _EAST_ASIAN.sub(r"\1-\2-\3 ", text).strip()).casefold()
+    if month := MONTH_AND_SHORT_YEAR.fullmatch(text):
+        text = f"1 {month[1]} {month[2]}"
+    text = _EAST_ASIAN.sub(lambda date: f"{date[1]}-{date[2]}-{date[3] or 1} ", text)
+    text = re.sub(r" ?\(.*\)$", "", text.strip()).casefold()
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
-    text = re.sub(r"(?<=\d\d[a-z]{3}\d{4}):", " ", text)  # as SAS writes it
+    text = re.sub(r"(?<=[a-z])(/?\d{4}):", r"\1 ", text)  # as SAS and web servers write it
+    text = re.sub(r"\b([ap])\.m\.", r"\1m", text)
+    if ":" not in text and re.search("[a-z]", text):
+        text = _DOTTED_CLOCK.sub(lambda time: f" {':'.join(filter(None, time.groups()))}", text)
     clock = _CLOCK.search(text)
     day = text.replace(clock[0], " ") if clock else text
     dates = {order: _parsed(*parts, clock[0] if clock else "") for order, parts in _days(day).items()}
     return {order: date for order, date in dates.items() if date is not None}
+
+
+def _in_region(text: str, region: str) -> dict[str, datetime.datetime]:
+    """A date and time by the clocks of a region such as Europe/Berlin, unless it gives its own offset."""
+    from dateutil import tz
+
+    dates = dates_in(text)
+    if not dates or re.search(r":\d\d(\.\d+)? ?([-+]\d|Z)", text):
+        return dates
+    zone = tz.gettz(region)
+    return {order: _in_utc(date.replace(tzinfo=zone)) for order, date in dates.items() if zone}
 
 
 def _days(text: str) -> dict[str, tuple[str, str, str]]:
@@ -99,8 +122,12 @@ def _days(text: str) -> dict[str, tuple[str, str, str]]:
     if len(figures) > 3 or not figures:
         return {}
     words = [word for word in re.findall(r"[^\W\d_]+", text) if word not in _FILLERS]
-    # A weekday comes first, and may be spelled as a month is: "mar. 2 nov. 2021".
-    month = None if numeric or not words else _month(words.pop())
+    words = [word for word in words if word.upper() not in (*_ZONES, "UTC", "GMT", "Z")]
+    # A weekday that is spelled as a month is comes first: "mar. 2 nov. 2021".
+    month = None
+    if not numeric and (named := [word for word in words if _month(word)]):
+        month = _month(named[-1])
+        words.remove(named[-1])
     if not all(re.search(rf"\b{word}", _WEEKDAYS) and len(word) > 1 for word in words):
         return {}
     if numeric:

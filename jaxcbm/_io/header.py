@@ -3,9 +3,9 @@
 import statistics
 from collections.abc import Callable
 
-from jaxcbm._io.cells import is_missing, show
+from jaxcbm._io.cells import Cell, is_missing, show
 from jaxcbm._io.measures import is_unit, unit_in
-from jaxcbm._io.rows import Row, has_figure, is_figure
+from jaxcbm._io.rows import Row, has_figure
 
 _UNIT_LABELS = ("unit", "units", "unit:", "units:", "uom", "text", "id", "no.", "#")
 
@@ -43,6 +43,23 @@ def find_header(rows: list[Row], is_name: Callable[[str], bool]) -> int:
     return header
 
 
+def joined(header: Row, row: Row) -> Row | None:
+    """The one header that these two rows make, if a heading of the first spans several of the second."""
+    cells: list[Cell] = []
+    spanning = ""
+    for at in range(max(len(header.cells), len(row.cells))):
+        upper, lower = header.cell(at), row.cell(at)
+        if lower in ("", upper):
+            cells.append(upper)
+            continue
+        if upper != "":
+            spanning = show(upper) if header.cell(at + 1) == "" and row.cell(at + 1) != "" else ""
+        if not spanning or not any(cells):
+            return None
+        cells.append(f"{show(lower)} ({unit})" if (unit := unit_in(spanning)) else lower)
+    return Row(row.number, cells) if spanning else None
+
+
 def gives_units(header: Row, row: Row, below: list[Row]) -> bool:
     """Whether this row, under the header, holds the columns' units of measure."""
     given = _units(header, row)
@@ -50,12 +67,11 @@ def gives_units(header: Row, row: Row, below: list[Row]) -> bool:
         return False
     if not all(header.cell(column) != "" for column in given):
         return False
+    known = {column for column, text in given.items() if is_unit(text)}
+    over_figures = {column for column in given if has_figure(other.cell(column) for other in below[:20])}
     # A unit that is not known is believed over figures, in a row that names nothing.
-    is_unnamed = 0 not in given and any(map(is_unit, given.values()))
-    return all(
-        is_unit(text) or (is_unnamed and any(is_figure(other.cell(column)) for other in below[:20]))
-        for column, text in given.items()
-    )
+    believed = known | over_figures if known and 0 not in given else known
+    return believed == given.keys() or len(known & over_figures) > 1
 
 
 def with_units(header: Row, row: Row) -> list[str]:

@@ -12,6 +12,7 @@ from jaxcbm._io.dates import dates_in
 from jaxcbm._io.rows import ROW_LIMIT, SAMPLE, Row, has_figure, is_figure
 from jaxcbm._io.summaries import is_summary
 from jaxcbm._io.tables import Table
+from jaxcbm._model.series import are_years
 
 _DITTO_MARKS = ('"', "''", "〃", "”", "“", "„", "ditto", '-"-')
 
@@ -48,7 +49,9 @@ def drop_side_block(table: Table, kept: Iterable[int]) -> None:
     if gap < width and has_summary and 2 * len(beside) < len(table.rows) and all(at < gap for at in kept):
         rows = [Row(row.number, row.cells[:gap]) for row in table.rows]
         table.reshape(table.names[:gap], rows)
-        table.notes.append(f"Left out the totals or averages beside the table, from column {gap + 2} on.")
+        table.notes.append(
+            f"Left out the totals or averages beside the table, from column {table.place(gap + 1)} on."
+        )
 
 
 def time_headings(table: Table, *, asked: bool) -> dict[int, Cell]:
@@ -77,6 +80,9 @@ def _time_in(heading: Cell) -> Cell:
     if not isinstance(heading, str) or dates_in(heading) or numbers_in(heading):
         return heading
     text = re.sub(r"[(\[].*?[)\]]", lambda unit: unit[0][1:-1] * _is_time(unit[0][1:-1]), heading).strip()
+    text = re.sub(r"(?i)^(?:at|after) |^FY ?(?=\d{4}$)", "", text)
+    if (named := re.fullmatch(r"(\d{4})[ _](\D+)", text)) and role_of(named[2]) == "value":
+        return named[1] if are_years(int(named[1])) else ""
     word, rest = re.fullmatch(r"([^\W\d_]*)[ _=:]*(?:(?:at|after|on) )?(.*)", text).groups()  # type: ignore[union-attr]
     figure, unit = measures.split_unit(rest)
     if word and role_of(word) not in ("time", "value") and not _is_time(word):
@@ -102,8 +108,11 @@ def stack(table: Table, times: dict[int, Cell]) -> None:
     labels = [at for at in labels if at not in summaries]
     if strays := [at for at in labels if min(times) < at < max(times) and has_figure(table.column(at))]:
         cause = f"{quote(table.names[strays[0]])} stands among the dates or ages, and is neither"
-        raise InputError(f"{table.path}, column {strays[0] + 1}: {cause}; mend it, or move the column aside")
-    if others := [at for at in labels if at > max(times) and has_figure(table.column(at))]:
+        raise InputError(
+            f"{table.path}, column {table.place(strays[0])}: {cause}; mend it, or move the column aside"
+        )
+    unread = [at for at in labels if at > max(times) or (at and role_of(table.names[at]) in (None, "value"))]
+    if others := [at for at in unread if has_figure(table.column(at))]:
         table.notes.append(
             f"Not read as a date or an age: {', '.join(quote(table.names[at]) for at in others)}."
         )

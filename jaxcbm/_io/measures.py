@@ -4,10 +4,13 @@ import re
 
 # The spellings of each unit. The first stands for the rest.
 _TIMES = (
-    "second sec s, minute min, hour hr h, day d, week wk, month mo mth, year yr y a, cycle, kilocycle, "
-    "megacycle, km, mile mi"
+    "second sec s, minute min, hour hr h, day d, week wk, month mo mth, year yr y a jahr jahre, cycle, "
+    "kilocycle, megacycle, km, mile mi"
 )
-_LEVELS = 'mm, cm, µm μm um micron, nm, m, inch inches in ", mil thou, ft, % percent pct'
+_LEVELS = (
+    "mm millimetre millimeter, cm centimetre centimeter, µm μm um micron micrometre micrometer, nm, m, "
+    'inch inches in ", mil thou, ft, % percent pct'
+)
 _OTHERS = "ppm, ppb, g, mg, kg, mm/s, db, bar, psi, kpa, mpa, °c, °f, ohm ω, v, mv, ma, hz, ah, mah, lux"
 _MONEY = "eur € euro, usd $ us$, gbp £, jpy ¥, chf, sek, nok, dkk, pln, cad, aud, inr ₹, cny, brl r$"
 
@@ -54,6 +57,16 @@ def without_unit(heading: str) -> str:
 def is_unit(text: str) -> bool:
     """Whether a cell holds nothing but a unit: a known one, or any in brackets."""
     return bool(standard(text) or _BRACKETED.fullmatch(text))
+
+
+def shared_unit(texts: set[str]) -> str:
+    """The word that follows the figure in every one of several texts, or else ""."""
+    words = set()
+    for text in texts:
+        if not (parts := re.fullmatch(r"-?[\d.,]+ ([^\d\s]+)", text)):
+            return ""
+        words.add(parts[1])
+    return words.pop() if len(words) == 1 and len(texts) > 2 else ""
 
 
 def split_unit(text: str, stated: str = "") -> tuple[str, str]:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcbm._errors import InputError
-from jaxcbm._io.cells import quote
 from jaxcbm._io.columns import Columns, role_of
 from jaxcbm._io.rows import Row
 from jaxcbm._io.tables import Table
@@ -62,9 +61,9 @@ def naming_columns(
             continue
         if is_place and not given:
             return units
-        flag = ",".join(table.names[at] or str(at + 1) for at in units)
+        flag = ",".join(table.names[at] or table.place(at) for at in units)
         cause = "has several readings at one time" if merged.clashes else "goes back and forth"
-        advice = f"pass --unit {flag!r} if each {quote(table.names[more[-1]])} is a unit of its own"
+        advice = f"pass --unit {flag!r} if these columns together name a unit"
         if merged.clashes:
             raise InputError(f"{table.path}: a unit {cause}; {advice}")
         table.notes.append(f"A unit {cause}; {advice}.")

@@ -9,7 +9,16 @@ import numpy as np
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._io import ages, layouts
 from jaxcbm._io.cells import quote, show
-from jaxcbm._io.columns import Columns, find_columns, is_condition, role_of, unit_columns, with_role
+from jaxcbm._io.columns import (
+    Columns,
+    find_columns,
+    is_condition,
+    measure_columns,
+    role_of,
+    unit_columns,
+    with_role,
+)
+from jaxcbm._io.dates import MONTH_AND_SHORT_YEAR
 from jaxcbm._io.lives import Records, split_at_jumps, split_at_restarts
 from jaxcbm._io.naming import names_in, naming_columns
 from jaxcbm._io.rows import ROW_LIMIT, has_figure
@@ -77,12 +86,16 @@ def read_readings(
         decimal=decimal,
         dates=dates,
     )
-    columns, is_across = _arranged(table, unit, time, value, where, wide=wide, across=across)
+    columns, is_across = _arranged(table, unit, time, value, where, installed, wide=wide, across=across)
     dated = table.holds_dates(columns.time)
     if columns.units and not where:
         table.notes += _conditions(table, columns)
     select(table, where)
     records = _records(table, columns, dated=dated)
+    for at in measure_columns(table):
+        layouts.require_one_unit(table, {table.text(row, at) for row in records.rows})
+    if dated and MONTH_AND_SHORT_YEAR.fullmatch(first := table.text(records.rows[0], columns.time)):
+        table.notes.append(f"Dates such as {first!r} are read as a month and a year.")
     if not columns.is_wide:
         units = naming_columns(table, columns, records.rows, records.time, records.value, given=bool(unit))
         columns, records = (
@@ -120,6 +133,7 @@ def _arranged(
     time: str | None,
     value: str | None,
     where: Sequence[str],
+    installed: str | None,
     *,
     wide: bool,
     across: bool,
@@ -141,7 +155,8 @@ def _arranged(
         time, value = table.names[-2:]
     else:
         layouts.require_header(table)
-    return find_columns(table, unit, time, value, wide), bool(headings)
+    aside = [*ages.column_named(table, installed), *measure_columns(table)]
+    return find_columns(table, unit, time, value, wide, aside), bool(headings)
 
 
 def _records(table: Table, columns: Columns, *, dated: bool) -> Records:

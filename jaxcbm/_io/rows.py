@@ -30,7 +30,9 @@ class Row(NamedTuple):
 
 
 def is_figure(cell: Cell) -> bool:
-    """Whether the cell is a date, or a number with or without a unit."""
+    """Whether the cell is a date, a number with or without a unit, or a formula that would give one."""
+    if isinstance(cell, Uncalculated):
+        return True
     return bool(numbers_in(cell) or dates_in(cell) or numbers_in(split_unit(str(cell))[0]))
 
 

@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from jaxcbm._errors import InputError
-from jaxcbm._io.cells import numbers_in, show
+from jaxcbm._io.cells import numbers_in, quote, show
+from jaxcbm._io.rows import listed_rows
 from jaxcbm._io.tables import Table
 
 
@@ -27,6 +28,9 @@ def select(table: Table, where: Sequence[str]) -> None:
         kept = [row for row in table.rows if show(row.cell(column)) in wanted]
         if len(kept) < len(table.rows):
             table.skipped["by --where"] += len(table.rows) - len(kept)
+        if blank := [row.number for row in table.rows if show(row.cell(column)) in {"", '"'} - wanted]:
+            name, rows = quote(table.names[column]), listed_rows(blank)
+            table.notes.append(f"{name} is empty or a ditto mark in {rows}, which --where left out.")
         table.rows = kept
 
 

@@ -1,6 +1,7 @@
 """A table with named columns, from a text file or a workbook as people really save it."""
 
 import datetime
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from jaxcbm._io import cells, measures
 from jaxcbm._io.cells import Cell, Formatted, Uncalculated, quote
 from jaxcbm._io.dates import dates_in, order_shown, to_date
 from jaxcbm._io.delimited import delimited_rows
-from jaxcbm._io.header import find_header, gives_units, with_units
+from jaxcbm._io.header import find_header, gives_units, joined, with_units
 from jaxcbm._io.rows import SAMPLE, Row, is_figure, listed_rows
 from jaxcbm._io.summaries import summary_rows
 from jaxcbm._io.text import PathLike, decode, read_bytes
@@ -53,7 +54,7 @@ class Table:
             decimal: "point" or "comma", if the file does not show which.
             dates: "day-first" or "month-first", if the file does not show which.
         """
-        self.path, self.dates, self._decimal = path, dates, DECIMAL_MARKS[decimal] if decimal else None
+        self.path, self.dates, self.decimal = path, dates, DECIMAL_MARKS[decimal] if decimal else None
         rows, self._delimiter, self.notes = _read_rows(path, sheet)
         if not rows:
             raise InputError(f"{path} is empty")
@@ -64,9 +65,12 @@ class Table:
                 "empty": rows[-1].number - rows[top].number - len(rows[top + 1 :]),
             }
         )
-        self.header = None if figures_in is not None and is_figure(rows[top].cell(figures_in)) else rows[top]
-        names, self.rows = self._split_off_header(rows[top:])
+        has_header = figures_in is None or not is_figure(rows[top].cell(figures_in))
+        self._margin, body = _without_margin(rows[top:])
+        self.header = body[0] if has_header else None
+        names, self.rows = self._split_off_header(body)
         self._skip("with a comment", lambda row: len(row.cells) == 1 and str(row.cells[0]).startswith("# "))
+        self._skip("of dashes", lambda row: not any(str(cell).strip("-–—=") for cell in row.cells))
         if not self.rows:
             raise InputError(f"{path} has no rows under its header, which is row {rows[top].number}")
         if summaries := summary_rows(self.rows, len(names)):
@@ -77,10 +81,16 @@ class Table:
 
     def _split_off_header(self, rows: list[Row]) -> tuple[list[str], list[Row]]:
         if self.header is None:
-            return [str(at + 1) for at in range(max(len(row.cells) for row in rows[:2]))], rows
-        names, height = list(map(cells.show, self.header.cells)), 1
-        if len(rows) > 2 and gives_units(self.header, rows[1], rows[2:SAMPLE]):
-            names, height = with_units(self.header, rows[1]), 2
+            return [self.place(at) for at in range(max(len(row.cells) for row in rows[:2]))], rows
+        height = 1
+        if len(rows) > 2 and not gives_units(self.header, rows[1], rows[2:SAMPLE]):
+            both = joined(self.header, rows[1])
+            self.header, height = both or self.header, 2 if both else 1
+        self.names = names = list(map(cells.show, self.header.cells))
+        for at in range(len(names)):
+            self._calculated(self.header, at)
+        if len(rows) > height + 1 and gives_units(self.header, rows[height], rows[height + 1 : SAMPLE]):
+            names, height = with_units(self.header, rows[height]), height + 1
         names[0], self.rows = names[0].removeprefix("# "), rows[height:]
         headings = [row.cells for row in rows[:height]]
         self._skip("repeating the header", lambda row: row.cells in headings)
@@ -99,7 +109,8 @@ class Table:
             return [row.cell(at) for row in rows]
 
         # These keep to the rows given here, so rows that are left out later still settle the spelling.
-        self._parts = cache(lambda at: [_parts(cell, measures.unit_in(names[at])) for cell in column(at)])
+        self._stated = cache(lambda at: _stated_unit(names[at], column(at)))
+        self._parts = cache(lambda at: [_parts(cell, self._stated(at)) for cell in column(at)])
         self._date_order = cache(lambda at: self.dates or order_shown(column(at)))
         self._marks_shown = cache(lambda at: cells.marks_shown(figure for figure, _ in self._parts(at)))
         self._mark, self._units = cache(self._find_mark), cache(self._count_units)
@@ -118,10 +129,14 @@ class Table:
     def matches(self, name: str) -> list[int]:
         """The columns that `named` could mean."""
         key, titles = " ".join(name.split()).casefold(), [title.casefold() for title in self.names]
-        numbers = [str(at + 1) for at in range(len(titles))]
+        numbers = map(self.place, range(len(titles)))
         spellings = titles, map(measures.without_unit, titles), numbers
         found = ([at for at, title in enumerate(spelled) if title == key] for spelled in spellings)
         return next(filter(None, found), [])
+
+    def place(self, column: int) -> str:
+        """A column's number in the file."""
+        return str(self._margin + column + 1)
 
     def listing(self) -> str:
         """The columns' names, for a message."""
@@ -166,11 +181,11 @@ class Table:
         def convert(cell: Cell) -> tuple[float, str]:
             if not (values := cells.numbers_in(cell)) and dates_in(cell):
                 raise InputError(f"{quote(cell)} is a date, not a number")
-            figure, unit = _parts(cell, "" if values else measures.unit_in(self.names[column]))
-            if self._decimal is None and len(set(values.values())) == 1:
+            figure, unit = _parts(cell, "" if values else self._stated(column))
+            if self.decimal is None and len(set(values.values())) == 1:
                 return cells.finite(cell, float(values.popitem()[1])), unit
-            mark = self._decimal or self._mark(column)
-            return float(cells.to_number(figure, mark, strict=bool(self._decimal))), unit
+            mark = self.decimal or self._mark(column)
+            return float(cells.to_number(figure, mark, strict=bool(self.decimal))), unit
 
         return self._converted(row, column, convert) or (None, "")
 
@@ -179,15 +194,16 @@ class Table:
         return self._converted(row, column, lambda cell: to_date(_spaced(cell), self._date_order(column)))
 
     def holds_dates(self, column: int) -> bool:
-        """Whether the column has more dates than numbers. Under a heading that says so, 20210324 is one."""
+        """Whether the column has more dates than numbers. 20210324, 202103 and 03.2021 may be either."""
         sample = [cell for cell in self.column(column) if cell != ""][:SAMPLE]
-        if re.search("date|datum|day", self.names[column], re.IGNORECASE):
+        is_plain = len(set(sample)) > 3 and all(dates_in(_spaced(cell)) for cell in sample)
+        if is_plain or re.search("date|datum|day|month", self.names[column], re.IGNORECASE):
             sample = list(map(_spaced, sample))
         return sum(map(bool, map(dates_in, sample))) > sum(map(bool, map(cells.numbers_in, sample)))
 
     def error(self, row: Row, column: int | None, cause: str) -> InputError:
         """An error about a cell, or a whole row."""
-        name = "" if column is None else f", column {quote(self.names[column] or str(column + 1))}"
+        name = "" if column is None else f", column {quote(self.names[column] or self.place(column))}"
         return InputError(f"{self.path}, row {row.number}{name}: {cause}")
 
     def require_aligned(self, row: Row) -> None:
@@ -252,6 +268,18 @@ def _read_rows(path: PathLike, sheet: str | None) -> tuple[list[Row], str | None
     return *delimited_rows(decode(data, path), path), []
 
 
+def _without_margin(rows: list[Row]) -> tuple[int, list[Row]]:
+    """How many empty columns stand to the left of the table, and its rows without them."""
+    margin = next(at for at in itertools.count() if any(row.cell(at) != "" for row in rows))
+    return margin, [Row(row.number, row.cells[margin:]) for row in rows] if margin else rows
+
+
+def _stated_unit(heading: str, column: list[Cell]) -> str:
+    """The unit in a column's heading, or else the one that all its cells bear, known or not."""
+    texts = {cell for cell in column if isinstance(cell, str) and cell != "0" and not cells.is_missing(cell)}
+    return measures.unit_in(heading) or measures.shared_unit(texts)
+
+
 def _parts(cell: Cell, stated: str) -> tuple[Cell, str]:
     """A cell's figure and its unit. `stated` is that of the heading."""
     if not isinstance(cell, str):
@@ -261,6 +289,7 @@ def _parts(cell: Cell, stated: str) -> tuple[Cell, str]:
 
 
 def _spaced(cell: Cell) -> Cell:
-    """20210324 as 2021-03-24."""
-    compact = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", cells.show(cell))
-    return "-".join(compact.groups()) if compact else cell
+    """20210324 as 2021-03-24, and 202103 or 03.2021 as 2021-03."""
+    text = re.sub(r"^(\d\d)\.(\d{4})$", r"\2\1", cells.show(cell))
+    compact = re.fullmatch(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(\d\d)?", text)
+    return "-".join(filter(None, compact.groups())) if compact else cell

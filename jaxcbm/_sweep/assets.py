@@ -21,6 +21,7 @@ _RATIOS = ("interest", "growth")
 _LEVELS = ("d_cm", "start", "sigma", "bias")
 # Read as Windows-1252, another code page (or damaged UTF-8) gives runs of accented letters and signs.
 _GARBLED = re.compile("[\x80-\xff]{3}|[ÂÃ][\x80-\xbf]")
+_MULTIPLE = re.compile(r"^[kKMT] ?([€$£]|EUR|USD|GBP|CHF)|[€$£] ?[kKmM]$|000|thousand|million")
 _TABLES = ("process", "noise", "costs", "cost")
 
 
@@ -112,10 +113,14 @@ def read_fleet(
         stated = measures.unit_in(table.names[column])
         if cause := _other_unit(study, name, stated):
             table.notes.append(f"Column {quote(table.names[column])} {cause}.")
+        elif _is_price(name) and _MULTIPLE.search(stated) and stated != study.units.money:
+            table.notes.append(
+                f"Column {quote(table.names[column])} is in {stated}, and nothing is converted."
+            )
         elif name.endswith(_RATIOS) and measures.same(stated, "%"):
             table.notes.append(f"Column {quote(table.names[column])} is read in per cent, so 5 is 0.05.")
     assets = [_asset(table, row, texts, numbers, study) for row in table.rows]
-    headings = [table.names[column] or f"column {column + 1}" for column in texts]
+    headings = [table.names[column] or f"column {table.place(column)}" for column in texts]
     return Fleet(
         assets, ["id" if _spelled(name) == "id" else name for name in headings], list(numbers), table
     )
@@ -161,10 +166,13 @@ def _asset(table: Table, row: Row, texts: Sequence[int], columns: dict[str, int]
         with noting_faults():
             if (value := _number(table, row, column, name, study)) is not None:
                 numbers[name] = value
+    for column in (column for column in texts if _spelled(table.names[column]) == "id"):
+        with noting_faults():
+            table.text(row, column)
     if not faults:
         with noting_faults():
             study.replace(numbers)
-    # A formula with no result is copied as its text, which no one takes for a value.
+    # Any other formula with no result is copied as its text, which no one takes for a value.
     return Asset(
         row.number, [show(row.cell(column)) for column in texts], numbers, "; ".join(dict.fromkeys(faults))
     )

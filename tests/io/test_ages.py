@@ -41,6 +41,28 @@ def test_dates_count_from_a_year_and_may_be_compact(read):
     assert list(read("date,wear\n20210105,1\n20210201,2\n", installed="2021").time) == [4, 31]
 
 
+@pytest.mark.parametrize("spelling", ["%b-%y", "%B '%y", "%m.%Y", "%Y%m", "%Y%m%d", "%Y年%m月"])
+def test_months_are_dates_and_not_numbers(read, spelling):
+    months = [datetime.date(2021, month, 1).strftime(spelling) for month in (1, 2, 3, 5)]
+    for content in text(["time", "wear"], *zip(months, "0123", strict=True)), text(["id", *months], "A0123"):
+        readings = read(content)
+        assert list(readings.time) == [0, 31, 59, 120]
+        assert ("a month and a year" in " ".join(readings.notes)) == spelling.endswith("%y")
+
+
+def test_the_column_of_installation_is_not_taken_for_the_time(read):
+    assert histories(read(with_column(YEARS, "start year", 2004), installed="start year")) == histories(
+        read(YEARS, installed="2004")
+    )
+
+
+def test_an_installation_that_reads_in_two_ways_is_not_guessed(read):
+    content = "km,wear\n120010,1\n120020,2\n"
+    with pytest.raises(cbm.InputError, match="could be 120 or 120000"):
+        read(content, installed="120.000")
+    assert list(read(content, installed="120.000", decimal="comma").time) == [10, 20]
+
+
 @pytest.mark.parametrize("start", [None, 8])
 def test_a_meter_counts_from_the_reading_at_which_each_unit_is_new(read, start):
     readings = read(ODOMETER, start=start)

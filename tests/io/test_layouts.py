@@ -34,6 +34,17 @@ LAYOUTS = {
         "beside",
     ),
     "a remark beside": (text(HEADER, [*ROWS[0], "", "Average", 10.9], *ROWS[1:]), ""),
+    "a total in other words": (WALL + "*** Average thickness ***,6,10.9\nAll 8 pipes,,\n", "rows 58, 59"),
+    "a sum in another language": (WALL + "Yhteensä,336,598.13\n", "row 58 (Yhteensä)"),
+    "a unit that is named like a total": (WALL.replace("P8", "Total west"), ""),
+    "a total on the right": (text(*(row[::-1] for row in (HEADER, *ROWS)), [609.5, 336, "Total"]), "row 58"),
+    "a rule under the header": (text(HEADER, ["--", "----", "---"], *FIRST_ROW_ONLY), "1 of dashes"),
+    "units and a word": (text(["id", "age", "thickness"], ["name", "years", "millimetres"], *ROWS), ""),
+    "a margin": ("Survey\n" + text(*(["", *row] for row in (HEADER, ["unit", "a", "mm"], *ROWS))), ""),
+    "a column of units": (text(["id", "age", "wall", "unit"], *([*row, "mm"] for row in ROWS)), ""),
+    "an unknown unit": (text(["id", "age", "level"], *([a, b, f"{c} mg/l"] for a, b, c in ROWS)), ""),
+    "a heading over the ages": ("id,Age (years)\n" + across("", "{}"), ""),
+    "ages across, with margins": (across("id", "after {} h", ["All"]) + "All" + ",11" * 8, "row 10 (All)"),
     "a row of units": ((CASES / "units_row.csv").read_text(), ""),
     "units in brackets": (text(["id", "age", "thickness"], ["-", "[a]", "[mm]"], *ROWS), ""),
     "units in the cells": (
@@ -51,10 +62,10 @@ LAYOUTS = {
     "ages across, under a title": ("Survey,2021\n\n" + across("pipe", "wear at {} h"), "above the header"),
     "a column a unit, and their mean": (
         text(
-            ["age", *(unit[0][0] for unit in UNITS), "Mean"],
+            ["age", *(unit[0][0] for unit in UNITS), "Mean thickness"],
             *([AGES[at], *(unit[at][2] for unit in UNITS), 11] for at in range(7)),
         ),
-        "Left out the totals or averages: 'Mean'",
+        "Left out the totals or averages: 'Mean thickness'",
     ),
 }
 
@@ -81,6 +92,18 @@ def test_dates_as_headings_give_days():
 def test_columns_are_taken_by_number_with_or_without_a_header(read):
     for content in text(*ROWS), WALL:
         assert histories(read(content, unit="1", time="2", value="3")) == histories(read(WALL))
+
+
+def test_column_numbers_count_the_margin(read):
+    content = text(*(["", *row] for row in ROWS))
+    assert histories(read(content, unit="2", time="3", value="4")) == histories(read(WALL))
+
+
+def test_a_column_of_units_must_agree(read):
+    content = text([*HEADER, "UoM"], *([*row, "mil" if row[0] == "P3" else "mm"] for row in ROWS))
+    with pytest.raises(cbm.InputError, match="readings in mil and in mm"):
+        read(content)
+    assert len(read(content, where=["uom=mm"]).time) == 49
 
 
 def test_a_column_that_may_complete_the_name_is_offered(read):
@@ -117,6 +140,14 @@ def test_lone_quotes_merge_no_assets(fleet):
         ("B", '"', 2),
         ("C", '"', 3),
         ("D", '8"', 1.5),
+    ]
+
+
+def test_a_fleet_remarks_on_what_could_mislead(fleet):
+    found = fleet("site,id,costs.perfect (kEUR)\nnorth,A,3\n,B,4\nsouth,C,5\n", where=["site=north"])
+    assert found.remarks()[2:] == [
+        "'site' is empty or a ditto mark in row 3, which --where left out.",
+        "Column 'costs.perfect (kEUR)' is in kEUR, and nothing is converted.",
     ]
 
 

@@ -114,7 +114,9 @@ def test_any_numbers_survive_any_convention(tmp_path_factory, values, delimiter,
      "Wed Mar 24 2021 02:00:00 GMT+0200 (Eastern European Time)", "Tue, 23 Mar 2021 19:00:00 -0500",
      "March 23, 2021 at 8:00 PM EDT", "24 March 2021 03:00 UTC+3", "2021-03-24 00:00:00 UTC",
      "Mittwoch, 24. März 2021", "mercredi 24 mars 2021", "24 de marzo de 2021", "2021年3月24日",
-     "Mar. 24, 2021 12 am", "Wed 24/03/2021"],
+     "Mar. 24, 2021 12 am", "Wed 24/03/2021", "24 Mar 2021 Wed", "24 Mar 2021 UTC", "20210324T000000Z",
+     "24 Mar 2021 01:00 Europe/Berlin", "2021-03-24T01:00+01:00[Europe/Berlin]", "24 mars 2021 00h00",
+     "24-MAR-21 12.00.00.000000 AM", "24/Mar/2021:01:00:00 +0100", "March 24, 2021 at 12:00 a.m. GMT"],
 )  # fmt: skip
 def test_dates_as_people_write_them(text):
     assert to_date(text, None) == datetime.datetime(2021, 3, 24)
@@ -122,7 +124,7 @@ def test_dates_as_people_write_them(text):
 
 @pytest.mark.parametrize(
     "text",
-    ["March 24", "Mar-21", "Pump 12 2021", "24 jui 2021", "24 March 2021 10:00 XYZ", "12:30:00", "1.2.3"],
+    ["March 24", "Mar 21", "Pump 12 2021", "24 jui 2021", "24 March 2021 10:00 XYZ", "12:30:00", "1.2.3"],
 )
 def test_no_part_of_a_date_is_guessed(text):
     assert dates_in(text) == {}

@@ -13,7 +13,7 @@ from jaxcbm._io.readings import read_readings
 from jaxcbm._io.tables import Table
 from jaxcbm._io.workbooks.sheet import formatted
 from jaxcbm._sweep.assets import read_fleet
-from tests.walls import CASES
+from tests.walls import CASES, histories
 
 BLADE = cbm.example("blade")
 
@@ -100,6 +100,35 @@ def test_formulas_that_were_never_calculated_are_refused_by_cell(tmp_path):
     table = Table(rewritten(CASES / "shown.ods", tmp_path / "a.ods", unsaved))
     with pytest.raises(cbm.InputError, match=r"row 3, column 'twice': the formula .* was never calculated"):
         table.number(table.rows[0], 6)
+
+
+def workbook(path, *rows, merged=()):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for cells in merged:
+        book.active.merge_cells(cells)
+    book.save(path)
+    return path
+
+
+def test_a_formula_with_no_result_is_refused_as_a_heading_a_whole_column_or_an_id(tmp_path):
+    path = tmp_path / "a.xlsx"
+    for rows in (
+        [["id", 1, 2, "=C1+1"], ["A", 1, 2, 3], ["B", 2, 3, 4]],
+        [["age", "P1", "P2", "P3"], [1, 1, 2, "=B2"], [2, 2, 3, "=B3"]],
+    ):
+        with pytest.raises(cbm.InputError, match="was never calculated"):
+            read_readings(workbook(path, *rows))
+    assets = read_fleet(workbook(path, ["id", "d_cm"], [1, 18], ["=A2+1", 19]), BLADE).assets
+    assert ["never calculated" in asset.fault for asset in assets] == [False, True]
+
+
+def test_a_heading_that_is_merged_over_the_dates_gives_their_unit(tmp_path):
+    dates = [datetime.datetime(2021, 3, day) for day in (1, 11)]
+    rows = ["id", "Thickness (mm)"], [None, *dates], ["A", 12, 11], ["B", 12, 10]
+    readings = read_readings(workbook(tmp_path / "a.xlsx", *rows, merged=["A1:A2", "B1:C1"]))
+    assert (histories(readings), readings.level_unit) == ([[[0, 12], [10, 10]], [[0, 12], [10, 11]]], "mm")
 
 
 def test_a_merged_range_holds_for_all_its_rows():
