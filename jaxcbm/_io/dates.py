@@ -112,7 +112,9 @@ def _in_region(text: str, region: str) -> dict[str, datetime.datetime]:
     if not dates or re.search(r":\d\d(\.\d+)? ?([-+]\d|Z)", text):
         return dates
     zone = tz.gettz(region)
-    return {order: _in_utc(date.replace(tzinfo=zone)) for order, date in dates.items() if zone}
+    with contextlib.suppress(OverflowError):
+        return {order: _in_utc(date.replace(tzinfo=zone)) for order, date in dates.items() if zone}
+    return {}
 
 
 def _days(text: str) -> dict[str, tuple[str, str, str]]:

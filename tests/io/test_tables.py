@@ -124,8 +124,9 @@ def test_dates_as_people_write_them(text):
 
 @pytest.mark.parametrize(
     "text",
-    ["March 24", "Mar 21", "Pump 12 2021", "24 jui 2021", "24 March 2021 10:00 XYZ", "12:30:00", "1.2.3"],
-)
+    ["March 24", "Mar 21", "Pump 12 2021", "24 jui 2021", "24 March 2021 10:00 XYZ", "12:30:00", "1.2.3",
+     "24 March 2021 10:00 Mars/Olympus", "0001-01-01 00:30 Europe/Berlin"],
+)  # fmt: skip
 def test_no_part_of_a_date_is_guessed(text):
     assert dates_in(text) == {}
 
