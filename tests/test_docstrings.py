@@ -22,22 +22,6 @@ METHODS = (
 PUBLIC |= {name: getattr(PUBLIC[name.split(".")[0]], name.split(".")[1]) for name in METHODS}
 # These examples compile programs that no other test needs.
 SLOW = ("plot.cost_against_risk",)
-# These docstrings are not yet complete.
-PENDING = {
-    *("Evaluation", "Optimum", "Resolution", "Robustness", "Uncertainty", "Yardsticks"),
-    *("choose_resolution", "conditional_probabilities", "cost_rate", "endings", "evaluate", "grid"),
-    *(
-        "optimize",
-        "optimize_schedule",
-        "risk_curve",
-        "robustness",
-        "sensitivity",
-        "uncertainty",
-        "yardsticks",
-    ),
-    *("Fit", "Fit.study", "Study", "Study.replace", "Study.to_level", "Study.to_wear"),
-    *("example", "fit", "load_study", "sweep"),
-}
 
 
 def lacking(value):
@@ -76,7 +60,7 @@ def test_what_a_docstring_lacks_is_found():
     assert lacking(scale) == ["Returns", "Raises", "Example", "by", "factor"]
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if name not in PENDING])
+@pytest.mark.parametrize("name", PUBLIC)
 def test_a_docstring_is_complete(name):
     assert lacking(PUBLIC[name]) == []
 

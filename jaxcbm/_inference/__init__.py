@@ -51,7 +51,6 @@ def fit(
 
     Example:
         >>> import numpy as np
-        >>> import jaxcbm as cbm
         >>> unit, age = np.mgrid[0:16, 1:17]
         >>> wear = np.random.default_rng(1).gamma(2.0, 1 / 4.0, age.shape).cumsum(axis=1)
         >>> fit = cbm.fit(age.ravel(), wear.ravel(), unit.ravel(), exponent=1)

@@ -35,14 +35,11 @@ class Fit(Displayed):
 
     Example:
         >>> import numpy as np
-        >>> import jaxcbm as cbm
         >>> unit, age = np.mgrid[0:16, 1:17]
         >>> wall = 12 - np.random.default_rng(1).gamma(1.2, 0.2, age.shape).cumsum(axis=1)
         >>> fit = cbm.fit(age.ravel(), wall.ravel(), unit.ravel(), exponent=1, start=12)
         >>> fit.direction, fit.names
         ('falling', ('process.shape', 'process.rate'))
-        >>> fit.study(8, cbm.Costs(50, 400, 9000, 60000), sigma=0.25).problem.d_cm
-        4.0
     """
 
     process: Process
@@ -76,6 +73,15 @@ class Fit(Displayed):
 
         Raises:
             InputError: If `d_cm` does not lie ahead of `start`, or sigma is neither given nor determined.
+
+        Example:
+            >>> import numpy as np
+            >>> unit, age = np.mgrid[0:16, 1:17]
+            >>> wall = 12 - np.random.default_rng(1).gamma(1.2, 0.2, age.shape).cumsum(axis=1)
+            >>> fit = cbm.fit(age.ravel(), wall.ravel(), unit.ravel(), exponent=1, start=12)
+            >>> study = fit.study(8, cbm.Costs(50, 400, 9000, 60000), sigma=0.25)
+            >>> study.d_cm, study.problem.d_cm
+            (8.0, 4.0)
         """
         if sigma is None and self.sigma_below is not None:
             raise InputError("the readings cannot tell sigma; give that of the cheap inspection")

@@ -61,7 +61,6 @@ def load_study(path: PathLike) -> Study:
 
     Example:
         >>> import pathlib, tempfile
-        >>> import jaxcbm as cbm
         >>> text = '''
         ... version = 1
         ... d_cm = 10
@@ -107,7 +106,6 @@ def example(name: str) -> Study:
         InputError: If no example has this name.
 
     Example:
-        >>> import jaxcbm as cbm
         >>> blade = cbm.example("blade")
         >>> blade.d_cm, blade.units.level
         (20.0, 'cm')

@@ -38,7 +38,23 @@ class Study:
     in `direction` by the amount of wear. A *level* is a value of the indicator.
 
     Attributes:
-        policy: The policy in use, if the study names one. Its thresholds are levels, as are the `search`'s.
+        problem: What `optimize` and the other functions take.
+        name: A title for the answers.
+        units: The labels `time`, `level` and `money`. Nothing is converted.
+        start: The level of a new unit.
+        direction: "rising" or "falling".
+        fit: The `names` and the `covariance` of the numbers that were fitted to readings, if any were.
+        policy: The policy in use, if the study names one. Its thresholds are levels.
+        search: The limits on a search for the best policy. Its thresholds are levels too.
+
+    Raises:
+        InputError: If `start` or `direction` is invalid, or the policy's stages do not match the gauges.
+
+    Example:
+        >>> wear = cbm.example("blade").problem.replace(d_cm=4)
+        >>> wall = cbm.Study(wear, start=12, direction="falling")
+        >>> print(f"It fails at {wall.d_cm:g} mm.")
+        It fails at 8 mm.
     """
 
     problem: Problem
@@ -68,11 +84,35 @@ class Study:
         return self.to_level(self.problem.d_cm)
 
     def to_level(self, wear: Real) -> Real:
-        """What the indicator shows at this wear."""
+        """What the indicator shows at this wear.
+
+        Args:
+            wear: An amount of wear, such as the threshold of an optimum. It may be an array.
+
+        Returns:
+            The level that lies this far from `start`, in the `direction` of wear.
+
+        Example:
+            >>> wall = cbm.Study(cbm.example("blade").problem, start=30, direction="falling")
+            >>> wall.to_level(16)
+            14.0
+        """
         return self.start + self.sign * wear
 
     def to_wear(self, level: Real) -> Real:
-        """The wear at which the indicator shows this level."""
+        """The wear at which the indicator shows this level.
+
+        Args:
+            level: A value of the indicator, such as a reading. It may be an array.
+
+        Returns:
+            Its distance from `start`, in the `direction` of wear.
+
+        Example:
+            >>> wall = cbm.Study(cbm.example("blade").problem, start=30, direction="falling")
+            >>> wall.to_wear(14)
+            16.0
+        """
         return self.sign * (level - self.start)
 
     def policy_in_levels(self, policy: AnyPolicy) -> AnyPolicy:
@@ -106,7 +146,23 @@ class Study:
         return {**values, "d_cm": self.d_cm, "start": self.start}
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **fields: Any) -> Self:
-        """A checked copy with other `values`, which may be arrays: `replace({"d_cm": 8.5, "start": 12})`."""
+        """A checked copy with other numbers, which are on the indicator's scale, as in a study file.
+
+        Args:
+            changes: New values by dotted name, such as "noise.sigma". They may be arrays.
+            **fields: The same, for names with no dot.
+
+        Returns:
+            The new study. If only `start` changes, the failure level stays where it is.
+
+        Raises:
+            InputError: If a name is unknown, or a value is out of range.
+
+        Example:
+            >>> study = cbm.example("blade").replace({"noise.sigma": 2}, start=5)
+            >>> study.d_cm, study.problem.d_cm
+            (20.0, 15.0)
+        """
         changes = {**(changes or {}), **fields}
         if unknown := [name for name in changes if name not in self.number_names()]:
             raise InputError(f"there is no number {unknown[0]!r}; {suggest(unknown[0], self.number_names())}")

@@ -81,7 +81,6 @@ def sweep(
         LimitError: If the result is too large for the memory or the disk.
 
     Example:
-        >>> import jaxcbm as cbm
         >>> grid = {"tau": [1.5, 2], "d_pm": [6.5], "m": [0]}
         >>> costs = cbm.sweep(cbm.example("example"), {"costs.perfect": [2, 3, 4]}, surface=True, **grid)
         >>> dict(costs["cost_rate"].sizes)
