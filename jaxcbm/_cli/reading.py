@@ -19,7 +19,7 @@ File = Annotated[
     str, typer.Argument(metavar="READINGS", help="A CSV, xlsx, xls or ods file, or - for standard input.")
 ]
 Unit = Annotated[
-    list[str] | None,
+    str | None,
     _option("unit", "COL,...", "The column or columns that name the unit, or none for one unit."),
 ]
 Time = Annotated[str | None, _option("time", "COL", "The column of ages or dates, by name or by number.")]
