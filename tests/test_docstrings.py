@@ -10,7 +10,6 @@ import pytest
 
 import jaxcbm as cbm
 from jaxcbm import plot
-from jaxcbm._runtime.cache import caching
 
 PUBLIC = {name: getattr(cbm, name) for name in cbm.__all__ if name != "__version__"}
 PUBLIC |= {f"plot.{name}": getattr(plot, name) for name in plot.__all__}
@@ -78,7 +77,6 @@ def test_an_example_prints_what_it_shows(name, tmp_path, monkeypatch):
     plt.switch_backend("agg")
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {"cbm": cbm}, name, None, 0)
     runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), []
-    with caching():
-        runner.run(example, out=report.append)
+    runner.run(example, out=report.append)
     plt.close("all")
     assert not report, "".join(report)
