@@ -74,7 +74,7 @@ def _at_age_and_never(problem: Problem, age: Array, resolution: Resolution) -> t
 
     cycles = cycles_of(Wear(problem, resolution))
     rates = cycles.cost_rate(problem)
-    if problem.hidden_failures:
+    if problem.costs.downtime is not None:
         working = 0 if problem.interest is None else problem.interest * (cycles.length - cycles.downtime)[1]
         rates = rates.at[1].set(problem.costs.downtime * (1 - working))
     is_plain = problem.interest is None and not problem.hidden_failures
@@ -121,7 +121,7 @@ def without_inspection(
 
 
 def guess_for_one_interval(problem: Problem, *, safe: bool = False) -> Resolution:
-    """Only one interval is integrated, so the finest rules cost next to nothing. The problem may be a batch."""
+    """Only one interval is integrated, so fine rules cost next to nothing. The problem may be a batch."""
     host = on_host(problem)
     if host is None:
         return Resolution(points=1536, times=56, surprise=30.0)
@@ -136,10 +136,24 @@ def _mean_life(problem: Problem, resolution: Resolution) -> Array:
     return wear.first_interval(wear.far)[LENGTH]
 
 
+def _mean_life_arguments(problem: Problem, resolution: Resolution) -> tuple[Problem, Resolution]:
+    sizes = Resolution(points=resolution.points, times=resolution.times, surprise=resolution.surprise)
+    return as_floats(_plain(problem)), sizes
+
+
 def mean_life(problem: Problem, resolution: Resolution) -> Array:
     """The mean age at failure, in nominal lives."""
-    sizes = Resolution(points=resolution.points, times=resolution.times, surprise=resolution.surprise)
-    return _mean_life(as_floats(_plain(problem)), sizes)
+    return _mean_life(*_mean_life_arguments(problem, resolution))
+
+
+def prepare_mean_life(problem: Problem, resolution: Resolution) -> None:
+    """Start compiling what `mean_life` needs."""
+    _mean_life.prepare(*_mean_life_arguments(problem, resolution))
+
+
+def prepare_yardsticks(problem: Problem, limit: Real | None) -> None:
+    """Start compiling what `yardsticks` needs."""
+    without_inspection.prepare(as_floats(problem), guess_for_one_interval(problem), as_floats(limit))
 
 
 @program(1)
