@@ -10,7 +10,6 @@ import pytest
 
 import jaxcbm as cbm
 from jaxcbm import plot
-from jaxcbm._runtime.cache import caching
 
 PUBLIC = {name: getattr(cbm, name) for name in cbm.__all__ if name != "__version__"}
 PUBLIC |= {f"plot.{name}": getattr(plot, name) for name in plot.__all__}
@@ -22,22 +21,6 @@ METHODS = (
 PUBLIC |= {name: getattr(PUBLIC[name.split(".")[0]], name.split(".")[1]) for name in METHODS}
 # These examples compile programs that no other test needs.
 SLOW = ("plot.cost_against_risk",)
-# These docstrings are not yet complete.
-PENDING = {
-    *("Evaluation", "Optimum", "Resolution", "Robustness", "Uncertainty", "Yardsticks"),
-    *("choose_resolution", "conditional_probabilities", "cost_rate", "endings", "evaluate", "grid"),
-    *(
-        "optimize",
-        "optimize_schedule",
-        "risk_curve",
-        "robustness",
-        "sensitivity",
-        "uncertainty",
-        "yardsticks",
-    ),
-    *("Fit", "Fit.study", "Study", "Study.replace", "Study.to_level", "Study.to_wear"),
-    *("example", "fit", "load_study", "sweep"),
-}
 
 
 def lacking(value):
@@ -76,7 +59,7 @@ def test_what_a_docstring_lacks_is_found():
     assert lacking(scale) == ["Returns", "Raises", "Example", "by", "factor"]
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if name not in PENDING])
+@pytest.mark.parametrize("name", PUBLIC)
 def test_a_docstring_is_complete(name):
     assert lacking(PUBLIC[name]) == []
 
@@ -94,7 +77,6 @@ def test_an_example_prints_what_it_shows(name, tmp_path, monkeypatch):
     plt.switch_backend("agg")
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {"cbm": cbm}, name, None, 0)
     runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), []
-    with caching():
-        runner.run(example, out=report.append)
+    runner.run(example, out=report.append)
     plt.close("all")
     assert not report, "".join(report)
