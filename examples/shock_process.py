@@ -45,10 +45,13 @@ class ShockProcess(cbm.Process):
         return cls(mean / damage, damage, exponent)
 
     @staticmethod
-    def log_increment(steadiness: Array, step: Array, rise: Array) -> Array:
+    def log_increment(steadiness: Array, step: Array, increment: Array) -> Array:
         """A Poisson mixture of gamma densities, which sums to a Bessel function."""
-        rate, step, rise = 2 * steadiness, root(step), root(rise)
-        return jnp.log(rate * step / rise * i1e(2 * rate * step * rise)) - rate * (rise - step) ** 2
+        rate, step, increment = 2 * steadiness, root(step), root(increment)
+        return (
+            jnp.log(rate * step / increment * i1e(2 * rate * step * increment))
+            - rate * (increment - step) ** 2
+        )
 
     @staticmethod
     def cumulant(steadiness: Array, tilt: Array) -> Array:
@@ -66,9 +69,9 @@ class ShockProcess(cbm.Process):
         return jnp.where(gap.points > 0, (weight[..., None] * lasts).sum(-2), 0)
 
     @staticmethod
-    def passage_clocks(steadiness: Array, level: Array, surprise: Array) -> tuple[Array, Array]:
+    def passage_clocks(steadiness: Array, level: Array, cutoff: Array) -> tuple[Array, Array]:
         """By Chernoff's bound, either tail is below exp(-rate·(√level - √clock)²)."""
-        reach = (surprise / (2 * steadiness)) ** 0.5
+        reach = (cutoff / (2 * steadiness)) ** 0.5
         early, late = level**0.5 - reach, level**0.5 + reach
         return early * abs(early), late**2
 
@@ -92,20 +95,20 @@ class ShockProcess(cbm.Process):
         return earlier, (end - start) * rule.weights * jnp.exp(log_before + log_after - log_whole)
 
     @staticmethod
-    def draw_rise(key: Array, steadiness: Array, step: Array) -> Array:
+    def draw_increment(key: Array, steadiness: Array, step: Array) -> Array:
         count_key, damage_key = jax.random.split(key)
         shocks = jax.random.poisson(count_key, 2 * steadiness * step)
         damage = jax.random.gamma(damage_key, jnp.maximum(shocks, 1)) / (2 * steadiness)
         return jnp.where(shocks > 0, damage, 0)
 
     @classmethod
-    def draw_passage(cls, key: Array, steadiness: Array, step: Array, gap: Array, rise: Array) -> Array:
+    def draw_passage(cls, key: Array, steadiness: Array, step: Array, gap: Array, increment: Array) -> Array:
         """Given their number, the shocks' times are uniform, and so are the levels between them."""
         count_key, level_key, time_key = jax.random.split(key, 3)
         counts = jnp.arange(1.0, MOST_SHOCKS + 1)
-        log_odds = counts * jnp.log(4 * steadiness**2 * step * rise)[..., None]
+        log_odds = counts * jnp.log(4 * steadiness**2 * step * increment)[..., None]
         shocks = counts[jax.random.categorical(count_key, log_odds - gammaln(counts + 1) - gammaln(counts))]
-        survived = jax.random.binomial(level_key, shocks - 1, gap / rise)
+        survived = jax.random.binomial(level_key, shocks - 1, gap / increment)
         return step * jax.random.beta(time_key, survived + 1, shocks - survived)
 
 

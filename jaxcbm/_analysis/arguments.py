@@ -8,12 +8,12 @@ import numpy as np
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.policy import Policy, Schedule
 from jaxcbm._model.problem import Problem
-from jaxcbm._model.record import Real, Record, Rule, known, require
+from jaxcbm._model.record import Constraint, Real, Record, known, require
 from jaxcbm._numerics.special import is_double
 from jaxcbm._solvers.methods import method_named
 from jaxcbm._state.resolution import Resolution
 
-PROBABILITY = Rule("a probability above 0, and at most 1", lambda x: (x > 0) & (x <= 1))
+PROBABILITY = Constraint("a probability above 0, and at most 1", lambda x: (x > 0) & (x <= 1))
 
 
 def _check_record(record: Record, batch: bool) -> None:

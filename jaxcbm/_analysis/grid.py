@@ -16,7 +16,7 @@ from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
 from jaxcbm._model.record import COUNT, FINITE, POSITIVE, as_vector, known, on_host, require
 from jaxcbm._numerics.devices import elements_at_once
-from jaxcbm._numerics.loops import by_chunks, in_chunks
+from jaxcbm._numerics.loops import by_chunks
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import is_traced
 from jaxcbm._solvers.choice import guess_for, open_ended
@@ -51,14 +51,25 @@ def _chunk_sizes(thresholds: int, switches: int, resolution: Resolution) -> tupl
     return max(room // per_interval, worthwhile, 1), thresholds
 
 
-def over_grid(
-    function: Callable[[Array, Array], T], tau: Array, d_pm: Array, switches: int, resolution: Resolution
+def over_tiles(
+    function: Callable[[Array, Array], T],
+    tau: Array,
+    d_pm: Array,
+    switches: int,
+    resolution: Resolution,
+    multiple: int = 1,
 ) -> T:
-    """A function of one interval and one threshold over all their pairs, in chunks that bound the memory."""
+    """A function of some intervals and some thresholds over all their pairs, in tiles that bound the memory.
+
+    Its results have these two as their first axes. A tile's intervals number a `multiple`, if they can.
+    """
     intervals, thresholds = _chunk_sizes(len(d_pm), switches, resolution)
-    return in_chunks(
-        lambda tau: in_chunks(lambda d_pm: function(tau, d_pm), d_pm, thresholds), tau, intervals
-    )
+    swap = partial(jax.tree.map, lambda x: x.swapaxes(0, 1))
+
+    def rows(tau: Array) -> T:
+        return swap(by_chunks(lambda d_pm: swap(function(tau, d_pm)), d_pm, thresholds))
+
+    return by_chunks(rows, tau, max(intervals // multiple, 1) * multiple)
 
 
 def _sharing(problem: Problem, tau: Any) -> int:
@@ -89,7 +100,6 @@ def gridded(
     Each run of `sharing` intervals has one lower-order rule.
     """
     resolution = resolution.for_policy(problem, Policy(1, 1, 1, confirm=confirm))
-    intervals, thresholds = _chunk_sizes(len(d_pm), len(m), resolution)
 
     def over_pairs(function: Callable[..., T], tau: Array, d_pm: Array, *values: Any) -> T:
         def at(tau: Array, d_pm: Array, *values: Any) -> T:
@@ -113,12 +123,7 @@ def gridded(
             rough = jax.tree.map(lambda fine, rough: fine + (rough - fine[middle])[run], cycles, rough)
         return over_pairs(conclude, tau, d_pm, cycles, rough)
 
-    def rows(tau: Array) -> tuple[Array, Array]:
-        swap = partial(jax.tree.map, lambda x: x.swapaxes(0, 1))
-        rates, errors = swap(by_chunks(lambda d_pm: swap(tile(tau, d_pm)), d_pm, thresholds))
-        return rates, errors.max(1)
-
-    rates, errors = by_chunks(rows, tau, max(intervals // sharing, 1) * sharing)
+    rates, errors = over_tiles(tile, tau, d_pm, len(m), resolution, sharing)
     return rates, errors.max()
 
 

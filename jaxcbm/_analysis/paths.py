@@ -72,10 +72,10 @@ def sample_paths(problem: Problem, policy: AnyPolicy, *, key: Any, count: int) -
 def _draw(
     process: type[Process], count: int, rules: Rules, key: jax.Array, ages: jax.Array, n: jax.Array
 ) -> tuple[jax.Array, jax.Array, Inspection]:
-    rise_key, touch_key, reading_key = jax.random.split(key, 3)
+    increment_key, touch_key, reading_key = jax.random.split(key, 3)
     step = jnp.maximum(rules.clock_step(jnp.pad(ages[:-1], (1, 0)), ages), 1e-12)
     step, n = (jnp.broadcast_to(row, (count, len(ages))) for row in (step, n))
-    rise = process.draw_rise(rise_key, rules.steadiness, step)
-    level = jnp.cumsum(rise, axis=1)
-    failed = process.draw_failed(touch_key, rules.steadiness, step, 1 - (level - rise), rise)
+    increment = process.draw_increment(increment_key, rules.steadiness, step)
+    level = jnp.cumsum(increment, axis=1)
+    failed = process.draw_failed(touch_key, rules.steadiness, step, 1 - (level - increment), increment)
     return level, failed, inspect(rules, reading_key, n, level)

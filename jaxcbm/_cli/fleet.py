@@ -68,7 +68,7 @@ def fleet(
         for remark in filter(None, (*found.remarks(), left_out(whole))):
             note(remark)
         with shown(True, "Optimising") as report:
-            work.solve(devices, scheduler, report, note, partial(notes_on_asset, study))
+            work.optimize(devices, scheduler, report, note, partial(notes_on_asset, study))
         if out is None:
             print_csv(work.table(), data_output())
         else:

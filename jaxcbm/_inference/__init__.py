@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcbm._errors import InputError
-from jaxcbm._inference.estimate import estimate
 from jaxcbm._inference.histories import Histories, histories_of, optional_number
+from jaxcbm._inference.maximum import maximum_likelihood
 from jaxcbm._inference.result import Fit
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import NOT_NEGATIVE, POSITIVE, suggest
@@ -67,7 +67,7 @@ def fit(
     )
     if are_years(histories.age):
         histories = dataclasses.replace(histories, notes=(*histories.notes, _YEARS))
-    return estimate(histories, kind, exponent, sigma)
+    return maximum_likelihood(histories, kind, exponent, sigma)
 
 
 def rank(
@@ -82,7 +82,7 @@ def rank(
     for kind in kinds:
         announce(f"Fitting {kind.kind} wear")
         try:
-            fits.append(estimate(histories, kind, exponent, sigma))
+            fits.append(maximum_likelihood(histories, kind, exponent, sigma))
         except InputError as error:
             refusals[kind.kind] = error
     if not fits:

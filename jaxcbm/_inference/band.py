@@ -29,8 +29,8 @@ def band(fit: Fit) -> Band:
     histories, (mean, variance) = fit.histories, fit.process.moments()
     share = np.linspace(0, 1, _AGES + 1) ** 1.5
     clock, whole = share**fit.process.exponent, mean * histories.age.max() ** fit.process.exponent
-    rises = _rises(type(fit.process), whole * mean / variance, jnp.asarray(np.diff(clock)))
-    wear = whole * np.cumsum(np.pad(np.asarray(rises, float), ((0, 0), (1, 0))), axis=1)
+    increments = _increments(type(fit.process), whole * mean / variance, jnp.asarray(np.diff(clock)))
+    wear = whole * np.cumsum(np.pad(np.asarray(increments, float), ((0, 0), (1, 0))), axis=1)
     starts = histories.wear[histories.age == 0]
     scatter = max(
         np.hypot(fit.noise.sigma, histories.rounding / 12**0.5), np.std(starts) if len(starts) else 0
@@ -42,5 +42,5 @@ def band(fit: Fit) -> Band:
 
 
 @program(0)
-def _rises(kind: type[Process], steadiness: jax.Array, steps: jax.Array) -> jax.Array:
-    return kind.draw_rise(jax.random.key(0), steadiness, jnp.broadcast_to(steps, (_PATHS, _AGES)))
+def _increments(kind: type[Process], steadiness: jax.Array, steps: jax.Array) -> jax.Array:
+    return kind.draw_increment(jax.random.key(0), steadiness, jnp.broadcast_to(steps, (_PATHS, _AGES)))

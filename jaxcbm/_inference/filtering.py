@@ -2,7 +2,7 @@
 
 That law lives on a lattice, whose lengths are in sigmas. A step of wear is a convolution, made in Fourier
 space, where even a singular increment is smooth. A Fourier transform is accurate only near a function's peak,
-so every increment is first tilted by exp(tilt·rise) to have its mean on the likeliest path. The tilts cancel
+so every increment x is first tilted by exp(tilt·x) to have its mean on the likeliest path. The tilts cancel
 exactly against the shifted centres of the readings: they decide where the lattice lies, and never the value.
 """
 
@@ -42,11 +42,11 @@ def filtered(
     """The log likelihood, on a lattice of `points`. If a `band` below 1 changes it, they are too few."""
     saddle = _likeliest_tilts(kind, steadiness, clock, sigma, steps)
     tilt = jnp.where(steps.free, 0, saddle - _DAMPING / sigma)
-    error, rise = _path(tilt, sigma, steps)
-    log_scale = clock * kind.cumulant(steadiness, saddle) - saddle * rise
+    error, increment = _path(tilt, sigma, steps)
+    log_scale = clock * kind.cumulant(steadiness, saddle) - saddle * increment
     # An increment that is wide, and has no edge within reach, is sampled on the lattice instead.
     is_wide = _tilted_moments(kind, steadiness, clock, saddle)[1] > sigma**2
-    sampled = is_wide & ((rise > (_REACH + 0.5) * sigma) | (not kind.monotone))
+    sampled = is_wide & ((increment > (_REACH + 0.5) * sigma) | (not kind.monotone))
 
     lag = np.fft.fftfreq(points) * _PERIOD
     frequency = 2 * np.pi / _PERIOD * np.arange(points // 2 + 1)
@@ -54,18 +54,18 @@ def filtered(
     cell, near = sigma * _PERIOD / points, np.abs(lag) <= _REACH
 
     def read(mass: Float[Array, "lane point"], step: tuple[Array, ...]) -> tuple[Array, Array]:
-        clock, rise, tilt, log_scale, sampled, first, free = (part[:, None] for part in step)
-        log_density = kind.log_increment(steadiness, clock, rise + sigma * lag) + tilt * sigma * lag
+        clock, increment, tilt, log_scale, sampled, first, free = (part[:, None] for part in step)
+        log_density = kind.log_increment(steadiness, clock, increment + sigma * lag) + tilt * sigma * lag
         weights = jnp.where(near, cell * jnp.exp(log_density - log_scale), 0)
         wave = tilt - 1j * frequency / sigma
-        log_transform = clock * kind.cumulant(steadiness, wave) - wave * rise - log_scale
+        log_transform = clock * kind.cumulant(steadiness, wave) - wave * increment - log_scale
         transform = jnp.where(sampled, jnp.fft.rfft(weights), jnp.exp(log_transform) * in_band)
         worn = jnp.fft.irfft(jnp.where(first, 1, jnp.fft.rfft(mass)) * transform)
         mass = jnp.where(free, cell, worn) * np.exp(-(lag**2) / 2)
         total = jnp.sum(mass, axis=1)
         return mass / total[:, None], total
 
-    parts = (clock, rise, tilt, log_scale, sampled, steps.first, steps.free)
+    parts = (clock, increment, tilt, log_scale, sampled, steps.first, steps.free)
     _, totals = jax.lax.scan(read, jnp.zeros((clock.shape[1], points)), parts)
     log_scale = jnp.where(steps.free, 0, log_scale)
     return jnp.sum(jnp.log(totals / (sigma * np.sqrt(2 * np.pi))) + log_scale - (error / sigma) ** 2 / 2)
@@ -79,9 +79,9 @@ def points_needed(steadiness: float, clock: float, sigma: float, readings: int) 
 
 
 def _path(tilt: Array, sigma: Array, steps: Steps) -> tuple[Array, Array]:
-    """The readings' errors, and the hidden level's rises, on the path that these tilts single out."""
+    """The readings' errors, and the hidden level's increments, on the path that these tilts single out."""
     error = sigma**2 * (tilt - jnp.roll(jnp.where(steps.first, 0, tilt), -1, axis=0))
-    return error, steps.rise - error + jnp.where(steps.first, 0, jnp.roll(error, 1, axis=0))
+    return error, steps.increment - error + jnp.where(steps.first, 0, jnp.roll(error, 1, axis=0))
 
 
 def _tilted_moments(kind: type[Process], steadiness: Array, clock: Array, tilt: Array) -> tuple[Array, Array]:
@@ -93,7 +93,7 @@ def _tilted_moments(kind: type[Process], steadiness: Array, clock: Array, tilt: 
 def _likeliest_tilts(
     kind: type[Process], steadiness: Array, clock: Array, sigma: Array, steps: Steps
 ) -> Array:
-    """The tilts under which each increment's mean is the rise on their own `_path`, by Newton's method."""
+    """The tilts under which each increment has its mean on their own `_path`, by Newton's method."""
     behind = jnp.where(steps.first, 0, -(sigma**2))
     ahead = jnp.where(steps.free, 0, jnp.roll(behind, -1, axis=0))
 
@@ -108,6 +108,6 @@ def _likeliest_tilts(
         unsettled = jnp.any(jnp.abs(miss) > _PATH_TOLERANCE * jnp.maximum(sigma, _PATH_TOLERANCE * mean))
         return jnp.where(change > 0, raised, tilt + change), unsettled, count + 1
 
-    guess = kind.tilt_for(steadiness, jnp.maximum(steps.rise, jnp.minimum(sigma, clock)) / clock)
+    guess = kind.tilt_for(steadiness, jnp.maximum(steps.increment, jnp.minimum(sigma, clock)) / clock)
     state = (jnp.where(steps.free, 0, guess), jnp.array(True), jnp.array(0))
     return jax.lax.while_loop(lambda state: state[1] & (state[2] < _MOST_ITERATIONS), improve, state)[0]

@@ -49,7 +49,7 @@ class Histories:
         return np.where(self.first, 0, np.roll(self.age, 1))
 
     @property
-    def rise(self) -> np.ndarray:
+    def increment(self) -> np.ndarray:
         """The wear since the previous reading, or since the start. It is 0 where that is `free`."""
         return np.where(self.free, 0, self.wear - np.where(self.first, 0, np.roll(self.wear, 1)))
 
@@ -144,7 +144,7 @@ def histories_of(
         *sizes,
         tuple(notes),
     )
-    if rounding is None and np.any(histories.rise[~free] == 0):
+    if rounding is None and np.any(histories.increment[~free] == 0):
         histories = dataclasses.replace(histories, rounding=_rounding(level))
     _refuse_replacements(histories, sigma)
     return histories
@@ -238,11 +238,11 @@ def _rounding(level: np.ndarray) -> float:
 
 def _refuse_replacements(histories: Histories, sigma: float | None) -> None:
     steps = np.flatnonzero(~histories.free)
-    span, rise, wear = (
-        part[steps] for part in (histories.age - histories.before, histories.rise, histories.wear)
+    span, increment, wear = (
+        part[steps] for part in (histories.age - histories.before, histories.increment, histories.wear)
     )
     whole = np.median(np.maximum.reduceat(histories.wear, np.flatnonzero(histories.first)))
-    jumps = jumps_back(span, rise, wear, whole, max(histories.rounding, 2**0.5 * (sigma or 0)))
+    jumps = jumps_back(span, increment, wear, whole, max(histories.rounding, 2**0.5 * (sigma or 0)))
     for at in steps[jumps & ~histories.first[steps]][:1]:
         raise InputError(
             f"{histories.describe_step(at, 'jumps back')}; if it was replaced, {BY_HAND}; if a reading is "

@@ -27,7 +27,7 @@ class Steps(NamedTuple):
 
     before: Float[Array, "step lane"]
     age: Float[Array, "step lane"]
-    rise: Float[Array, "step lane"]
+    increment: Float[Array, "step lane"]
     first: Bool[Array, "step lane"]
     free: Bool[Array, "step lane"]
 
@@ -39,7 +39,7 @@ class Steps(NamedTuple):
 
 
 def lay_out(
-    before: np.ndarray, age: np.ndarray, rise: np.ndarray, first: np.ndarray, free: np.ndarray
+    before: np.ndarray, age: np.ndarray, increment: np.ndarray, first: np.ndarray, free: np.ndarray
 ) -> Steps:
     """Pack steps that are sorted by unit and age. Sizes are rounded up, so that compilations are shared."""
     starts = np.flatnonzero(first)
@@ -60,5 +60,5 @@ def lay_out(
         table[row, column] = np.where(free, padding, values)
         return table
 
-    tables = packed(before, 0), packed(age, 1), packed(rise, 1), packed(first, True), packed(free, True)
+    tables = packed(before, 0), packed(age, 1), packed(increment, 1), packed(first, True), packed(free, True)
     return Steps(*jax.device_put(tables))

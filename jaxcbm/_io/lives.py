@@ -53,7 +53,7 @@ def split_at_restarts(table: Table, records: Records, column: int, *, split: boo
     runs = Series(
         np.unique(records.unit, return_inverse=True)[1] * len(life) + life, records.time, records.value
     )
-    falls = runs.rise[runs.rise < 0]
+    falls = runs.increment[runs.increment < 0]
     noise = 3 * np.sqrt(np.mean(falls**2)) if len(falls) else 0
     for index in (index[::way] for index in members if life[index].any()):
         time, value = records.time[index], records.value[index]
@@ -77,7 +77,7 @@ def split_at_jumps(table: Table, records: Records, start: float | None) -> tuple
     jumps[~series.first] = series.jumps(start)
     wear, ages = series.sign * (series.level - series.new_level(start)), series.time.copy()
     sound = ~jumps[~series.first]
-    pace = series.rise[sound].sum() / (series.span[sound].sum() or np.inf)
+    pace = series.increment[sound].sum() / (series.span[sound].sum() or np.inf)
     ends = np.searchsorted(series.unit, series.unit, side="right")
     life = np.zeros(len(ages), int)
     for at in np.flatnonzero(jumps):

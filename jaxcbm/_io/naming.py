@@ -54,7 +54,7 @@ def naming_columns(
         is_place = more[0] in places
         zigzags = (
             is_place
-            and 4 * merged.backward > merged.rise.sum()
+            and 4 * merged.backward > merged.increment.sum()
             and apart.backward < _FALLS_LEFT * merged.backward
         )
         if merged.clashes < (1 if is_place else len(rows) / 5) and not zigzags:

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
     from jaxcbm._numerics.quadrature import Cumulative, Rule
 
-# A bridge's rule leaves out tails of exp(-BRIDGE_SURPRISE): too little to show after a million steps.
-BRIDGE_SURPRISE = 27.0
+# A bridge's rule leaves out tails of exp(-BRIDGE_CUTOFF): too little to show after a million steps.
+BRIDGE_CUTOFF = 27.0
 # The step in which a simulated failure lies is halved down to this. The bias is about its square.
 _FINEST_STEP = 2.0**-16
 
@@ -90,13 +90,13 @@ class Process(Record):
         raise NotImplementedError
 
     @staticmethod
-    def log_increment(steadiness: Real, step: Real, rise: Real) -> Array:
-        """The log density of the rise over a clock step, with no regard to failure."""
+    def log_increment(steadiness: Real, step: Real, increment: Real) -> Array:
+        """The log density of the increment over a clock step, with no regard to failure."""
         raise NotImplementedError
 
     @staticmethod
     def cumulant(steadiness: Real, tilt: Real) -> Array:
-        """log E[exp(tilt·rise)] over a clock step of 1. The tilt may be complex."""
+        """log E[exp(tilt·increment)] over a clock step of 1. The tilt may be complex."""
         raise NotImplementedError
 
     @staticmethod
@@ -149,46 +149,48 @@ class Process(Record):
         raise NotImplementedError
 
     @staticmethod
-    def passage_clocks(steadiness: Real, level: Real, surprise: Real) -> tuple[Real, Real]:
-        """Clocks before and after which the wear first passes `level` with a chance below exp(-surprise).
+    def passage_clocks(steadiness: Real, level: Real, cutoff: Real) -> tuple[Real, Real]:
+        """Clocks before and after which the wear first passes `level` with a chance below exp(-cutoff).
 
         The first may be negative. Operators alone are used, so that this also runs on the host.
         """
         raise NotImplementedError
 
     @staticmethod
-    def fall(steadiness: Real, surprise: Real) -> Real:
-        """The distance that the level ever falls back with a chance below exp(-surprise)."""
+    def fall(steadiness: Real, cutoff: Real) -> Real:
+        """The distance that the level ever falls back with a chance below exp(-cutoff)."""
         return 0.0
 
     @staticmethod
-    def draw_rise(key: Array, steadiness: Real, step: Float[Array, "*b"]) -> Float[Array, "*b"]:
-        """Random rises over these clock steps."""
+    def draw_increment(key: Array, steadiness: Real, step: Float[Array, "*b"]) -> Float[Array, "*b"]:
+        """Random increments over these clock steps."""
         raise NotImplementedError
 
     @staticmethod
-    def draw_failed(key: Array, steadiness: Real, step: Real, gap: Real, rise: Real) -> Bool[Array, "*b"]:
-        """Whether a unit that was `gap` below failure and rose by `rise` failed on the way."""
-        return rise > gap
+    def draw_failed(
+        key: Array, steadiness: Real, step: Real, gap: Real, increment: Real
+    ) -> Bool[Array, "*b"]:
+        """Whether a unit that was `gap` below failure and rose by `increment` failed on the way."""
+        return increment > gap
 
     @staticmethod
-    def draw_half(key: Array, steadiness: Real, step: Real, rise: Real) -> Float[Array, "*b"]:
-        """The part of a rise that falls in the first half of its clock step."""
+    def draw_half(key: Array, steadiness: Real, step: Real, increment: Real) -> Float[Array, "*b"]:
+        """The part of an increment that falls in the first half of its clock step."""
         raise NotImplementedError
 
     @classmethod
-    def draw_passage(cls, key: Array, steadiness: Real, step: Real, gap: Real, rise: Real) -> Array:
+    def draw_passage(cls, key: Array, steadiness: Real, step: Real, gap: Real, increment: Real) -> Array:
         """How far into its clock step a unit that failed in it did so."""
 
         def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            key, start, step, gap, rise = state
+            key, start, step, gap, increment = state
             key, half_key = jax.random.split(key)
-            half = cls.draw_half(half_key, steadiness, step, rise)
+            half = cls.draw_half(half_key, steadiness, step, increment)
             late = half <= gap
             start, gap = jnp.where(late, start + step / 2, start), jnp.where(late, gap - half, gap)
-            return key, start, step / 2, gap, jnp.where(late, rise - half, half)
+            return key, start, step / 2, gap, jnp.where(late, increment - half, half)
 
-        state = (key, *jnp.broadcast_arrays(jnp.zeros_like(rise), step, gap, rise))
+        state = (key, *jnp.broadcast_arrays(jnp.zeros_like(increment), step, gap, increment))
         _, start, step, _, _ = jax.lax.while_loop(
             lambda state: jnp.any(state[2] > _FINEST_STEP), halve, state
         )

@@ -1,4 +1,4 @@
-"""Frozen dataclasses that are pytrees, and whose numbers are checked against a rule each."""
+"""Frozen dataclasses that are pytrees, and whose numbers are checked against a constraint each."""
 
 import dataclasses
 import difflib
@@ -18,22 +18,24 @@ Real = Any
 T = TypeVar("T")
 
 
-class Rule(NamedTuple):
+class Constraint(NamedTuple):
     """What a number must be. `holds` uses operators alone, so that it serves arrays and tracers alike."""
 
     words: str
     holds: Callable[[Real], Real]
 
 
-FINITE = Rule("a finite number", lambda x: abs(x) < np.inf)
-POSITIVE = Rule("a finite number above 0", lambda x: (x > 0) & (x < np.inf))
-NOT_NEGATIVE = Rule("a finite number, 0 or more", lambda x: (x >= 0) & (x < np.inf))
-COUNT = Rule("a whole number, 0 or more, or infinity", lambda x: (x >= 0) & ((x == np.inf) | (x % 1 == 0)))
+FINITE = Constraint("a finite number", lambda x: abs(x) < np.inf)
+POSITIVE = Constraint("a finite number above 0", lambda x: (x > 0) & (x < np.inf))
+NOT_NEGATIVE = Constraint("a finite number, 0 or more", lambda x: (x >= 0) & (x < np.inf))
+COUNT = Constraint(
+    "a whole number, 0 or more, or infinity", lambda x: (x >= 0) & ((x == np.inf) | (x % 1 == 0))
+)
 
 
-def number(rule: Rule, default: Any = dataclasses.MISSING, *, many: bool = False) -> Any:
+def number(constraint: Constraint, default: Any = dataclasses.MISSING, *, many: bool = False) -> Any:
     """A field that holds a number (a sequence of them, if `many`). A default of None makes it optional."""
-    return dataclasses.field(default=default, metadata={"rule": rule, "many": many})
+    return dataclasses.field(default=default, metadata={"constraint": constraint, "many": many})
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -57,18 +59,18 @@ def on_host(tree: T) -> T | None:
     return jax.tree.unflatten(structure, [np.asarray(value, np.float64)[()] for value in values])
 
 
-def require(name: str, value: Any, rule: Rule) -> None:
-    """Raise InputError unless the value, where it is known, follows the rule."""
+def require(name: str, value: Any, constraint: Constraint) -> None:
+    """Raise InputError unless the value, where it is known, follows the constraint."""
     is_number = isinstance(value, numbers.Real | np.ndarray | jax.Array) and not isinstance(value, bool)
     values = known(value) if is_number else np.asarray(None)
     if values is None:
         return
     if values.dtype.kind not in "iuf":
-        raise InputError(f"{name} must be {rule.words}, not {value!r}")
+        raise InputError(f"{name} must be {constraint.words}, not {value!r}")
     with np.errstate(invalid="ignore"):
-        wrong = values[~rule.holds(values)]
+        wrong = values[~constraint.holds(values)]
     if wrong.size:
-        raise InputError(f"{name} must be {rule.words}, not {wrong.flat[0]:.12g}")
+        raise InputError(f"{name} must be {constraint.words}, not {wrong.flat[0]:.12g}")
 
 
 def as_vector(name: str, values: Any) -> Real:
@@ -99,7 +101,7 @@ class Record:
     """A subclass becomes a frozen dataclass and a pytree.
 
     Numbers are checked when users build a record, and not when JAX rebuilds one, since gradients and
-    `in_axes` have the same structure but follow no rule.
+    `in_axes` have the same structure but follow no constraint.
     """
 
     def __init_subclass__(cls) -> None:
@@ -128,16 +130,16 @@ class Record:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)
-            if "rule" not in field.metadata or (value is None and field.default is None):
+            if "constraint" not in field.metadata or (value is None and field.default is None):
                 continue
             if field.metadata["many"]:
                 value = as_vector(field.name, value)
-            require(field.name, value, field.metadata["rule"])
+            require(field.name, value, field.metadata["constraint"])
             # Whole numbers become floats, so that `grad` takes every leaf.
             vars(self)[field.name] = float(value) if isinstance(value, numbers.Integral) else value
 
-    def numbers(self, prefix: str = "") -> Iterator[tuple[str, Real, Rule]]:
-        """Every number in this record and those inside it, as (dotted name, value, rule)."""
+    def numbers(self, prefix: str = "") -> Iterator[tuple[str, Real, Constraint]]:
+        """Every number in this record and those inside it, as (dotted name, value, constraint)."""
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             name, value = prefix + field.name, getattr(self, field.name)
             if isinstance(value, Record):
@@ -145,17 +147,19 @@ class Record:
             elif isinstance(value, tuple):
                 for index, item in enumerate(value):
                     yield from item.numbers(f"{name}.{index}.")
-            elif "rule" in field.metadata and value is not None:
-                yield name, value, field.metadata["rule"]
+            elif "constraint" in field.metadata and value is not None:
+                yield name, value, field.metadata["constraint"]
 
     def check(self) -> None:
-        """Raise InputError for the first known number that breaks its rule."""
-        for name, value, rule in self.numbers():
-            require(name, value, rule)
+        """Raise InputError for the first known number that breaks its constraint."""
+        for name, value, constraint in self.numbers():
+            require(name, value, constraint)
 
     def is_valid(self) -> jax.Array:
-        """Whether every number follows its rule: the check that traced code can make."""
-        return jnp.all(jnp.stack([jnp.all(rule.holds(value)) for _, value, rule in self.numbers()]))
+        """Whether every number follows its constraint: the check that traced code can make."""
+        return jnp.all(
+            jnp.stack([jnp.all(constraint.holds(value)) for _, value, constraint in self.numbers()])
+        )
 
     def replace(self, changes: dict[str, Any] | None = None, /, **fields: Any) -> Self:
         """A checked copy with other values.

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxcbm._errors import InputError
 from jaxcbm._model.policy import STRATEGIES
-from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Real, Rule, require, suggest
+from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Constraint, Real, require, suggest
 
 SCHEDULES = ("periodic", "delayed", "staged", "free")
-_CHANCE = Rule("above 0 and at most 1", lambda p: (p > 0) & (p <= 1))
+_CHANCE = Constraint("above 0 and at most 1", lambda p: (p > 0) & (p <= 1))
 MOST_COUNTS = 10_000
 # A search stops just short of a limit on risk, and further short in float32.
 _BINDING_SHARE = 0.98
@@ -46,11 +46,11 @@ class Search:
                 vars(self)[name] = {known.lower(): known for known in words}.get(word.lower())
                 if getattr(self, name) is None:
                     raise InputError(f"{name} cannot be {word!r}; {suggest(word, words)}")
-        for name, rule in (("tau", POSITIVE), ("d_pm", FINITE), ("m", COUNT)):
+        for name, constraint in (("tau", POSITIVE), ("d_pm", FINITE), ("m", COUNT)):
             if (choices := getattr(self, name)) is not None:
                 if not choices:
                     raise InputError(f"{name} must hold at least one number")
-                require(name, np.array(choices), rule)
+                require(name, np.array(choices), constraint)
                 if isinstance(choices, tuple) and choices[0] > choices[1]:
                     raise InputError(
                         f"{name} must run from low to high, not {choices[0]:g} to {choices[1]:g}"

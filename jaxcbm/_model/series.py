@@ -17,22 +17,24 @@ def are_years(time: np.ndarray | float) -> bool:
 
 
 def jumps_back(
-    span: np.ndarray, rise: np.ndarray, wear: np.ndarray, whole: float, noise: float
+    span: np.ndarray, increment: np.ndarray, wear: np.ndarray, whole: float, noise: float
 ) -> np.ndarray:
     """Which steps go back as only a replacement does.
 
     Args:
-        span: Each step's time, `rise` its increment, and `wear` the wear at its end.
+        span: Each step's time, `increment` its increment, and `wear` the wear at its end.
         whole: The wear that a usual unit reaches.
         noise: The least that a step is known to scatter.
     """
     if not np.any(timed := span > 0):
         return np.zeros(len(span), bool)
-    pace, usual_span = np.median(rise[timed] / span[timed]), np.median(span[timed])
-    scatter = np.abs(rise - pace * span) / np.sqrt(np.maximum(span / usual_span, 1))
+    pace, usual_span = np.median(increment[timed] / span[timed]), np.median(span[timed])
+    scatter = np.abs(increment - pace * span) / np.sqrt(np.maximum(span / usual_span, 1))
     usual = max(1.48 * np.median(scatter), noise)
-    shortfall = pace * np.minimum(span, usual_span) - rise
-    return (-rise > np.maximum((wear - rise) / 2, max(whole / 5, 0))) & (shortfall > _JUMP_DEVIATIONS * usual)
+    shortfall = pace * np.minimum(span, usual_span) - increment
+    return (-increment > np.maximum((wear - increment) / 2, max(whole / 5, 0))) & (
+        shortfall > _JUMP_DEVIATIONS * usual
+    )
 
 
 class Series:
@@ -41,7 +43,7 @@ class Series:
     Attributes:
         order: Each reading's index in the input.
         first: Whether it is its unit's first.
-        span: The time of each step, and `rise` its change of level in the direction of wear.
+        span: The time of each step, and `increment` its change of level in the direction of wear.
         sign: 1 if wear raises the level, and -1 if it lowers it. Unless it is given, the steps vote.
     """
 
@@ -52,17 +54,17 @@ class Series:
         self.first = np.diff(self.unit, prepend=-1) != 0
         self.span, change = (np.diff(part)[~self.first[1:]] for part in (self.time, self.level))
         self.sign = sign or float(np.sign(np.sign(change).sum() or change.sum() or 1))
-        self.rise = self.sign * change
+        self.increment = self.sign * change
 
     @property
     def clashes(self) -> int:
         """How many readings differ from another of the same unit and time."""
-        return int(np.count_nonzero((self.span == 0) & (self.rise != 0)))
+        return int(np.count_nonzero((self.span == 0) & (self.increment != 0)))
 
     @property
     def backward(self) -> float:
         """The sum of the steps that go against the wear."""
-        return float(-self.rise[self.rise < 0].sum())
+        return float(-self.increment[self.increment < 0].sum())
 
     def new_level(self, start: float | None) -> float:
         """`start`, the usual reading at time 0, 0 if wear leads away from it, or else the best reading."""
@@ -78,22 +80,22 @@ class Series:
         wear = self.sign * (self.level - self.new_level(start))
         whole = np.median(np.maximum.reduceat(wear, np.flatnonzero(self.first)))
         resolution = np.min(np.diff(np.unique(wear)), initial=np.inf)
-        return jumps_back(self.span, self.rise, wear[~self.first], whole, resolution)
+        return jumps_back(self.span, self.increment, wear[~self.first], whole, resolution)
 
     def early_pace(self, start: float | None) -> float:
         """The wear in a unit of time over the first half of each record, or 0 if noise hides it."""
         place = np.arange(len(self.unit)) - np.flatnonzero(self.first)[self.unit]
         is_early = (2 * place <= np.bincount(self.unit)[self.unit])[~self.first]
         used = is_early & (self.span > 0) & ~self.jumps(start)
-        rise, span = self.rise[used], self.span[used]
-        return float(rise.sum() / span.sum()) if rise.sum() > 0.7 * np.abs(rise).sum() else 0.0
+        increment, span = self.increment[used], self.span[used]
+        return float(increment.sum() / span.sum()) if increment.sum() > 0.7 * np.abs(increment).sum() else 0.0
 
     def begins_new(self, start: float | None) -> bool:
         """Whether every unit's first reading is the same, as only those of new units are."""
         firsts = self.level[self.first]
         if start is not None or firsts[0] == 0:
             return bool(np.all(firsts == (start or 0)))
-        return len(firsts) > 2 and bool(np.all(firsts == firsts[0])) and np.mean(self.rise == 0) < 0.25
+        return len(firsts) > 2 and bool(np.all(firsts == firsts[0])) and np.mean(self.increment == 0) < 0.25
 
     def is_metered(self, start: float | None) -> bool:
         """Whether the first readings show far less wear than their times imply, as with an odometer."""

@@ -85,7 +85,7 @@ def _erfcx_on_host(x: float) -> float:
 def _erfcx_polynomial() -> list[float]:
     """(x + c)·erfcx(x) in powers of (x - c) / (x + c), which maps all x ≥ 0 to [-1, 1]."""
 
-    def scaled(mapped: np.ndarray) -> np.ndarray:
+    def scaled(mapped: Any) -> Any:
         x = _ERFCX_CENTRE * (1 + mapped) / (1 - mapped)
         return (x + _ERFCX_CENTRE) * np.array([_erfcx_on_host(each) for each in x])
 

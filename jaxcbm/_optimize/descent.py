@@ -76,7 +76,7 @@ def descend(
             x + move, reached, new_slope, (idle >= _MOST_IDLE) | (abs(new_slope).max() <= enough / 10)
         )
         here = jax.tree.map(
-            lambda *both: jnp.where(is_better, *both), there, state.here._replace(converged=True)
+            lambda *both: jnp.where(is_better, *both), there, state.here._replace(converged=jnp.array(True))
         )
         return _State(here, after, jnp.where(is_convex, 1.0, 3 * state.stride), idle, state.steps + 1)
 

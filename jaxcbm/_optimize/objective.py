@@ -133,7 +133,7 @@ def slopes(
     What it gives for a member that is not `needed` may be anything.
     """
 
-    def run(problem: Problem) -> Array:
+    def run(problem: Problem) -> Any:
         if problem is not goal.problem:  # the true risk does not move with the interest
             moved = jax.tree.map_with_path(lambda path, x: x * (path[0].name != "interest"), tangents[0])
         else:

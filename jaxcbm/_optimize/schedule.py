@@ -47,13 +47,11 @@ def _family(goal: Goal, kind: str, typical: float, safe: bool) -> Family:
     if kind == "free" and not full.may_stall:
         nodes = int(np.clip(resolution.nodes, 24, 24 if goal.limit is None else 40))
         resolution = dataclasses.replace(resolution, layout="pieces", nodes=nodes, memory=1)
-    surprise = 14.0 if goal.limit is None else 14.0 - np.ceil(np.log(goal.limit))
-    needed = steps_needed(problem, min(typical, 0.1) * life / 4, surprise)
+    cutoff = 14.0 if goal.limit is None else 14.0 - np.ceil(np.log(goal.limit))
+    needed = steps_needed(problem, min(typical, 0.1) * life / 4, cutoff)
     steps = max(4 ** int(np.ceil(np.log(needed) / np.log(4))), 256)
     shortest = np.log(min(typical, 0.1) / 4)
-    return Family(
-        goal, shortest, kind, dataclasses.replace(resolution, steps=steps, surprise=float(surprise))
-    )
+    return Family(goal, shortest, kind, dataclasses.replace(resolution, steps=steps, surprise=float(cutoff)))
 
 
 def _seeds(family: Family, life: float, typical: float) -> dict[str, list[Member]]:

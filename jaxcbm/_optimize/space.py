@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
-from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Real, Rule, as_vector, known, require
+from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Constraint, Real, as_vector, known, require
 from jaxcbm._runtime.tracing import namespace
 from jaxcbm._solvers.choice import MOST_SEARCHED_IN_A_LIFE
 
@@ -39,11 +39,11 @@ class Range(NamedTuple):
     grid: Real | None = None
 
     @classmethod
-    def of(cls, name: str, values: Any, rule: Rule) -> Range:
+    def of(cls, name: str, values: Any, constraint: Constraint) -> Range:
         if values is None:
             return cls()
         vector = as_vector(name, values)
-        require(name, vector, rule)
+        require(name, vector, constraint)
         if len(vector) > MOST_ON_AN_AXIS + 1:
             raise LimitError(f"{name} has {len(vector):,} values, and the limit is {MOST_ON_AN_AXIS:,}")
         if not (isinstance(values, tuple) and len(vector) == 2):

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from jaxcbm._solvers.choice import SEARCH_SHARE, open_ended, usual_surprise
+from jaxcbm._solvers.choice import SEARCH_SHARE, open_ended, usual_cutoff
 from jaxcbm._state.resolution import Resolution
 
 # Loops stop when no unit is left, so allowing this many inspections costs nothing.
@@ -30,10 +30,10 @@ def stages(resolution: Resolution, limited: bool) -> Stages:
     shaped = dataclasses.replace(extent, intervals=Resolution.intervals)
     full = dataclasses.replace(open_ended(shaped), tolerance=None)
 
-    def lean(share: float, surprise: float, **sizes: float) -> Resolution:
+    def lean(share: float, cutoff: float, **sizes: float) -> Resolution:
         """A share of the full rule, but for the sizes that are named."""
         named: Any = {name: min(round(size), getattr(full, name)) for name, size in sizes.items()}
-        return dataclasses.replace(full.scaled(share), surprise=min(surprise, full.surprise), **named)
+        return dataclasses.replace(full.scaled(share), surprise=min(cutoff, full.surprise), **named)
 
     # Where each threshold has bridges of its own, they cost the cube of the nodes. But the mesh moves with
     # the threshold, so the error is smooth in it, and fewer nodes place a minimum as well.
@@ -44,7 +44,7 @@ def stages(resolution: Resolution, limited: bool) -> Stages:
     elif not full.shares_tables:
         coarse = lean(0.45, 8, nodes=10 + full.nodes // 10)
         medium = lean(0.55, 15, nodes=14 + full.nodes // 6)
-    elif limited and full.surprise > usual_surprise():
+    elif limited and full.surprise > usual_cutoff():
         coarse, medium = lean(0.65, 0.7 * full.surprise), full
     else:
         # The refinement's rule also serves a modest limit on risk, which calls for points more than times.

@@ -16,7 +16,7 @@ from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.display import Displayed
 from jaxcbm._model.policy import STRATEGIES, AnyPolicy, Policy, strategy_of
 from jaxcbm._model.problem import Problem
-from jaxcbm._model.record import FINITE, Rule, on_host, require, suggest
+from jaxcbm._model.record import FINITE, Constraint, on_host, require, suggest
 from jaxcbm._optimize import Optimum, optimize
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.periodic import guess_for_goal
@@ -37,7 +37,7 @@ _RIVAL = 1.02
 _CELL = np.array([0.05, 0.03])
 # A bound on the log cost that has every start refined.
 _ALWAYS_PROMISING = -1e9
-_LEVEL = Rule("a probability from 0.5 to 0.98", lambda x: (x >= 0.5) & (x <= 0.98))
+_LEVEL = Constraint("a probability from 0.5 to 0.98", lambda x: (x >= 0.5) & (x <= 0.98))
 
 
 @jax.tree_util.register_dataclass

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._model.process import BRIDGE_SURPRISE, Process
+from jaxcbm._model.process import BRIDGE_CUTOFF, Process
 from jaxcbm._model.record import POSITIVE, Real, number
 from jaxcbm._numerics import draws
 from jaxcbm._numerics.loops import three_term
@@ -56,9 +56,9 @@ class GammaProcess(Process):
         return cls(mean * (mean / variance), mean / variance, exponent)
 
     @staticmethod
-    def log_increment(steadiness: Real, step: Real, rise: Real) -> Array:
+    def log_increment(steadiness: Real, step: Real, increment: Real) -> Array:
         shape = off_zero(steadiness * step)
-        return log_poisson(shape, steadiness * rise) + jnp.log(shape) - jnp.log(off_zero(rise))
+        return log_poisson(shape, steadiness * increment) + jnp.log(shape) - jnp.log(off_zero(increment))
 
     @staticmethod
     def cumulant(steadiness: Real, tilt: Real) -> Array:
@@ -92,8 +92,8 @@ class GammaProcess(Process):
         # Equal steps round alike, and float32 would add that up over hundreds. Taken as a difference from
         # level 0, where the tail is integrated directly, a small chance keeps its digits.
         rule, reach = gauss_legendre(16), jax.lax.stop_gradient(jnp.log1p(24 / steadiness))
-        rise = jnp.exp(reach * rule.nodes)
-        from_new = reach * (rule.weights * rise * cls.density(steadiness, step, rise)).sum()
+        increment = jnp.exp(reach * rule.nodes)
+        from_new = reach * (rule.weights * increment * cls.density(steadiness, step, increment)).sum()
         return jnp.where(step < 0.25, from_new + (lasted[0] - lasted), 1 - lasted)
 
     @classmethod
@@ -103,7 +103,7 @@ class GammaProcess(Process):
         # The share of the level is Beta(before, after). Bernstein's bounds give the range that holds it.
         before, after = off_zero(steadiness * clock), off_zero(steadiness * step)
         total = before + after
-        mean, tail = jax.lax.stop_gradient((before / total, BRIDGE_SURPRISE / total))
+        mean, tail = jax.lax.stop_gradient((before / total, BRIDGE_CUTOFF / total))
         spread = jnp.sqrt(2 * tail * mean * (1 - mean))
         least = jnp.maximum(mean - spread - tail * mean, 0)
         most = jnp.minimum(mean + spread + tail * (1 - mean), 1)
@@ -125,16 +125,16 @@ class GammaProcess(Process):
         return jnp.moveaxis(moments, 0, -1)
 
     @staticmethod
-    def passage_clocks(steadiness: Real, level: Real, surprise: Real) -> tuple[Real, Real]:
-        tail = surprise / steadiness
+    def passage_clocks(steadiness: Real, level: Real, cutoff: Real) -> tuple[Real, Real]:
+        tail = cutoff / steadiness
         spread = (2 * tail * level) ** 0.5
         return level - spread, level + spread + tail / 3
 
     @staticmethod
-    def draw_rise(key: Array, steadiness: Real, step: Array) -> Array:
+    def draw_increment(key: Array, steadiness: Real, step: Array) -> Array:
         return jnp.exp(draws.log_gamma(key, steadiness * step)) / steadiness
 
     @staticmethod
-    def draw_half(key: Array, steadiness: Real, step: Real, rise: Real) -> Array:
+    def draw_half(key: Array, steadiness: Real, step: Real, increment: Real) -> Array:
         first, second = draws.log_gamma(key, jnp.stack([steadiness * step / 2] * 2))
-        return rise * jax.nn.sigmoid(first - second)
+        return increment * jax.nn.sigmoid(first - second)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._model.process import BRIDGE_SURPRISE, Process
+from jaxcbm._model.process import BRIDGE_CUTOFF, Process
 from jaxcbm._model.record import POSITIVE, Real, number
 from jaxcbm._numerics import draws
 from jaxcbm._numerics.quadrature import dot
@@ -52,10 +52,10 @@ class InverseGaussianProcess(Process):
         return cls(mean, mean * (mean / variance) * mean, exponent)
 
     @staticmethod
-    def log_increment(steadiness: Real, step: Real, rise: Real) -> Array:
-        rise = off_zero(rise)
+    def log_increment(steadiness: Real, step: Real, increment: Real) -> Array:
+        increment = off_zero(increment)
         log_scale = jnp.log(off_zero(step) * jnp.sqrt(steadiness / (2 * np.pi)))
-        return log_scale - 1.5 * jnp.log(rise) - steadiness * (rise - step) ** 2 / (2 * rise)
+        return log_scale - 1.5 * jnp.log(increment) - steadiness * (increment - step) ** 2 / (2 * increment)
 
     @staticmethod
     def cumulant(steadiness: Real, tilt: Real) -> Array:
@@ -76,10 +76,10 @@ class InverseGaussianProcess(Process):
     def bridge(
         cls, steadiness: Real, clock: Real, step: Real, level: Real, low: Real, high: Real, rule: Rule
     ) -> tuple[Array, Array]:
-        # In the log odds w of the share, the density is cosh(w/2)·exp(-pull·(cosh(w - centre) - 1)).
+        # In the log odds w of the share, the density is cosh(w/2)·exp(-sharpness²·(cosh(w - centre) - 1)).
         clock, level = off_zero(clock), off_zero(level)
-        root_pull, centre = jnp.sqrt(steadiness * clock * step / level), jnp.log(clock / step)
-        reach = 2 * jnp.arcsinh((BRIDGE_SURPRISE / 2) ** 0.5 / root_pull)
+        sharpness, centre = jnp.sqrt(steadiness * clock * step / level), jnp.log(clock / step)
+        reach = 2 * jnp.arcsinh((BRIDGE_CUTOFF / 2) ** 0.5 / sharpness)
         least, most = jax.lax.stop_gradient((centre - reach, centre + reach))
 
         def log_odds(edge: Array) -> Array:
@@ -89,21 +89,21 @@ class InverseGaussianProcess(Process):
         start, end = log_odds(low), log_odds(high)
         root_odds = jnp.exp((start + (end - start) * rule.nodes) / 2)
         ratio = root_odds * jnp.sqrt(step / clock)
-        normal = root_pull * (ratio - 1 / ratio)
+        normal = sharpness * (ratio - 1 / ratio)
         tilt = (root_odds + 1 / root_odds) * jnp.sqrt(clock * step) / (clock + step)
-        density = jnp.exp(-(normal**2) / 2) * root_pull * tilt / (2 * np.pi) ** 0.5
+        density = jnp.exp(-(normal**2) / 2) * sharpness * tilt / (2 * np.pi) ** 0.5
         return level * root_odds / (root_odds + 1 / root_odds), (end - start) * rule.weights * density
 
     @staticmethod
-    def passage_clocks(steadiness: Real, level: Real, surprise: Real) -> tuple[Real, Real]:
-        spread = (2 * surprise * level / steadiness) ** 0.5
+    def passage_clocks(steadiness: Real, level: Real, cutoff: Real) -> tuple[Real, Real]:
+        spread = (2 * cutoff * level / steadiness) ** 0.5
         return level - spread, level + spread
 
     @staticmethod
-    def draw_rise(key: Array, steadiness: Real, step: Array) -> Array:
+    def draw_increment(key: Array, steadiness: Real, step: Array) -> Array:
         return step * draws.inverse_gaussian(key, jnp.ones_like(step), steadiness * step)
 
     @staticmethod
-    def draw_half(key: Array, steadiness: Real, step: Real, rise: Real) -> Array:
-        normal = jax.random.normal(key, rise.shape)
-        return rise * jax.nn.sigmoid(2 * jnp.arcsinh(normal * jnp.sqrt(rise / steadiness) / step))
+    def draw_half(key: Array, steadiness: Real, step: Real, increment: Real) -> Array:
+        normal = jax.random.normal(key, increment.shape)
+        return increment * jax.nn.sigmoid(2 * jnp.arcsinh(normal * jnp.sqrt(increment / steadiness) / step))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._model.process import BRIDGE_SURPRISE, Process
+from jaxcbm._model.process import BRIDGE_CUTOFF, Process
 from jaxcbm._model.record import POSITIVE, Real, number
 from jaxcbm._numerics import draws
 from jaxcbm._numerics.quadrature import dot
@@ -59,9 +59,9 @@ class WienerProcess(Process):
         return cls(mean, variance**0.5, exponent)
 
     @staticmethod
-    def log_increment(steadiness: Real, step: Real, rise: Real) -> Array:
+    def log_increment(steadiness: Real, step: Real, increment: Real) -> Array:
         precision = steadiness / off_zero(step)
-        return (jnp.log(precision / (2 * np.pi)) - precision * (rise - step) ** 2) / 2
+        return (jnp.log(precision / (2 * np.pi)) - precision * (increment - step) ** 2) / 2
 
     @staticmethod
     def cumulant(steadiness: Real, tilt: Real) -> Array:
@@ -103,7 +103,7 @@ class WienerProcess(Process):
     ) -> tuple[Array, Array]:
         share = off_zero(clock) / (clock + step)
         mean, deviation = level * share, jnp.sqrt(step * share / steadiness)
-        reach = (2 * BRIDGE_SURPRISE) ** 0.5
+        reach = (2 * BRIDGE_CUTOFF) ** 0.5
         start, end = (jnp.clip((edge - mean) / deviation, -reach, reach) for edge in (low, high))
         normal = start + (end - start) * rule.nodes
         earlier = mean + deviation * normal
@@ -117,26 +117,30 @@ class WienerProcess(Process):
         ) ** 0.5 * survived
 
     @staticmethod
-    def passage_clocks(steadiness: Real, level: Real, surprise: Real) -> tuple[Real, Real]:
-        tail = surprise / steadiness
+    def passage_clocks(steadiness: Real, level: Real, cutoff: Real) -> tuple[Real, Real]:
+        tail = cutoff / steadiness
         late = level + tail + (tail * (tail + 2 * level)) ** 0.5
         return level**2 / late, late
 
     @staticmethod
-    def fall(steadiness: Real, surprise: Real) -> Real:
-        return surprise / (2 * steadiness)
+    def fall(steadiness: Real, cutoff: Real) -> Real:
+        return cutoff / (2 * steadiness)
 
     @staticmethod
-    def draw_rise(key: Array, steadiness: Real, step: Array) -> Array:
+    def draw_increment(key: Array, steadiness: Real, step: Array) -> Array:
         return step + jnp.sqrt(step / steadiness) * jax.random.normal(key, step.shape)
 
     @staticmethod
-    def draw_failed(key: Array, steadiness: Real, step: Real, gap: Real, rise: Real) -> Array:
-        touched = jax.random.uniform(key, rise.shape) >= _stays_below(steadiness, step, gap, gap - rise)
-        return (rise > gap) | touched
+    def draw_failed(key: Array, steadiness: Real, step: Real, gap: Real, increment: Real) -> Array:
+        touched = jax.random.uniform(key, increment.shape) >= _stays_below(
+            steadiness, step, gap, gap - increment
+        )
+        return (increment > gap) | touched
 
     @classmethod
-    def draw_passage(cls, key: Array, steadiness: Real, step: Real, gap: Real, rise: Real) -> Array:
+    def draw_passage(cls, key: Array, steadiness: Real, step: Real, gap: Real, increment: Real) -> Array:
         # The time before the touch over the time after it is inverse Gaussian.
-        odds = draws.inverse_gaussian(key, gap / off_zero(jnp.abs(gap - rise)), steadiness * gap**2 / step)
+        odds = draws.inverse_gaussian(
+            key, gap / off_zero(jnp.abs(gap - increment)), steadiness * gap**2 / step
+        )
         return step / (1 + 1 / odds)

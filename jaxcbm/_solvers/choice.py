@@ -63,7 +63,7 @@ _PADDED_LADDERS = {
 _FEW_STEPS = 4096
 
 
-def usual_surprise() -> float:
+def usual_cutoff() -> float:
     """The tail cut-off that a first guess has."""
     return 24.0 if is_double() else 17.0
 
@@ -78,9 +78,9 @@ def rounded(padded: bool, **sizes: Real) -> dict[str, Any]:
     return {name: up(np.max(size), ladders[name]) for name, size in sizes.items()}
 
 
-def steps_needed(problem: Problem, tau: Real, surprise: float) -> Real:
+def steps_needed(problem: Problem, tau: Real, cutoff: float) -> Real:
     """How many inspections it takes until next to no unit can be left."""
-    _, late = problem.process.passage_clocks(problem.steadiness, 1.0, surprise)
+    _, late = problem.process.passage_clocks(problem.steadiness, 1.0, cutoff)
     with np.errstate(over="ignore"):
         return np.ceil(late ** (1 / problem.process.exponent) * problem.nominal_life / tau)
 
@@ -119,37 +119,35 @@ def _bridge_nodes(
     return "pieces", at_edges + 0.5 * steadiness**0.5
 
 
-def _galerkin_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None, surprise: float) -> Real:
+def _galerkin_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None, cutoff: float) -> Real:
     """The window's nodes must see each alarm set in, and the density of steady wear."""
     width: Real = 0.0
     for noise in noises_in_use(problem, policy):
         deviation = np.hypot(noise.sigma / problem.d_cm, 0 if noise.growth is None else noise.growth)
         bias = 0 if noise.bias is None else abs(noise.bias) / problem.d_cm
-        width = np.maximum(width, np.minimum(2 * (2 * surprise) ** 0.5 * deviation + bias, 1))
+        width = np.maximum(width, np.minimum(2 * (2 * cutoff) ** 0.5 * deviation + bias, 1))
     sigma = _finest_noise(problem, policy)
     by_alarm = np.maximum(27 + 4 * _rereads(problem, sigma, in_a_life), 2.2 * width / sigma)
     return np.maximum(by_alarm, 4.8 * width * problem.steadiness**0.5)
 
 
-def _nystrom_nodes(problem: Problem, in_a_life: Real, surprise: float) -> Real:
+def _nystrom_nodes(problem: Problem, in_a_life: Real, cutoff: float) -> Real:
     """There are three to the standard deviation of the shortest step that many units take."""
     exponent, steadiness = problem.process.exponent, problem.steadiness
     late = (1 + 2 / steadiness**0.5) ** (1 / exponent)
     step = np.minimum(in_a_life**-exponent, (late + 1 / in_a_life) ** exponent - late**exponent)
-    return np.maximum(
-        2.9 * (1 + depth(problem.process, steadiness, surprise)) * (steadiness / step) ** 0.5, 32
-    )
+    return np.maximum(2.9 * (1 + depth(problem.process, steadiness, cutoff)) * (steadiness / step) ** 0.5, 32)
 
 
 def _layout(
-    problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: float, surprise: float, safe: bool
+    problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: float, cutoff: float, safe: bool
 ) -> tuple[Any, Real]:
     """The quickest layout that is likely to serve or, if `safe`, that is sure to; and its nodes."""
     process, bridge = problem.process, _bridge_nodes(problem, in_a_life, policy, digits)
     if safe:
         return bridge
     if process.gaussian:
-        layout, nodes = "nystrom", _nystrom_nodes(problem, in_a_life, surprise)
+        layout, nodes = "nystrom", _nystrom_nodes(problem, in_a_life, cutoff)
     elif process.monotone and not isinstance(policy, Schedule):
         # A policy that never reads the gauge runs as one that does, so that they share a compilation.
         usual = _bridge_nodes(problem, in_a_life, None if policy is None else policy.replace(m=1), digits)
@@ -159,7 +157,7 @@ def _layout(
             np.any(spiked) or (process.scale_free and np.max(usual[1]) <= _FEW_WHOLE_NODES)
         ):
             return usual
-        layout, nodes = "galerkin", _galerkin_nodes(problem, in_a_life, policy, surprise)
+        layout, nodes = "galerkin", _galerkin_nodes(problem, in_a_life, policy, cutoff)
     else:
         return bridge
     most = min(MOST_NODES[layout], 64) if bridge[0] == "whole" else MOST_NODES[layout]
@@ -189,10 +187,10 @@ def guess(
         )
     if not np.all((life > 0) & (life < np.inf) & (steadiness > 0)):
         raise LimitError("the process's parameters and d_cm give a life that floating point cannot hold")
-    digits, surprise = 1.0 if is_double() else 0.7, usual_surprise()
+    digits, cutoff = 1.0 if is_double() else 0.7, usual_cutoff()
 
     with np.errstate(all="ignore"):
-        layout, nodes = _layout(problem, life / shortest, policy, digits, surprise, safe)
+        layout, nodes = _layout(problem, life / shortest, policy, digits, cutoff, safe)
     # The time in service turns within a few standard deviations of the life, of which an interval spans:
     spread = np.minimum(np.maximum(exponent, 1) * longest / life * steadiness**0.5, 12.5)
     times = 3.8 + 1.6 * spread if problem.process.scale_free else 12.5 + 2.1 * spread
@@ -203,16 +201,16 @@ def guess(
     listed = len(policy.times) if isinstance(policy, Schedule) else 0
     repeated = shortest if policy is None else policy.tau
     # Short cycles are followed in one block, all of which is paid for. The bound on their length is loose.
-    steps = listed + steps_needed(problem, repeated, surprise - 6) - 1
+    steps = listed + steps_needed(problem, repeated, cutoff - 6) - 1
     if np.max(steps) > 32:
-        steps = listed + steps_needed(problem, repeated, surprise)
+        steps = listed + steps_needed(problem, repeated, cutoff)
     sizes = {"nodes": nodes * digits, "points": points * digits, "times": times * digits}
     sizes = {**rounded(padded and np.max(steps) <= _FEW_STEPS, **sizes), **rounded(padded, steps=steps)}
     _require_reach(np.max(life / repeated), np.max(steps))
     # Some tables are so cheap that only a long tail gains by interpolating them.
-    long_tail = np.max(steps_needed(problem, life, surprise)) > _LONG_TAIL
+    long_tail = np.max(steps_needed(problem, life, cutoff)) > _LONG_TAIL
     cheap = layout in ("galerkin", "nystrom") or (layout == "whole" and problem.process.scale_free)
-    return Resolution(layout, surprise=surprise, anchors=0 if cheap and not long_tail else ANCHORS, **sizes)
+    return Resolution(layout, surprise=cutoff, anchors=0 if cheap and not long_tail else ANCHORS, **sizes)
 
 
 def _require_reach(in_a_life: float, steps: float) -> None:
@@ -277,17 +275,17 @@ def guess_for_search(
     if padded and resolution.shares_tables:  # the winners are then evaluated by the program of `evaluate`
         resolution = resolution.scaled(SEARCH_SHARE)
     sizes: dict[str, Any] = {"nodes": resolution.nodes}
-    surprise = resolution.surprise
+    cutoff = resolution.surprise
     modest = limit is not None and (seen := known(limit)) is not None and seen >= _SMALL_RISK
     # With a modest limit, a call that can try again begins with the programs that it has for no limit.
     if limit is not None and not (modest and padded and resolution.shares_tables and not safe):
         sizes["nodes"] = round(sizes["nodes"] * (1 if modest and not resolution.shares_tables else 1.4))
-        surprise += 6
-    steps = np.minimum(steps_needed(host, life / MOST_SEARCHED_IN_A_LIFE, surprise), _MOST_SEARCHED_STEPS)
+        cutoff += 6
+    steps = np.minimum(steps_needed(host, life / MOST_SEARCHED_IN_A_LIFE, cutoff), _MOST_SEARCHED_STEPS)
     if given is not None:
         guess(host, given.min(), given.max())  # refuses what is out of reach
-        steps = 1.2 * steps_needed(host, given.min(), surprise)
+        steps = 1.2 * steps_needed(host, given.min(), cutoff)
     sharpness = host.process.exponent * host.steadiness**0.5
     intervals = 13 + (1.2 + 1.2 * np.log(1 + 2 * sharpness)) * sharpness
     sizes.update(rounded(padded, steps=np.maximum(steps, 2048), intervals=intervals))
-    return dataclasses.replace(resolution, surprise=surprise, **sizes)
+    return dataclasses.replace(resolution, surprise=cutoff, **sizes)

@@ -99,7 +99,7 @@ def _missed_again(inspections: Bridge, n: Int[Array, ""], missed: Float[Array, "
 
     The bridge cannot give it, since it needs a state without a jump. Both levels lie between the threshold
     and a top, above which the alarm is sure. One rule serves the first level's gap below that top and the
-    rise, and integration by parts puts the rise's distribution function in place of its singular density.
+    increment, and integration by parts puts its distribution function in place of its singular density.
     """
     wear, threshold, count = inspections.wear, inspections.threshold(n), inspections.wear.resolution.points
     clock, step = wear.span(inspections.age(n), inspections.duration(n))

@@ -160,12 +160,12 @@ class _Unit(NamedTuple):
 
 def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> _Unit:
     """Wear until the next inspection, and that inspection."""
-    rise_key, touch_key, reading_key = jax.random.split(key, 3)
+    increment_key, touch_key, reading_key = jax.random.split(key, 3)
     n = unit.n.astype(int) + 1
     step, gap = rules.clock_step(rules.age(n - 1), rules.age(n)), 1 - unit.level
-    rise = process.draw_rise(rise_key, rules.steadiness, step)
-    failed = process.draw_failed(touch_key, rules.steadiness, step, gap, rise)
-    seen = inspect(rules, reading_key, n, unit.level + rise)
+    increment = process.draw_increment(increment_key, rules.steadiness, step)
+    failed = process.draw_failed(touch_key, rules.steadiness, step, gap, increment)
+    seen = inspect(rules, reading_key, n, unit.level + increment)
 
     missed, inspected, confirmed = unit.missed > 0, ~failed | rules.hidden, seen.confirmation & ~failed
     price = inspected * rules.price[rules.kind(n)] + confirmed * rules.price[-1]
@@ -183,7 +183,7 @@ def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> 
         ending = jnp.where(applies, which, ending)
     return _Unit(
         n=unit.n + 1,
-        level=unit.level + rise,
+        level=unit.level + increment,
         gap=gap,
         missed=unit.missed + seen.worn,
         n_imperfect=unit.n_imperfect + (inspected & ~seen.perfect),
@@ -219,8 +219,8 @@ def _failure_ages(process: type[Process], rules: Rules, key: Array, unit: _Unit,
         rows = jnp.where(waiting[group] < BATCH, waiting[group], waiting[0, 0])
         n, gap = unit.n[rows].astype(int), unit.gap[rows]
         before = rules.age(n - 1)
-        step, rise = rules.clock_step(before, rules.age(n)), unit.level[rows] - (1 - gap)
-        into = process.draw_passage(jax.random.fold_in(key, group), rules.steadiness, step, gap, rise)
+        step, increment = rules.clock_step(before, rules.age(n)), unit.level[rows] - (1 - gap)
+        into = process.draw_passage(jax.random.fold_in(key, group), rules.steadiness, step, gap, increment)
         return ages.at[waiting[group]].set(
             (before**rules.exponent + into) ** (1 / rules.exponent), mode="drop"
         )

@@ -49,8 +49,8 @@ def finer(resolution: Resolution) -> Resolution | None:
     elif 1.1 * resolution.nodes > most:
         return None
     sizes["nodes"] = min(sizes["nodes"], most)
-    surprise = min(resolution.surprise + 3, 36)
-    return dataclasses.replace(resolution, surprise=surprise, memory=2 * resolution.memory, **sizes)
+    cutoff = min(resolution.surprise + 3, 36)
+    return dataclasses.replace(resolution, surprise=cutoff, memory=2 * resolution.memory, **sizes)
 
 
 class Refinement:

@@ -1,7 +1,8 @@
 """The tables of each inspection, and the loops that walk a cycle through them a block at a time.
 
 Tables cost far more to make than to use, and late in a cycle they change slowly with the inspection's
-number. So over a *stretch* of blocks they are made at a few *anchors* only, and interpolated between.
+number. So over a *stretch* of blocks they are made at a few interpolation nodes only, whose number is the
+resolution's `anchors`.
 """
 
 from __future__ import annotations
@@ -28,8 +29,8 @@ T = TypeVar("T")
 _LONGEST_STRETCH = {False: 2**20, True: 8}
 # Errors of interpolation cancel in a cycle's sums by more than a factor of exp(_CANCELLED).
 _CANCELLED = 5.0
-# However few units are left, bridges keep to about exp(-_LEAST_SURPRISE), so that the recursion is stable.
-_LEAST_SURPRISE = 6.0
+# However few units are left, bridges keep to about exp(-_LEAST_CUTOFF), so that the recursion is stable.
+_LEAST_CUTOFF = 6.0
 
 
 def _last_inspection(inspections: Inspections) -> Int[Array, ""]:
@@ -82,7 +83,7 @@ def over_blocks(
 
 
 def _stretch_from(inspections: Inspections, block: Int[Array, ""]) -> Int[Array, ""]:
-    """How many blocks from this one on can share their anchors.
+    """How many blocks from this one on can share their interpolation nodes.
 
     Through k points, a polynomial errs by about (h/4)^k over h times a function's scale. Tables have three
     scales: the age itself, the spread of the life, and the time over which interest tells.
@@ -95,12 +96,12 @@ def _stretch_from(inspections: Inspections, block: Int[Array, ""]) -> Int[Array,
     # Digits count for less as units die out. This is Chernoff's bound on the log chance of lasting.
     tilt = process.tilt_for(steadiness, 1 / jnp.maximum(clock, 1))
     lasting = clock * process.cumulant(steadiness, tilt) - tilt
-    surprise = jnp.maximum(wear.resolution.surprise - _CANCELLED + lasting, _LEAST_SURPRISE)
+    cutoff = jnp.maximum(wear.resolution.surprise - _CANCELLED + lasting, _LEAST_CUTOFF)
     by_life = exponent * clock * jnp.sqrt(steadiness / jnp.minimum(clock, 1))
     if wear.interest is not None:
         by_life += wear.interest * age
     by_life = jnp.where(age < wear.late, by_life * math.sqrt(math.e / size), 0)
-    growth = 4 * jnp.exp(-surprise / size) / jnp.hypot(jnp.maximum(exponent, 1), by_life)
+    growth = 4 * jnp.exp(-cutoff / size) / jnp.hypot(jnp.maximum(exponent, 1), by_life)
     blocks_so_far = inspections.age(n) / (size * inspections.duration(n))
     blocks = jax.lax.stop_gradient(jnp.minimum(growth, 2) * blocks_so_far)
     longest = _LONGEST_STRETCH[wear.resolution.reversible]
@@ -115,23 +116,23 @@ def _stretch_to(inspections: Inspections, end: Int[Array, ""]) -> Int[Array, ""]
 
 
 def _interpolator(inspections: Inspections, first: Array, count: Array) -> Callable[[Array], Step]:
-    """The tables of any inspections in a stretch. Those of a single block are all anchors."""
+    """The tables of any inspections in a stretch. Those of a single block are all nodes."""
     size = inspections.wear.resolution.anchors
     # On Gauss's nodes the errors all but cancel in a sum over the stretch.
     skipped = jnp.round((count - 1) * size * gauss_legendre(size).nodes)
-    anchors = _numbers(first, size) + skipped.astype(jnp.int32)
+    nodes = _numbers(first, size) + skipped.astype(jnp.int32)
     if is_accelerated():
-        tables = inspections.steps(anchors)
+        tables = inspections.steps(nodes)
     else:
         # One at a time they stay in the cache, and a short cycle pays for no more than it has.
         last, make = _last_inspection(inspections), inspections.one_step
-        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(make, anchors[0]))
+        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(make, nodes[0]))
         tables = jax.lax.map(
-            lambda n: jax.lax.cond((n <= last) | (count > 1), make, lambda _: empty, n), anchors
+            lambda n: jax.lax.cond((n <= last) | (count > 1), make, lambda _: empty, n), nodes
         )
 
     def between(n: Array) -> Step:
-        weights = lagrange_weights(anchors, n)
+        weights = lagrange_weights(nodes, n)
         return jax.tree.map(lambda table: dot("na,a...->n...", weights, table), tables)
 
     return between

@@ -85,7 +85,7 @@ class Mesh:
 
     Attributes:
         nodes: The level of each entry of a state.
-        points: The levels at which each piece is read out: its two ends, and a graded rule between them.
+        points: The levels at which each piece has its rewards: its two ends, and a graded rule between them.
         gaps: The same points as distances below failure.
     """
 
@@ -168,13 +168,13 @@ class Mesh:
         at, weight = process.bridge(steadiness, *span, level, floor, high, rule)
         total = weight.sum((1, 2), keepdims=True)
         if process.monotone:
-            # A short step is nearly all spikes, at no rise and at all of it. Weights on these two points
+            # A short step is nearly all spikes, at no increment and at all of it. Weights on these two points
             # make the rule exact for straight lines.
             mean_share = (weight * at).sum((1, 2), keepdims=True) / off_zero(level)
-            no_rise = span.clock / (span.clock + span.step) - mean_share
+            no_increment = span.clock / (span.clock + span.step) - mean_share
             home = (low < level) & (level <= high)
             bottom = (low <= 0) & (high > 0)
-            spikes = jnp.concatenate([no_rise * home, (1 - total - no_rise) * bottom], axis=-1)
+            spikes = jnp.concatenate([no_increment * home, (1 - total - no_increment) * bottom], axis=-1)
             ends = jnp.broadcast_to(level * np.array([1.0, 0.0]), spikes.shape)
             at, weight = jnp.concatenate([at, ends], axis=-1), jnp.concatenate([weight, spikes], axis=-1)
         else:

@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 _ALARM_NODES = 12
 
 
-def depth(process: Process | type[Process], steadiness: Real, surprise: float) -> Real:
+def depth(process: Process | type[Process], steadiness: Real, cutoff: float) -> Real:
     """How far the nodes reach below level 0. Units that fall further are moved up, not lost."""
-    return process.fall(steadiness, 0.75 * surprise)
+    return process.fall(steadiness, 0.75 * cutoff)
 
 
 def _no_integral(values: Array) -> Array:

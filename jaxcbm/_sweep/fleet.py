@@ -97,7 +97,7 @@ class FleetRun:
         earlier = self.folder / folder_name(plan, "0.1.0")
         return earlier if earlier.exists() else self.folder / folder_name(plan)
 
-    def solve(self, devices: Devices, client: Any, report: Progress, warn: Warn, caveats: Caveats) -> None:
+    def optimize(self, devices: Devices, client: Any, report: Progress, warn: Warn, caveats: Caveats) -> None:
         before, total = 0, sum(len(members) for _, members in self.plans)
         if self.folder is not None and self.plans:
             try:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
-from jaxcbm._model.record import FINITE, Rule, as_vector, known, require
+from jaxcbm._model.record import FINITE, Constraint, as_vector, known, require
 from jaxcbm._numerics.special import is_double
 from jaxcbm._sweep.question import Question, Rows
 
@@ -132,12 +132,12 @@ def points_in(region: Region) -> int:
     return math.prod(cut.stop - cut.start for cut in region.values())
 
 
-def axis_of(name: str, values: Any, rule: Rule = FINITE) -> np.ndarray:
+def axis_of(name: str, values: Any, constraint: Constraint = FINITE) -> np.ndarray:
     """Values that can label an axis."""
     vector = known(as_vector(name, values))
     if vector is None:
         raise InputError(f"{name} is traced: call sweep outside jit and vmap")
-    require(name, vector, rule)
+    require(name, vector, constraint)
     distinct, counts = np.unique(vector, return_counts=True)
     if counts.max() > 1:
         raise InputError(f"{name} holds {distinct[counts.argmax()]:.12g} more than once")

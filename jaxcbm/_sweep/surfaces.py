@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._analysis.grid import guess_for_grid, over_grid
+from jaxcbm._analysis.grid import guess_for_grid, over_tiles
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
 from jaxcbm._solvers.choice import open_ended
@@ -100,7 +100,9 @@ class Surfaces:
             return jax.vmap(priced)(row.costs)
 
         indices = jnp.arange(len(rows.start)), jnp.arange(len(self.d_pm))
-        rates, errors = over_grid(at, *indices, len(self.m), resolution)
+        rates, errors = over_tiles(
+            jax.vmap(jax.vmap(at, (None, 0)), (0, None)), *indices, len(self.m), resolution
+        )
         return rates.swapaxes(1, 2), errors.max(1)
 
     def conclude(

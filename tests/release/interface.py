@@ -38,7 +38,9 @@ def _described(value):
     fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
     members = {name: getattr(value, name) for name in dir(value) if name[0] != "_" and name not in fields}
     if hasattr(value, "from_moments"):  # the rest of a process, and of a resolution, served the engine
-        members = {name: members[name] for name in ("kind", "moments", "from_moments", "replace")}
+        members = {
+            name: members[name] for name in members.keys() & {"kind", "moments", "from_moments", "replace"}
+        }
     elif value is cbm.Resolution or issubclass(value, tuple):
         members = {}
     methods = {name: parameters(member) if callable(member) else None for name, member in members.items()}

@@ -5,9 +5,9 @@ import numpy as np
 
 from jaxcbm._errors import InputError
 from jaxcbm._inference.histories import Histories
+from jaxcbm._inference.objective import EXPONENT, PACE, SIGMA, STEADINESS, Objective
 from jaxcbm._inference.peak import Peak
 from jaxcbm._inference.result import Fit
-from jaxcbm._inference.surface import EXPONENT, PACE, SIGMA, STEADINESS, Surface
 from jaxcbm._model.problem import GaussianNoise
 from jaxcbm._model.process import Process
 
@@ -29,7 +29,9 @@ _OVERFLOWS = (
 )
 
 
-def estimate(histories: Histories, kind: type[Process], exponent: float | None, sigma: float | None) -> Fit:
+def maximum_likelihood(
+    histories: Histories, kind: type[Process], exponent: float | None, sigma: float | None
+) -> Fit:
     """The fit of one process, or an InputError with the cause. It is in float64, whatever JAX's setting."""
     try:
         with np.errstate(all="ignore"):  # the search tries points that overflow, and turns back from them
@@ -41,7 +43,7 @@ def estimate(histories: Histories, kind: type[Process], exponent: float | None, 
 
 
 def _estimate(histories: Histories, kind: type[Process], exponent: float | None, sigma: float | None) -> Fit:
-    falls = np.flatnonzero(histories.rise < 0)
+    falls = np.flatnonzero(histories.increment < 0)
     needs_noise = kind.monotone and len(falls) > 0
     if needs_noise and sigma == 0:
         raise InputError(
@@ -50,7 +52,7 @@ def _estimate(histories: Histories, kind: type[Process], exponent: float | None,
             "give `sigma`, or have it estimated"
         )
     ties = np.flatnonzero(
-        (histories.rise == 0) & ~histories.free & (kind.monotone and not histories.rounding)
+        (histories.increment == 0) & ~histories.free & (kind.monotone and not histories.rounding)
     )
     if len(ties) and sigma == 0:
         raise InputError(
@@ -59,22 +61,23 @@ def _estimate(histories: Histories, kind: type[Process], exponent: float | None,
     needs_noise |= len(ties) > 0
     free = [PACE, STEADINESS] + [EXPONENT] * (exponent is None) + [SIGMA] * (sigma is None)
     with jax.enable_x64(True):
-        surface = Surface(histories)
-        if surface.count <= len(free):
+        objective = Objective(histories)
+        if objective.count <= len(free):
             raise InputError(
-                f"{surface.count} readings are too few for {len(free)} estimates; give `exponent` or `sigma`"
+                f"{objective.count} readings are too few for {len(free)} estimates;"
+                " give `exponent` or `sigma`"
             )
-        start = surface.first_guess(exponent, sigma)
+        start = objective.first_guess(exponent, sigma)
         if kind.monotone and (sigma != 0 or histories.rounding):
-            start = _gaussian_guess(surface, start, free)
-        peak, sigma_below = surface.peak(kind, start, free), None
+            start = _gaussian_guess(objective, start, free)
+        peak, sigma_below = objective.peak(kind, start, free), None
         if sigma is None and not needs_noise:
-            peak, sigma_below = _against_no_noise(surface, kind, start, peak)
+            peak, sigma_below = _against_no_noise(objective, kind, start, peak)
     _require_determined(peak)
 
-    process = surface.process(kind, peak.point)
-    noise = GaussianNoise(surface.sigma(peak.point) if sigma is None else sigma)
-    names, covariance = _covariance(surface, kind, peak)
+    process = objective.process(kind, peak.point)
+    noise = GaussianNoise(objective.sigma(peak.point) if sigma is None else sigma)
+    names, covariance = _covariance(objective, kind, peak)
     if not (np.isfinite(covariance).all() and np.isfinite(peak.value) and np.all(np.diag(covariance) > 0)):
         raise OverflowError
     return Fit(
@@ -86,31 +89,31 @@ def _estimate(histories: Histories, kind: type[Process], exponent: float | None,
         start=histories.start,
         direction=histories.direction,
         sigma_below=sigma_below,
-        notes=(*histories.notes, *_notes(surface, peak, sigma_below), *_misfit(histories, process, noise)),
+        notes=(*histories.notes, *_notes(objective, peak, sigma_below), *_misfit(histories, process, noise)),
         names=names,
         covariance=covariance,
         histories=histories,
     )
 
 
-def _gaussian_guess(surface: Surface, start: np.ndarray, free: list[int]) -> np.ndarray:
+def _gaussian_guess(objective: Objective, start: np.ndarray, free: list[int]) -> np.ndarray:
     """The peak for Gaussian wear, which is quick to find, moved off the edges where a search would stall."""
-    point = surface.peak(None, start, free).point.copy()
+    point = objective.peak(None, start, free).point.copy()
     if SIGMA in free:
         # Jumps hide a small sigma from a Gaussian fit, but not from the count of falls.
-        falls = np.count_nonzero(surface.histories.rise < 0)
+        falls = np.count_nonzero(objective.histories.increment < 0)
         point[SIGMA] = np.clip(abs(point[SIGMA]), np.arcsinh(1), np.arcsinh(3) if falls > 4 else np.inf)
-    scatter = max(surface.sigma(point), surface.histories.rounding) / surface.level_unit
+    scatter = max(objective.sigma(point), objective.histories.rounding) / objective.level_unit
     point[STEADINESS] = min(point[STEADINESS], np.log(10 / scatter**2))
     return point
 
 
 def _against_no_noise(
-    surface: Surface, kind: type[Process], start: np.ndarray, peak: Peak
+    objective: Objective, kind: type[Process], start: np.ndarray, peak: Peak
 ) -> tuple[Peak, float | None]:
     """The better of this peak and that at sigma = 0, and a bound on sigma if they cannot be told apart."""
     others = [at for at in peak.free if at != SIGMA]
-    exact = surface.peak(kind, surface.with_sigma(start, 0), others)
+    exact = objective.peak(kind, objective.with_sigma(start, 0), others)
     if peak.value - exact.value > _SIGMA_SHOWS:
         return peak, None
     top = max(peak.value, exact.value)
@@ -119,10 +122,10 @@ def _against_no_noise(
     _require_determined(peak)
 
     # The profile likelihood's root deficit is close to linear in sigma², so a few secants find the bound.
-    low, high = (surface.sigma(peak.point) ** 2, -(_INTERVAL**0.5)), None
-    point, trial = peak.point, max(2 * surface.sigma(peak.point), 2 * surface.sigma_unit) ** 2
+    low, high = (objective.sigma(peak.point) ** 2, -(_INTERVAL**0.5)), None
+    point, trial = peak.point, max(2 * objective.sigma(peak.point), 2 * objective.sigma_unit) ** 2
     for _ in range(16):
-        profile = surface.peak(kind, surface.with_sigma(point, trial**0.5), others)
+        profile = objective.peak(kind, objective.with_sigma(point, trial**0.5), others)
         excess = max(top - profile.value, 0) ** 0.5 - _INTERVAL**0.5
         if abs(excess) < 0.02:
             break
@@ -153,14 +156,14 @@ def _require_determined(peak: Peak) -> None:
         raise InputError(_NO_PEAK)
 
 
-def _covariance(surface: Surface, kind: type[Process], peak: Peak) -> tuple[tuple[str, ...], np.ndarray]:
+def _covariance(objective: Objective, kind: type[Process], peak: Peak) -> tuple[tuple[str, ...], np.ndarray]:
     """The inverse curvature, carried to the process's own numbers by the delta method."""
 
     def numbers(point: np.ndarray) -> dict[str, float]:
-        values = {name: value for name, value, _ in surface.process(kind, point).numbers("process.")}
+        values = {name: value for name, value, _ in objective.process(kind, point).numbers("process.")}
         if EXPONENT not in peak.free:
             del values["process.exponent"]
-        return values | ({"noise.sigma": surface.sigma(point)} if SIGMA in peak.free else {})
+        return values | ({"noise.sigma": objective.sigma(point)} if SIGMA in peak.free else {})
 
     step = 1e-6
     ahead, behind = (
@@ -172,10 +175,10 @@ def _covariance(surface: Surface, kind: type[Process], peak: Peak) -> tuple[tupl
     return tuple(numbers(peak.point)), (covariance + covariance.T) / 2
 
 
-def _notes(surface: Surface, peak: Peak, sigma_below: float | None) -> list[str]:
+def _notes(objective: Objective, peak: Peak, sigma_below: float | None) -> list[str]:
     notes, errors = [], np.sqrt(np.diag(np.linalg.inv(peak.curvature)))
-    histories = surface.histories
-    if histories.rounding > surface.sigma(peak.point) / 3:
+    histories = objective.histories
+    if histories.rounding > objective.sigma(peak.point) / 3:
         notes.append(
             f"The readings are taken as rounded to {histories.rounding:.6g}; sigma is the error before that."
         )
@@ -185,7 +188,7 @@ def _notes(surface: Surface, peak: Peak, sigma_below: float | None) -> list[str]
         )
     elif SIGMA in peak.free and errors[-1] > _VAGUE * np.tanh(abs(peak.point[SIGMA])) / 2:
         notes.append("Few readings show the noise, so sigma is rough. Give `sigma` if the gauge's is known.")
-    if histories.rounding and np.mean(histories.rise[~histories.free] == 0) > 0.5:
+    if histories.rounding and np.mean(histories.increment[~histories.free] == 0) > 0.5:
         notes.append(
             "Most readings stand still. Rounding this coarse makes the wear's variance come out high."
         )
@@ -202,7 +205,7 @@ def _misfit(histories: Histories, process: Process, noise: GaussianNoise) -> lis
     """A warning if whole paths spread more than their steps explain, as when each unit has its own pace."""
     starts, (mean, variance) = np.flatnonzero(histories.first), process.moments()
     steps = np.where(histories.free, 0, histories.age**process.exponent - histories.before**process.exponent)
-    clock, wear = np.add.reduceat(steps, starts), np.add.reduceat(histories.rise, starts)
+    clock, wear = np.add.reduceat(steps, starts), np.add.reduceat(histories.increment, starts)
     errors = (1 + histories.free[starts]) * (noise.sigma**2 + histories.rounding**2 / 12)
     clock, wear, errors = (part[clock > 0] for part in (clock, wear, errors))
     ratio = np.mean((wear - mean * clock) ** 2 / (variance * clock + errors))

@@ -32,34 +32,34 @@ def _log_likelihood(kind: type[Process] | None, points: int, numbers: jax.Array,
     return filtered(kind, steadiness, clock, sigma, steps, points, band)
 
 
-class Surface:
+class Objective:
     """Ages are in units of the oldest, and levels in units of the usual wear by then. It needs float64."""
 
     def __init__(self, histories: Histories) -> None:
         self.histories, used = histories, ~histories.free
         self.count = np.count_nonzero(used)
         self.age_unit = histories.age.max()
-        span, rise = (histories.age - histories.before)[used] / self.age_unit, histories.rise[used]
-        self.level_unit = max(rise.sum(), 0.01 * np.abs(rise).sum()) / span.sum()
+        span, increment = (histories.age - histories.before)[used] / self.age_unit, histories.increment[used]
+        self.level_unit = max(increment.sum(), 0.01 * np.abs(increment).sum()) / span.sum()
         self.steps = lay_out(
             histories.before / self.age_unit,
             histories.age / self.age_unit,
-            histories.rise / self.level_unit,
+            histories.increment / self.level_unit,
             histories.first,
             histories.free,
         )
         self._span, self._longest = np.median(span), np.bincount(histories.unit).max()
-        rise = rise / self.level_unit
-        self._variance = max(np.sum((rise - span) ** 2) / span.sum(), 1e-12)
-        # The size of sigma that falls suggest, or else the smallest rises.
-        falls, small = rise[rise < 0], np.quantile(np.abs(rise[rise != 0]), 0.1)
+        increment = increment / self.level_unit
+        self._variance = max(np.sum((increment - span) ** 2) / span.sum(), 1e-12)
+        # The size of sigma that falls suggest, or else the smallest increments.
+        falls, small = increment[increment < 0], np.quantile(np.abs(increment[increment != 0]), 0.1)
         hint = (
             np.sqrt(np.mean(falls**2)) if len(falls) else min(np.sqrt(self._variance * self._span), small) / 3
         )
         self.sigma_unit = self.level_unit * max(hint / 2, 1e-8)
 
     def first_guess(self, exponent: float | None, sigma: float | None) -> np.ndarray:
-        """A point with the given numbers, and the others from the moments of the rises."""
+        """A point with the given numbers, and the others from the moments of the increments."""
         point = np.array([0, -np.log(self._variance), np.log(exponent or 1), np.arcsinh(2)])
         return point if sigma is None else self.with_sigma(point, sigma)
 
