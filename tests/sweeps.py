@@ -5,7 +5,6 @@ import pytest
 
 import jaxcbm as cbm
 from jaxcbm._sweep import surfaces
-from jaxcbm._sweep.optima import Optima
 
 VARY = {"costs.corrective": [60.0, 80, 150], "noise.sigma": [2.0, 2.1, 2.2, 2.3, 2.4, 2.5]}
 GRID = {"tau": [1.3, 1.47, 1.6, 2], "d_pm": [6, 6.5], "m": [0, 3, np.inf]}
@@ -21,14 +20,6 @@ VALUES_IN_A_TILE, TILES = 36, 12
 @pytest.fixture
 def small_tiles(monkeypatch):
     monkeypatch.setattr(surfaces, "_VALUES_IN_A_TILE", VALUES_IN_A_TILE)
-
-
-@pytest.fixture(scope="module")
-def one_chunk_shape():
-    """All sweeps of optima share a compilation, which pads both their rows and their columns."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Optima, "chunk", lambda *_: (2, 2))
-        yield
 
 
 def small_sweep(study=None, vary=VARY, **options):

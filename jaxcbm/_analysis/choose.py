@@ -65,9 +65,9 @@ def choose_resolution(problem: Problem, tau: Any = None, d_pm: Any = None) -> Re
         7.4436
     """
     check_problem(problem, batch=True)
-    for name, values, rule in ("tau", tau, POSITIVE), ("d_pm", d_pm, FINITE):
+    for name, values, constraint in ("tau", tau, POSITIVE), ("d_pm", d_pm, FINITE):
         for value in jax.tree.leaves(values):
-            require(name, value, rule)
+            require(name, value, constraint)
     known = on_host((problem, tau, d_pm))
     if known is None:
         raise InputError("choose_resolution needs known values: call it outside jit and vmap")

@@ -130,9 +130,9 @@ def gridded(
 def axes(tau: Any, d_pm: Any, m: Any) -> tuple[Array, Array, Array]:
     """The three axes of a grid, checked."""
     vectors = []
-    for name, values, rule in ("tau", tau, POSITIVE), ("d_pm", d_pm, FINITE), ("m", m, COUNT):
+    for name, values, constraint in ("tau", tau, POSITIVE), ("d_pm", d_pm, FINITE), ("m", m, COUNT):
         vectors.append(as_vector(name, values))
-        require(name, vectors[-1], rule)
+        require(name, vectors[-1], constraint)
     return as_floats(tuple(vectors))
 
 

@@ -211,7 +211,7 @@ def _number_names(record: Any, prefix: str) -> list[str]:
     names = []
     for field in dataclasses.fields(record):
         name, value = prefix + field.name, getattr(record, field.name)
-        if "rule" in field.metadata:
+        if "constraint" in field.metadata:
             names.append(name)
         elif isinstance(value, tuple):
             names += [part for at, item in enumerate(value) for part in _number_names(item, f"{name}.{at}.")]

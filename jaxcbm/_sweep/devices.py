@@ -58,10 +58,12 @@ def run_rows(
     question: Question, rows: Rows, resolution: Resolution, chunk: tuple[int, int], devices: Sequence[Any]
 ) -> tuple[np.ndarray, np.ndarray]:
     """`question.compute` for any number of rows and columns. A short chunk repeats its last member."""
+    question, rows = as_floats((question, rows))
+    if question.one_by_one:
+        return jax.device_get(question.compute(rows, resolution))
     mesh = Mesh(np.array(devices), ("row",))
     count, columns = rows.costs.perfect.shape
     height, width = chunk[0] * len(devices), chunk[1]
-    question, rows = as_floats((question, rows))
 
     def start(top: int, left: int) -> tuple[Array, Array]:
         part = rows.take(np.minimum(top + np.arange(height), count - 1))

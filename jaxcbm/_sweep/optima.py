@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import operator
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._analysis.arguments import check_limit
@@ -18,6 +18,7 @@ from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.periodic import wanted_strategies
 from jaxcbm._optimize.solver import optimized
 from jaxcbm._optimize.space import Range, Ranges
+from jaxcbm._runtime.tracing import each, namespace
 from jaxcbm._solvers.choice import guess_for_search
 from jaxcbm._sweep.question import Chunks, Rows, Status, Variable
 
@@ -54,6 +55,8 @@ _YARDSTICKS = {
 # Scenarios in a chunk. A chunk runs as long as its slowest member, so a CPU, which gains little, takes few.
 _CHUNKS = Chunks(cpu=4, accelerator=128)
 _CHUNKS_IN_A_TILE = 16
+# Up to this many scenarios, a CPU is done with the programs of `optimize` before a chunk's would be compiled.
+FEW_SCENARIOS = 256
 
 
 @jax.tree_util.register_dataclass
@@ -67,6 +70,7 @@ class Optima:
     with_age: Real
     method: str = dataclasses.field(metadata={"static": True})
     confirm: bool = dataclasses.field(metadata={"static": True})
+    one_by_one: bool = dataclasses.field(default=False, metadata={"static": True})
 
     kind: ClassVar[str] = "optima"
     shape: ClassVar[tuple[int, ...]] = (len(_COMPUTED), len(STRATEGIES))
@@ -80,6 +84,9 @@ class Optima:
             Ranges.of(search.tau, search.d_pm, search.m), wanted, limit, with_age, method, search.confirm
         )
 
+    def suited_to(self, points: int, platform: str) -> Optima:
+        return dataclasses.replace(self, one_by_one=platform == "cpu" and points <= FEW_SCENARIOS)
+
     def labels(self) -> dict[str, np.ndarray]:
         return {"strategy": np.array(STRATEGIES)[self.wanted]}
 
@@ -91,6 +98,8 @@ class Optima:
         return self.ranges.d_pm.values
 
     def tile(self, columns: int, devices: int, platform: str) -> tuple[int, int]:
+        if self.one_by_one:
+            return _CHUNKS.cpu, _CHUNKS.cpu
         points = _CHUNKS_IN_A_TILE * devices * _CHUNKS.usual(platform)
         return points, points // devices
 
@@ -102,25 +111,28 @@ class Optima:
 
     def guess(self, problem: Problem, *, safe: bool = False) -> Resolution:
         tau, safe = self.ranges.tau.values, safe or self.method != "exact"
-        return guess_for_search(problem, tau, limit=self.limit, confirm=self.confirm, safe=safe)
+        start = guess_for_search(
+            problem, tau, limit=self.limit, confirm=self.confirm, padded=self.one_by_one, safe=safe
+        )
+        return dataclasses.replace(start, reversible=not self.one_by_one)
 
     def compute(self, rows: Rows, resolution: Resolution) -> tuple[Array, Array]:
+        xp = namespace()
+
         def at(row: Rows, costs: Costs) -> tuple[Array, Array]:
             goal = Goal(row.problem.replace(costs=costs), self.limit, self.method, self.confirm)
-            d_pm = Range(
-                *(None if given is None else jnp.sort(jnp.asarray(row.d_pm)) for given in self.ranges.d_pm)
-            )
+            d_pm = Range(*(None if given is None else xp.sort(row.d_pm) for given in self.ranges.d_pm))
             optimum, error = optimized(goal, self.ranges._replace(d_pm=d_pm), self.wanted != 0, resolution)
             columns = []
             for name in STRATEGIES:
                 one = optimum.strategies[name]
                 facts = {**vars(one.evaluation), **vars(one.policy), **vars(one)}
                 facts["best"] = one.policy.m == optimum.policy.m
-                columns.append(jnp.array([facts[fact] for fact in _COMPUTED], float))
-            return jnp.stack(columns, axis=-1), error
+                columns.append(xp.array([facts[fact] for fact in _COMPUTED], float))
+            return xp.stack(columns, axis=-1), error
 
         # Only prices are batched in the inner map, so whatever does not depend on them is computed once.
-        return jax.vmap(lambda row: jax.vmap(at, (None, 0))(row, row.costs))(rows)
+        return each(lambda row: each(partial(at, row), row.costs), rows)
 
     def conclude(
         self, study: Study, rows: Rows, numbers: np.ndarray, reached: np.ndarray

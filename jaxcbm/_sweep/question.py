@@ -89,12 +89,19 @@ class Question(Protocol):
     def method(self) -> str: ...
 
     @property
+    def one_by_one(self) -> bool:
+        """Whether `compute` is called plainly, and is not compiled as a whole."""
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """That of what `compute` gives for one row and one column."""
 
     @property
     def rows_per_compilation(self) -> float:
         """How many rows of the example take as long to run as the question takes to compile."""
+
+    def suited_to(self, points: int, platform: str) -> Question:
+        """The same question, as it is best asked at so many points on this kind of device."""
 
     def labels(self) -> dict[str, np.ndarray]:
         """The question's own dimensions."""

@@ -44,6 +44,7 @@ class Surfaces:
     confirm: bool = dataclasses.field(metadata={"static": True})
 
     kind: ClassVar[str] = "surfaces"
+    one_by_one: ClassVar[bool] = False
 
     @classmethod
     def of(cls, tau: np.ndarray, d_pm: np.ndarray, m: np.ndarray, method: str, confirm: bool) -> Surfaces:
@@ -58,6 +59,9 @@ class Surfaces:
     @property
     def rows_per_compilation(self) -> float:
         return 1e7 / (500 + math.prod(self.shape))
+
+    def suited_to(self, points: int, platform: str) -> Surfaces:
+        return self
 
     def labels(self) -> dict[str, np.ndarray]:
         return {"d_pm": self.d_pm, "m": self.m}

@@ -140,11 +140,11 @@ def planned(
         if search.get(name) is not None:
             raise InputError(f"{name} limits a search, and a surface holds every policy of its grid")
     grid = []
-    for name, rule in _GRID.items():
+    for name, constraint in _GRID.items():
         own = getattr(study.search, name)
         if search.get(name) is None and not isinstance(own, list):
             raise InputError(f"a surface needs a list of values for each of tau, d_pm and m; {name} has none")
-        grid.append(axis_of(name, own if search.get(name) is None else search[name], rule))
+        grid.append(axis_of(name, own if search.get(name) is None else search[name], constraint))
     confirm = bool(study.search.confirm if search.get("confirm") is None else search["confirm"])
     study = searching(dataclasses.replace(study, search=Search(confirm=confirm)), {}, method)
     return product(study, Surfaces.of(grid[0], grid[1], grid[2], method, confirm), vary, grid[0])
@@ -162,8 +162,10 @@ def run(
     store = None if out is None else Store(out, plan)
     if store is not None and store.finished and not store.damage:
         return store.dataset()
-    menu = menu_for(plan)
     with workers_for(devices, client, warn) as workers:
+        survey = workers.survey()
+        plan = dataclasses.replace(plan, question=plan.question.suited_to(math.prod(plan.shape), survey[1]))
+        menu = menu_for(plan)
 
         def tiles(tile: Shape, done: bytes) -> Iterator[tuple[int, Region, dict[str, np.ndarray]]]:
             count = sum(
@@ -175,7 +177,7 @@ def run(
                 yield result
                 report(count := count + points_in(result[1]), total)
 
-        tile = plan.tile_shape(*workers.survey())
+        tile = plan.tile_shape(*survey)
         if store is None:
             return _in_memory(plan, tiles(tile, b""))
         with store.held(tile) as tile:

@@ -12,9 +12,6 @@ from jaxcbm._io.examples import example_text
 from jaxcbm._sweep import fleet, store, workers
 from jaxcbm._sweep.assets import read_fleet
 from tests.problems import EXAMPLE
-from tests.sweeps import one_chunk_shape  # noqa: F401
-
-pytestmark = pytest.mark.usefixtures("one_chunk_shape")
 
 ASSETS = """site,id,noise.sigma,costs.corrective
 north,=1+1,2.5,400

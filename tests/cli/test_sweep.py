@@ -7,9 +7,7 @@ import xarray as xr
 
 from jaxcbm._io.examples import example_text
 from jaxcbm._sweep import export
-from tests.sweeps import OPTIONS, one_chunk_shape, small_sweep, small_tiles  # noqa: F401
-
-pytestmark = pytest.mark.usefixtures("one_chunk_shape")
+from tests.sweeps import OPTIONS, small_sweep, small_tiles  # noqa: F401
 
 PRICES = "--vary", "costs.perfect=2,3", "--vary", "costs.corrective=80,400"
 

@@ -8,18 +8,18 @@ import xarray as xr
 from jax.extend.core import jaxprs_in_params
 
 import jaxcbm as cbm
+from jaxcbm._sweep import devices
+from jaxcbm._sweep import optima as module
+from jaxcbm._sweep.devices import sharded
 from jaxcbm._sweep.question import Status
 from jaxcbm._sweep.sweep import planned
 from tests.problems import EXAMPLE
-from tests.sweeps import one_chunk_shape  # noqa: F401
-
-pytestmark = pytest.mark.usefixtures("one_chunk_shape")
 
 VARY = {"costs.perfect": [2, 3], "noise.sigma": [2, 3], "costs.corrective": [80, 400]}
 
 
 @pytest.fixture(scope="module")
-def optima(one_chunk_shape):  # noqa: F811
+def optima():
     return cbm.sweep(EXAMPLE, VARY)
 
 
@@ -37,6 +37,18 @@ def test_every_point_has_the_optima_of_optimize(optima):
             assert found["d_pm"] == pytest.approx(wanted.policy.d_pm, abs=1e-2)
             assert found["p_cm"] == pytest.approx(wanted.evaluation.p_cm, rel=1e-3)
             assert (found["m"], found["best"]) == (wanted.policy.m, wanted.policy.m == alone.policy.m)
+
+
+def test_many_scenarios_are_compiled_in_chunks_and_give_the_same(optima, monkeypatch):
+    monkeypatch.setattr(module, "FEW_SCENARIOS", 7)
+    monkeypatch.setattr(module.Optima, "chunk", lambda *_: (3, 3))  # pads both the rows and the columns
+    compiled = []
+    monkeypatch.setattr(devices, "sharded", lambda *all_: compiled.append(1) or sharded(*all_))
+    chunked = cbm.sweep(EXAMPLE, VARY)
+    assert compiled
+    xr.testing.assert_equal(chunked[["m", "best", "converged"]], optima[["m", "best", "converged"]])
+    xr.testing.assert_allclose(chunked["cost_rate"], optima["cost_rate"], rtol=1e-8)
+    xr.testing.assert_allclose(chunked[["tau", "d_pm"]], optima[["tau", "d_pm"]], rtol=1e-4)
 
 
 def test_a_store_holds_the_same_and_one_strategy_can_be_asked_for(optima, tmp_path):
@@ -58,7 +70,9 @@ def test_a_point_out_of_reach_is_marked_and_stops_nothing(optima):
 
 
 @pytest.mark.slow
-def test_a_falling_indicator_with_bounds_and_a_limit_on_risk():
+@pytest.mark.parametrize("few", [0, module.FEW_SCENARIOS])
+def test_a_falling_indicator_with_bounds_and_a_limit_on_risk(few, monkeypatch):
+    monkeypatch.setattr(module, "FEW_SCENARIOS", few)
     """Where the wall fails at 21.5, no policy within the bounds is safe enough."""
     study = dataclasses.replace(cbm.Study(EXAMPLE), start=30.0, direction="falling")
     search = {"tau": (1, 3), "d_pm": (19, 24), "max_failure_probability": 0.02, "strategy": "S0"}
