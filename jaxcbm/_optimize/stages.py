@@ -3,7 +3,8 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from jaxcbm._solvers.choice import SEARCH_SHARE, open_ended, usual_cutoff
+from jaxcbm._solvers.choice import SEARCH_SHARE, open_ended
+from jaxcbm._solvers.sizes import usual_cutoff
 from jaxcbm._state.resolution import Resolution
 
 # Loops stop when no unit is left, so allowing this many inspections costs nothing.

@@ -12,12 +12,15 @@ import pickle
 import platform
 import tempfile
 from collections.abc import Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+
+from jaxcbm._numerics.devices import elements_at_once
 
 _MOST_BYTES = 2**29
 _DIGEST = hashlib.sha256().digest_size
@@ -46,7 +49,13 @@ def _installation() -> str:
     """What every program depends on: the package's source, the libraries that trace it, and the machine."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     source = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    software = jax.__version__, jax.lib.__version__, np.__version__, platform.python_version()
+    software = (
+        jax.__version__,
+        jax.lib.__version__,
+        np.__version__,
+        metadata.version("optax"),
+        platform.python_version(),
+    )
     return repr((source, software, platform.machine(), _processor()))
 
 
@@ -55,7 +64,7 @@ def entry(signature: Any, devices: Sequence[Any]) -> Path | None:
     if (place := folder()) is None:
         return None
     hardware = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
-    key = repr((_installation(), os.environ.get("XLA_FLAGS"), hardware, signature))
+    key = repr((_installation(), os.environ.get("XLA_FLAGS"), hardware, elements_at_once(), signature))
     return place / hashlib.sha256(key.encode()).hexdigest()
 
 

@@ -14,8 +14,9 @@ from jaxcbm._errors import LimitError
 from jaxcbm._model.record import known, on_host
 from jaxcbm._numerics.special import is_double
 from jaxcbm._runtime.tracing import is_tracing
-from jaxcbm._solvers.choice import MOST_NODES, MOST_STEPS, rounded
+from jaxcbm._solvers.choice import MOST_STEPS, rounded
 from jaxcbm._solvers.estimate import tolerance
+from jaxcbm._solvers.sizes import MOST_NODES
 from jaxcbm._state.resolution import ANCHORS, Resolution
 
 if TYPE_CHECKING:

@@ -43,8 +43,9 @@ if TYPE_CHECKING:
 _GRADING = 2
 # The window of a gauge that has no noise.
 _NARROWEST = 1e-3
-# The most error that is seen for each unit of chance that is replaced in the spike at level 0.
-_SINGULAR_ERROR = 1e-2
+# The most error that is seen for each unit of chance in a spike at level 0, if the window holds the spike:
+# where that chance is replaced, and where it only makes the polynomials ring.
+_SINGULAR_ERROR, _RINGING_ERROR = 1e-2, 1e-5
 
 
 @per_precision
@@ -104,7 +105,12 @@ def _part(start: Array, end: Array, reach: Real, count: int, points: int) -> _Pa
     """The rule between two values of the `_variable`."""
     at = start + (end - start) * gauss_legendre(count).nodes
     slope = gauss_legendre(points, _GRADING).weights / gauss_legendre(points).weights
-    return _Part(reach * graded(at, _GRADING), lagrange_basis(at, points) * ((end - start) * reach * slope))
+    levels, known = reach * graded(at, _GRADING), reach * gauss_legendre(points, _GRADING).nodes
+    # A spike at level 0 would make a polynomial ring at every level. So what is interpolated is the function
+    # times a factor that vanishes there.
+    knee = jax.lax.stop_gradient(reach * graded(start, _GRADING))
+    taper = ((1 + knee / off_zero(levels)[:, None]) / (1 + knee / known)) ** 2
+    return _Part(levels, lagrange_basis(at, points) * taper * ((end - start) * reach * slope))
 
 
 class _Weights(NamedTuple):
@@ -202,18 +208,18 @@ class Galerkin(Inspections):
         density = wear.process.density(wear.steadiness, clock, levels)
         # Early on, the density is a spike that no rule sees. The mass that is missed is put at level 0.
         upto = Cumulative(weights.ends, jnp.asarray(levels), lambda y: dot("...q,eq->...e", y, weights.upto))
-        missed = wear.process.below(wear.steadiness, clock, upto) - upto.integral(density)
-        free = (upto.integral(values * density) + at_zero * missed)[:, 1:]
+        below = wear.process.below(wear.steadiness, clock, upto)
+        free = (upto.integral(values * density) + at_zero * (below - upto.integral(density)))[:, 1:]
         whole, cut = jnp.concatenate(
             [free.T[..., None], -dot("kq,ejq->ekj", values, weights.within)], axis=-1
         )
 
-        if weights.past_failure is None:
-            moments = dot("q,jq->j", density, weights.within[0])
-        else:
+        moments = dot("q,jq->j", density, weights.within[0])
+        missed = below[1] - below[0] - moments.sum()
+        if weights.past_failure is not None:
             further = wear.process.density(wear.steadiness, clock, (1 + self.width) * levels)
             moments = dot("q,jq->j", further, weights.past_failure)
-        moments += (missed[1] - missed[0]) * lagrange_values(np.zeros(1), len(self.nodes))[0]
+        moments += missed * lagrange_values(np.zeros(1), len(self.nodes))[0]
         replaced = jnp.pad(moments / (self.width * gauss_legendre(len(self.nodes)).weights), (1, 0))
         if weights.false_alarms is None:
             return Step(self._transition(n), whole, cut, replaced=replaced)
@@ -235,7 +241,7 @@ class Galerkin(Inspections):
         wear, first_gap = self.wear, 4 * self.width / len(self.nodes) ** 2
         spike = wear.process.below(wear.steadiness, wear.clock(self.age(1)), _cumulative(first_gap, 16))[-1]
         alarm = jnp.stack([1 - self._silent(kind, self.low) for kind in range(self.perfect)]).max()
-        return jnp.where(self.low < 16 * first_gap, _SINGULAR_ERROR * alarm * spike, 0)
+        return jnp.where(self.low < 16 * first_gap, (_SINGULAR_ERROR * alarm + _RINGING_ERROR) * spike, 0)
 
 
 def _reversed(gaps: Cumulative) -> Cumulative:

@@ -43,6 +43,7 @@ def test_the_best_age_and_running_to_failure(problem):
     )
     assert found.run_to_failure == pytest.approx(rate_at(problem, 12 * life), rel=1e-8)
     assert found.age_cost_rate == pytest.approx(best.fun, rel=1e-9)
+    assert abs(found.age_cost_rate / best.fun - 1) - 1e-11 <= found.error <= 1e-7
     assert found.age == pytest.approx(best.x, rel=1e-5)
     assert found.age_p_cm == pytest.approx(1 - survival(problem, float(found.age)), rel=1e-8)
 

@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import interpolate, special
 
-from jaxcbm._numerics.loops import in_chunks
+from jaxcbm._numerics import loops
+from jaxcbm._numerics.loops import in_chunks, three_term
 from jaxcbm._numerics.quadrature import gauss_legendre, lagrange_sums, partial_weights
-from jaxcbm._numerics.special import erfcx, log_poisson
+from jaxcbm._numerics.special import erfcx, log_poisson, with_image
 
 
 @given(st.floats(-8, 3.5), st.floats(-3, 3))
@@ -74,3 +75,28 @@ def test_erfcx_has_two_derivatives(x):
         expected = [float(mpmath.diff(lambda x: mpmath.exp(x * x) * mpmath.erfc(x), x, n)) for n in (1, 2)]
     found = jax.grad(erfcx)(x), jax.grad(jax.grad(erfcx))(x)
     np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("direct", "image"), [(0.0, 0.5), (-9.0, 11.0), (1.3, 2.0), (4.0, 60.0)])
+def test_a_first_passage_law_and_its_derivatives(sign, direct, image):
+    def law(shift):
+        d, i = direct + shift, image + 2 * shift
+        return mpmath.ncdf(d) + sign * mpmath.exp((i * i - d * d) / 2) * mpmath.ncdf(-i)
+
+    def found(shift):
+        return with_image(sign, direct + shift, image + 2 * shift)
+
+    with mpmath.workdps(40):
+        expected = [float(mpmath.diff(law, 0, order)) for order in range(3)]
+    np.testing.assert_allclose(
+        [found(0.0), jax.grad(found)(0.0), jax.hessian(found)(0.0)], expected, rtol=1e-9
+    )
+
+
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_a_three_term_recurrence_gives_legendres_polynomials(accelerated, monkeypatch):
+    monkeypatch.setattr(loops, "is_accelerated", lambda: accelerated)
+    x, k = np.linspace(-1, 1, 5), np.arange(1.0, 30)[:, None]
+    found = three_term(np.ones(5), x, (2 * k + 1) / (k + 1) * x, -k / (k + 1) + 0 * x)
+    np.testing.assert_allclose(found, special.eval_legendre(np.arange(30)[:, None], x), atol=1e-13)

@@ -1,7 +1,11 @@
 """float32, and lowering for accelerators."""
 
 import math
+import os
 import re
+import subprocess
+import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -10,8 +14,10 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxcbm as cbm
+from jaxcbm._numerics import devices
+from jaxcbm._sweep.question import Chunks
 from tests.cases import RANGE_FILE, REFERENCE, read
-from tests.problems import EXAMPLE, PROBLEMS
+from tests.problems import BLADE, EXAMPLE, PROBLEMS
 
 ROWS = [row for row in REFERENCE if row.name in PROBLEMS]
 BEST = {
@@ -108,3 +114,27 @@ def test_lowers_for_accelerators_at_full_precision_with_no_callback(name):
     assert products or name == "simulate"
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert "xf64>" not in text
+
+
+@pytest.mark.slow
+def test_the_programs_for_an_accelerator_find_the_same_optima():
+    script = """
+import jax, jaxcbm as cbm
+from types import SimpleNamespace
+from jaxcbm._numerics import devices
+jax.config.update("jax_enable_x64", True)
+optimize, blade = cbm.optimize, cbm.example("blade").problem
+devices.device_in_use = lambda: SimpleNamespace(platform="gpu", memory_stats=lambda: None)
+print(*(float(each.cost_rate) for each in optimize(blade).strategies.values()))
+"""
+    environment = {**os.environ, "JAXCBM_CACHE": "off"}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True)
+    wanted = [float(each.cost_rate) for each in cbm.optimize(BLADE).strategies.values()]
+    assert list(map(float, done.stdout.split())) == pytest.approx(wanted, rel=1e-8)
+
+
+@pytest.mark.parametrize(("gib", "scenarios", "size"), [(16, 2, 2), (16, 5000, 128), (4, 5000, 32)])
+def test_an_accelerators_chunk_follows_its_memory_and_the_work(gib, scenarios, size, monkeypatch):
+    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gib * 2**30})
+    monkeypatch.setattr(devices, "device_in_use", lambda: gpu)
+    assert Chunks(cpu=4, accelerator=128).fitted("gpu", scenarios) == size
