@@ -22,15 +22,19 @@ def blocks(page):
     return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-def words(line):
-    return [float(word) if re.fullmatch(r"-?\d+\.\d+", word) else word for word in line.split()]
+def words(line, number=float):
+    return [number(word) if re.fullmatch(r"-?\d+\.\d+", word) else word for word in line.split()]
+
+
+def roughly(word):
+    return pytest.approx(float(word), rel=1e-4)
 
 
 def not_printed(shown, printed):
     """The first line shown that is not printed, in that order. A fifth digit may differ between machines."""
     lines = map(words, printed.splitlines())
     wanted = filter(str.strip, shown.splitlines())
-    return next((line for line in wanted if pytest.approx(words(line), rel=1e-4) not in lines), None)
+    return next((line for line in wanted if words(line, roughly) not in lines), None)
 
 
 def test_output_may_be_shortened_but_not_changed():

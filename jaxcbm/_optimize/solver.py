@@ -132,7 +132,7 @@ def _conclude(goal: Goal, rules: Stages, winner: Winners, low: Array, high: Arra
         short = binds & converged & (evaluation.p_cm < goal.limit * (1 - 10 * goal.margin))
         strays = feasible & ((evaluation.p_cm > goal.limit) | short)
         strays = strays | (abs(excess) > _MOST_RISK_ERROR + 10 * goal.margin)
-        error = xp.where(strays | ~PROBABILITY.holds(goal.limit), np.inf, error)
+        error = xp.where(strays | ~PROBABILITY.holds(xp.asarray(goal.limit)), np.inf, error)
         converged = converged & feasible
     vouched = error <= tolerance(rules.fine)
     flag = xp.where(vouched, 1, np.nan)  # a factor, so that derivatives turn NaN too

@@ -44,8 +44,8 @@ _GRADING = 2
 # The window of a gauge that has no noise.
 _NARROWEST = 1e-3
 # The most error that is seen for each unit of chance in a spike at level 0, if the window holds the spike:
-# where that chance is replaced, and where it only makes the polynomials ring.
-_SINGULAR_ERROR, _RINGING_ERROR = 1e-2, 1e-5
+# where that chance is replaced, where it only makes the polynomials ring, and where its alarms are overruled.
+_SINGULAR_ERROR, _RINGING_ERROR, _FALSE_ALARM_ERROR = 1e-2, 1e-5, 3e-5
 
 
 @per_precision
@@ -122,6 +122,7 @@ class _Weights(NamedTuple):
         within: For the integrals against the window's polynomials, up to its top and up to the threshold.
         past_failure: The same for a whole window that confirmation lets pass failure, on points that do too.
         false_alarms: For the chance of each kind's alarm below the threshold, under confirmation.
+        alarm_at_zero: The chance of such an alarm at level 0.
     """
 
     ends: Float[Array, "3"]
@@ -129,6 +130,7 @@ class _Weights(NamedTuple):
     within: Float[Array, "2 node point"]
     past_failure: Float[Array, "node point"] | None = None
     false_alarms: Float[Array, "kind point"] | None = None
+    alarm_at_zero: Float[Array, " kind"] | None = None
 
 
 class Galerkin(Inspections):
@@ -167,10 +169,12 @@ class Galerkin(Inspections):
             reach = 1 + self.width
             whole = _part(_variable(self.low, reach), _variable(high, reach), reach, size, points)
             lower = _part(_variable(cut - self.down, 1.0), middle, 1.0, size, points)
-            alarms = jnp.stack([1 - self._silent(kind, lower.levels) for kind in range(self.perfect + 1)])
+            levels = jnp.append(lower.levels, 0)
+            alarms = jnp.stack([1 - self._silent(kind, levels) for kind in range(self.perfect + 1)])
             self.weights = self.weights._replace(
                 past_failure=moments(whole, weights),
-                false_alarms=dot("kl,lq->kq", alarms * weights, lower.integrand),
+                false_alarms=dot("kl,lq->kq", alarms[:, :-1] * weights, lower.integrand),
+                alarm_at_zero=alarms[:, -1],
             )
 
     def _alarm_reach(self) -> tuple[Array, Array]:
@@ -209,7 +213,8 @@ class Galerkin(Inspections):
         # Early on, the density is a spike that no rule sees. The mass that is missed is put at level 0.
         upto = Cumulative(weights.ends, jnp.asarray(levels), lambda y: dot("...q,eq->...e", y, weights.upto))
         below = wear.process.below(wear.steadiness, clock, upto)
-        free = (upto.integral(values * density) + at_zero * (below - upto.integral(density)))[:, 1:]
+        unresolved = below - upto.integral(density)
+        free = (upto.integral(values * density) + at_zero * unresolved)[:, 1:]
         whole, cut = jnp.concatenate(
             [free.T[..., None], -dot("kq,ejq->ekj", values, weights.within)], axis=-1
         )
@@ -223,9 +228,8 @@ class Galerkin(Inspections):
         replaced = jnp.pad(moments / (self.width * gauss_legendre(len(self.nodes)).weights), (1, 0))
         if weights.false_alarms is None:
             return Step(self._transition(n), whole, cut, replaced=replaced)
-        unseen = jnp.where(
-            self.sharp, whole[-1, 0] - cut[-1, 0], dot("q,kq->k", density, weights.false_alarms)
-        )
+        alarms = dot("q,kq->k", density, weights.false_alarms) + weights.alarm_at_zero * unresolved[2]
+        unseen = jnp.where(self.sharp, whole[-1, 0] - cut[-1, 0], alarms)
         return Step(self._transition(n), whole[:-1], cut[:-1], whole[-1], replaced, unseen)
 
     def reading(self, n: Int[Array, ""], kind: Int[Array, ""] | int) -> Reading:
@@ -241,7 +245,10 @@ class Galerkin(Inspections):
         wear, first_gap = self.wear, 4 * self.width / len(self.nodes) ** 2
         spike = wear.process.below(wear.steadiness, wear.clock(self.age(1)), _cumulative(first_gap, 16))[-1]
         alarm = jnp.stack([1 - self._silent(kind, self.low) for kind in range(self.perfect)]).max()
-        return jnp.where(self.low < 16 * first_gap, (_SINGULAR_ERROR * alarm + _RINGING_ERROR) * spike, 0)
+        error = jnp.where(self.low < 16 * first_gap, _SINGULAR_ERROR * alarm + _RINGING_ERROR, 0)
+        if self.policy.confirm:  # false alarms are counted below the window
+            error += jnp.where(self.low - self.down < 16 * first_gap, _FALSE_ALARM_ERROR, 0)
+        return error * spike
 
 
 def _reversed(gaps: Cumulative) -> Cumulative:

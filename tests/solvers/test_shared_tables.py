@@ -83,6 +83,25 @@ def test_alarms_in_the_spike_at_level_0_are_flagged_and_a_plain_call_takes_the_b
     assert float(cbm.cost_rate(problem, policy)) == pytest.approx(oracle.solve(case).cost_rate, rel=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("steadiness", "exponent", "noise", "policy"),
+    [
+        (7.2, 1.12, (0.355, 0.029, 0.197), (0.088, 0.088, 8)),
+        (1.3, 0.74, (0.15, 0.013, 0.056), (0.175, 0.27, math.inf)),
+        (14.4, 2.48, (0.193, 0.045, 0.061), (0.065, 0.752, math.inf)),
+    ],
+)
+def test_the_estimate_covers_false_alarms_in_the_spike(steadiness, exponent, noise, policy):
+    process = cbm.GammaProcess.from_moments(1.0, 1 / steadiness, exponent)
+    gauge = cbm.GaussianNoise(noise[0], bias=noise[1], growth=noise[2])
+    problem = cbm.Problem(process, 1.0, gauge, cbm.Costs(0.1, 1, 10, 100))
+    own = open_ended(cbm.Resolution("galerkin", 40, 120, 30, tolerance=1.0))
+    found, wanted = (
+        cbm.evaluate(problem, cbm.Policy(*policy, confirm=True), resolution=r) for r in (own, BRIDGE)
+    )
+    assert abs(found.cost_rate / wanted.cost_rate - 1) <= found.error + wanted.error < 1e-3
+
+
 @pytest.mark.parametrize("kind", ["gamma", pytest.param("wiener", marks=pytest.mark.slow)])
 def test_derivatives_agree_with_differences(kind):
     def cost(scale):

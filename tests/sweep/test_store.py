@@ -104,7 +104,8 @@ def test_the_same_command_finishes_after_a_kill(tmp_path, whole, solved):
 
 
 COMPILING_FOR_EVER = """
-import sys, threading
+import signal, sys, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 from jaxcbm.__main__ import main
 from jaxcbm._sweep import workers
 workers.solve_tile = lambda *_: (print("compiling", flush=True), threading.Event().wait())
