@@ -70,6 +70,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 def test_gradient_descent_finds_the_best_gauge():
     example = runpy.run_path(str(ROOT / "examples/choose_gauge.py"))
     sigma, slope = example["main"]()
@@ -78,5 +79,6 @@ def test_gradient_descent_finds_the_best_gauge():
     assert best < min(others)
 
 
+@pytest.mark.slow
 def test_the_network_learns_policies():
     assert runpy.run_path(str(ROOT / "examples/policy_network.py"))["main"]() < 0.005

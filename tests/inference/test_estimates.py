@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import jaxcbm as cbm
-from jaxcbm._inference import surface
+from jaxcbm._inference import objective
 from jaxcbm._inference.band import band
 from tests.records import records
 
@@ -120,7 +120,7 @@ def test_wear_without_scatter_is_refused():
 
 
 def test_a_lattice_too_coarse_is_refused_and_not_trusted(monkeypatch):
-    monkeypatch.setattr(surface, "_LATTICES", (16,))
+    monkeypatch.setattr(objective, "_LATTICES", (16,))
     with pytest.raises(cbm.LimitError, match="same level"):
         cbm.fit(*records(GAMMA, 3.0), sigma=3.0)
 

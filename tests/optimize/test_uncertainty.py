@@ -38,7 +38,7 @@ def least_cost(problem, search):
             tol=1e-7,
         ).fun
 
-    return np.exp(min(map(least, search.get("m", [4, 5, 6]))))
+    return np.exp(min(map(least, search.get("m", [6, 7, 8] if limit else [4, 5, 6]))))
 
 
 def test_an_uncertain_pace_gives_the_costs_at_its_quantiles():

@@ -48,7 +48,9 @@ def test_many_scenarios_are_compiled_in_chunks_and_give_the_same(optima, monkeyp
     assert compiled
     xr.testing.assert_equal(chunked[["m", "best", "converged"]], optima[["m", "best", "converged"]])
     xr.testing.assert_allclose(chunked["cost_rate"], optima["cost_rate"], rtol=1e-8)
-    xr.testing.assert_allclose(chunked[["tau", "d_pm"]], optima[["tau", "d_pm"]], rtol=1e-4)
+    xr.testing.assert_allclose(chunked["tau"], optima["tau"], rtol=1e-4)
+    # As against `optimize`: where S0 replaces nearly every unit, its cost is flat in the threshold.
+    xr.testing.assert_allclose(chunked["d_pm"], optima["d_pm"], rtol=0, atol=1e-2)
 
 
 def test_a_store_holds_the_same_and_one_strategy_can_be_asked_for(optima, tmp_path):
