@@ -226,7 +226,7 @@ class Galerkin(Inspections):
             moments = dot("q,jq->j", further, weights.past_failure)
         moments += missed * lagrange_values(np.zeros(1), len(self.nodes))[0]
         replaced = jnp.pad(moments / (self.width * gauss_legendre(len(self.nodes)).weights), (1, 0))
-        if weights.false_alarms is None:
+        if weights.false_alarms is None or weights.alarm_at_zero is None:
             return Step(self._transition(n), whole, cut, replaced=replaced)
         alarms = dot("q,kq->k", density, weights.false_alarms) + weights.alarm_at_zero * unresolved[2]
         unseen = jnp.where(self.sharp, whole[-1, 0] - cut[-1, 0], alarms)
