@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from jaxcbm._io.study import Study as Study
     from jaxcbm._io.study import example as example
     from jaxcbm._io.study import load_study as load_study
+    from jaxcbm._model.clock import ExponentialClock as ExponentialClock
+    from jaxcbm._model.clock import ThreeStageClock as ThreeStageClock
     from jaxcbm._model.endings import Endings as Endings
     from jaxcbm._model.policy import Policy as Policy
     from jaxcbm._model.policy import Schedule as Schedule
@@ -54,6 +56,7 @@ _HOMES = {
     "Costs": "_model.problem",
     "Endings": "_model.endings",
     "Evaluation": "_analysis.evaluate",
+    "ExponentialClock": "_model.clock",
     "Fit": "_inference.result",
     "GammaProcess": "_processes.gamma",
     "Gauge": "_model.problem",
@@ -68,6 +71,7 @@ _HOMES = {
     "Schedule": "_model.policy",
     "Simulation": "_analysis.simulate",
     "Study": "_io.study",
+    "ThreeStageClock": "_model.clock",
     "Uncertainty": "_optimize.uncertainty",
     "WienerProcess": "_processes.wiener",
     "Yardsticks": "_analysis.yardsticks",

@@ -6,7 +6,10 @@ import numpy as np
 
 from jaxcbm._errors import InputError
 from jaxcbm._inference.histories import Histories
+from jaxcbm._model.clock import Clock
+from jaxcbm._model.covariates import Covariate
 from jaxcbm._model.display import Displayed
+from jaxcbm._model.evidence import Evidence
 from jaxcbm._model.problem import Costs, GaussianNoise, Problem
 from jaxcbm._model.process import Process
 from jaxcbm._model.study import FitCovariance, Study, wear_at_failure
@@ -32,6 +35,10 @@ class Fit(Displayed):
         aic: Akaike's criterion. Among fits to the same readings, the lowest is best.
         sigma_below: Set only if the readings cannot tell sigma from 0: the upper end of its 95 % interval.
         notes: What was assumed or skipped, and what the readings cannot tell, in sentences.
+        spread: The standard deviation of the logarithm of a unit's pace.
+        clock: How the pace changes with age, or None for the power of age alone.
+        covariates: The conditions that set the pace. `process` stands for the value that each is `at`.
+        evidence: What the checks of the model found, which a study carries to every answer.
 
     Example:
         >>> import numpy as np
@@ -54,6 +61,10 @@ class Fit(Displayed):
     names: tuple[str, ...] = dataclasses.field(repr=False)
     covariance: np.ndarray = dataclasses.field(repr=False)
     histories: Histories = dataclasses.field(repr=False)
+    spread: float = 0.0
+    clock: Clock | None = None
+    covariates: tuple[Covariate, ...] = ()
+    evidence: Evidence | None = dataclasses.field(default=None, repr=False)
 
     def covariance_for_study(self, *, own_sigma: bool) -> FitCovariance:
         """The covariance, with sigma's part only if the study takes the fit's `own_sigma`."""

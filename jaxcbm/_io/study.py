@@ -12,6 +12,8 @@ import numpy as np
 from jaxcbm._errors import InputError
 from jaxcbm._io.examples import STUDIES, example_text
 from jaxcbm._io.text import PathLike, decode, read_bytes
+from jaxcbm._model.clock import CLOCKS
+from jaxcbm._model.evidence import FITTED
 from jaxcbm._model.parts import policy_from
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.problem import Costs, Gauge, GaussianNoise, Problem
@@ -35,9 +37,9 @@ TO_FILL_IN = {
     "costs.corrective": "the cost of a replacement after a failure",
 }
 
-_TOP_VALUES = ("version", "name", "d_cm", "start", "direction", "interest")
+_TOP_VALUES = ("version", "name", "d_cm", "start", "direction", "interest", "spread")
 _KEYS = {
-    "": (*_TOP_VALUES, "units", "process", "noise", "costs", "gauges", "fit", "policy", "search"),
+    "": (*_TOP_VALUES, "units", "process", "clock", "noise", "costs", "gauges", "fit", "policy", "search"),
     "units": Units._fields,
     "noise": ("sigma", "bias", "growth"),
     "costs": ("imperfect", "perfect", "preventive", "corrective", "downtime"),
@@ -145,7 +147,7 @@ def _study(top: dict[str, Any], supplied: Mapping[str, float]) -> Study:
     _check_version(top)
     _check_keys(top, "", _KEYS[""])
     units, noise, costs = (_table(top, name) for name in ("units", "noise", "costs"))
-    process = _process(top.get("process"))
+    process = _of_kind("process", top.get("process"), PROCESSES)
     for name in supplied.keys() & TO_FILL_IN.keys():
         table, _, key = name.rpartition(".")
         {"": top, "noise": noise, "costs": costs}[table].setdefault(key, supplied[name])
@@ -163,7 +165,8 @@ def _study(top: dict[str, Any], supplied: Mapping[str, float]) -> Study:
         noise=_noise(noise, "noise.", sign),
         costs=_record(Costs, costs, "costs."),
         gauges=_gauges(top.get("gauges", []), sign),
-        interest=_number("interest", top["interest"]) if "interest" in top else None,
+        **{name: _number(name, top[name]) for name in ("interest", "spread") if name in top},
+        clock=_of_kind("clock", top["clock"], CLOCKS) if "clock" in top else None,
     )
     return Study(
         problem,
@@ -238,22 +241,23 @@ def _record(kind: Any, table: dict[str, Any], prefix: str, **parts: Any) -> Any:
         raise InputError(f"{prefix}{error}") from None
 
 
-def _process(table: object) -> Any:
+def _of_kind(name: str, table: object, kinds: Mapping[str, Any]) -> Any:
+    """The process or the clock that a table names by its `kind`."""
     if not isinstance(table, dict):
-        raise InputError('there is no [process] table, with kind = "gamma" (say) and its parameters')
+        example = next(iter(kinds))
+        raise InputError(f'there is no [{name}] table, with kind = "{example}" (say) and its parameters')
     if "kind" not in table:
-        raise InputError(f"process.kind is missing; choose from {', '.join(PROCESSES)}")
-    kind = re.sub("[- ]", "_", _text("process.kind", table["kind"]).lower())
-    if kind not in PROCESSES:
-        raise InputError(f"process.kind cannot be {table['kind']!r}; {suggest(kind, PROCESSES)}")
-    process: Any = PROCESSES[kind]
+        raise InputError(f"{name}.kind is missing; choose from {', '.join(kinds)}")
+    kind = re.sub("[- ]", "_", _text(f"{name}.kind", table["kind"]).lower())
+    if kind not in kinds:
+        raise InputError(f"{name}.kind cannot be {table['kind']!r}; {suggest(kind, kinds)}")
     numbers = {key: value for key, value in table.items() if key != "kind"}
-    keys = [field.name for field in dataclasses.fields(process)]
+    keys = [field.name for field in dataclasses.fields(kinds[kind])]
     if "scale" in numbers and "rate" in keys:
         # The nearest key is "shape", and renaming it to "rate" would be wrong too.
-        raise InputError("unknown key 'process.scale'; give rate, which is 1 / scale")
-    _check_keys(numbers, "process.", keys)
-    return _record(process, numbers, "process.")
+        raise InputError(f"unknown key '{name}.scale'; give rate, which is 1 / scale")
+    _check_keys(numbers, f"{name}.", keys)
+    return _record(kinds[kind], numbers, f"{name}.")
 
 
 def _noise(table: dict[str, Any], prefix: str, sign: float) -> GaussianNoise:
@@ -319,7 +323,7 @@ def _fit(table: dict[str, Any], problem: Problem) -> FitCovariance:
     names, rows = table.get("parameters"), table.get("covariance")
     if not isinstance(names, list) or not names:
         raise InputError('fit.parameters must list the fitted numbers, as in ["process.shape"]')
-    known = [name for name, _, _ in problem.numbers() if name.startswith(("process.", "noise.sigma"))]
+    known = [name for name, _, _ in problem.numbers() if name.startswith(FITTED)]
     for name in names:
         if name not in known:
             raise InputError(f"fit.parameters cannot hold {name!r}; {suggest(name, known)}")

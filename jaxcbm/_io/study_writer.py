@@ -7,6 +7,9 @@ import numpy as np
 import tomli_w
 
 from jaxcbm._io.study import TO_FILL_IN, VERSION
+from jaxcbm._model.clock import Clock
+from jaxcbm._model.covariates import Covariate
+from jaxcbm._model.evidence import Evidence
 from jaxcbm._model.parts import parts_of
 from jaxcbm._model.process import Process
 from jaxcbm._model.study import FitCovariance, Study, Units
@@ -22,6 +25,9 @@ def study_text(study: Study, *, comment: str = "") -> str:
         direction=study.direction,
         fit=study.fit,
         comment=comment,
+        clock=study.problem.clock,
+        covariates=study.covariates,
+        evidence=study.evidence,
     )
     search = {
         key: {"min": value[0], "max": value[1]} if isinstance(value, tuple) else value
@@ -40,6 +46,9 @@ def draft_text(
     direction: str = "rising",
     fit: FitCovariance | None = None,
     comment: str = "",
+    clock: Clock | None = None,
+    covariates: tuple[Covariate, ...] = (),
+    evidence: Evidence | None = None,
 ) -> str:
     """A study file in which a number that is needed, but absent or None, is a comment on what to fill in.
 
@@ -49,6 +58,7 @@ def draft_text(
     """
     given = {key: float(value) for key, value in values.items() if value is not None}
     given |= {key: float(value) for key, value, _ in process.numbers("process.")}
+    given |= {key: float(value) for key, value, _ in (clock.numbers("clock.") if clock else ())}
     start = given.pop("start", 0.0)
     if "d_cm" in given:
         given["d_cm"] = float(f"{given['d_cm']:.15g}")  # drops the rounding error of start + wear
@@ -73,6 +83,7 @@ def draft_text(
         tables.append(["[units]", *_texts(**units._asdict())])
     tables += [
         ["[process]", *_texts(kind=process.kind), *entries("process.")],
+        *([["[clock]", *_texts(kind=clock.kind), *entries("clock.")]] if clock else []),
         ["[noise]", *entries("noise.")],
         ["[costs]", *entries("costs.")],
     ]

@@ -1,6 +1,10 @@
 """What is given: how a unit wears, how it is read, and what things cost."""
 
+import dataclasses
+from typing import Self
+
 from jaxcbm._errors import InputError
+from jaxcbm._model.clock import Clock, StandardClock, age_at
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import FINITE, NOT_NEGATIVE, POSITIVE, Real, Record, number
 
@@ -89,9 +93,13 @@ class Problem(Record):
         gauges: Kinds of inspection between the cheap one and the perfect one, in their order of use.
         interest: A continuous discount rate per unit of time. With it, a cost rate is the constant rate
             that has the same expected present cost as the policy.
+        spread: How much units differ: the standard deviation of the logarithm of a unit's pace, which
+            multiplies its clock. The `process` is then that of the median unit.
+        clock: How the pace changes with age, as an `ExponentialClock` or a `ThreeStageClock`. The process's
+            exponent applies to it in place of the age.
 
     Raises:
-        InputError: If a part has the wrong type, `d_cm` is not above 0, or `interest` is negative.
+        InputError: If a part has the wrong type, `d_cm` is not above 0, or another number is negative.
 
     Example:
         >>> blade = cbm.Problem(
@@ -110,12 +118,15 @@ class Problem(Record):
     costs: Costs
     gauges: tuple[Gauge, ...] = ()
     interest: Real | None = number(NOT_NEGATIVE, default=None)
+    spread: Real | None = number(NOT_NEGATIVE, default=None)
+    clock: Clock | None = None
 
     def __post_init__(self) -> None:
         _require_type("process", self.process, Process, "a process, such as a GammaProcess")
         _require_type("noise", self.noise, GaussianNoise, "a GaussianNoise")
         _require_type("costs", self.costs, Costs, "a Costs")
         _require_type("gauges", self.gauges, tuple | list, "a list of Gauge")
+        _require_type("clock", self.clock, Clock | None, "an ExponentialClock or a ThreeStageClock")
         for gauge in self.gauges:
             _require_type("each of gauges", gauge, Gauge, "a Gauge")
         vars(self)["gauges"] = tuple(self.gauges)
@@ -134,9 +145,31 @@ class Problem(Record):
 
     @property
     def nominal_life(self) -> Real:
-        """The age at which the mean wear reaches d_cm."""
+        """The age at which the mean wear reaches d_cm. With a spread, it is that of the median unit."""
         mean, _ = self.process.moments()
-        return (self.d_cm / mean) ** (1 / self.process.exponent)
+        return age_at(self.clock, self.process.exponent, self.d_cm / mean)
+
+    @property
+    def standard_clock(self) -> StandardClock:
+        """The median unit's clock, for ages in nominal lives. It shows the mean wear over d_cm."""
+        return StandardClock(self.clock, self.process.exponent, self.nominal_life)
+
+    def at_pace(self, pace: Real) -> Self:
+        """The problem of units whose clock runs faster. Its spread stays as it is.
+
+        Args:
+            pace: How many times as fast the clock runs.
+
+        Returns:
+            A copy in which the mean and the variance of the wear are this many times as large.
+
+        Example:
+            >>> print(f"{cbm.example('blade').problem.at_pace(2).nominal_life:.1f} months")
+            21.2 months
+        """
+        mean, variance = self.process.moments()
+        process = self.process.from_moments(pace * mean, pace * variance, self.process.exponent)
+        return dataclasses.replace(self, process=process)
 
 
 def _require_type(name: str, value: object, kind: object, words: str) -> None:

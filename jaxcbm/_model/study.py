@@ -7,6 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxcbm._errors import InputError
+from jaxcbm._model.covariates import Covariate
+from jaxcbm._model.evidence import Evidence
+from jaxcbm._model.evidence import FitCovariance as FitCovariance
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import FINITE, Real, require, suggest
@@ -21,13 +24,6 @@ class Units(NamedTuple):
     time: str = ""
     level: str = ""
     money: str = ""
-
-
-class FitCovariance(NamedTuple):
-    """The dotted names of the numbers that were fitted to readings, and the covariance of the estimates."""
-
-    names: tuple[str, ...]
-    covariance: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +42,8 @@ class Study:
         fit: The `names` and the `covariance` of the numbers that were fitted to readings, if any were.
         policy: The policy in use, if the study names one. Its thresholds are levels.
         search: The limits on a search for the best policy. Its thresholds are levels too.
+        covariates: The conditions that set the pace, each with the value that the problem stands for.
+        evidence: What the fit found in the readings: its doubts, the rival models, and the readings.
 
     Raises:
         InputError: If `start` or `direction` is invalid, or the policy's stages do not match the gauges.
@@ -65,6 +63,8 @@ class Study:
     fit: FitCovariance | None = None
     policy: AnyPolicy | None = None
     search: Search = dataclasses.field(default_factory=Search)
+    covariates: tuple[Covariate, ...] = ()
+    evidence: Evidence | None = None
 
     def __post_init__(self) -> None:
         require("start", self.start, FINITE)
@@ -215,6 +215,6 @@ def _number_names(record: Any, prefix: str) -> list[str]:
             names.append(name)
         elif isinstance(value, tuple):
             names += [part for at, item in enumerate(value) for part in _number_names(item, f"{name}.{at}.")]
-        else:
+        elif value is not None:
             names += _number_names(value, f"{name}.")
     return names
