@@ -1,0 +1,107 @@
+"""Tests of a model against its readings. Each statistic is judged by a parametric bootstrap."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcbm._inference.checks.residuals import Residuals
+from jaxcbm._inference.checks.sample import Sample
+
+# The chance that a test of the ages, or of the spread, faults a true model with known parameters.
+_SIZE = 0.025
+_REPLICATES, _MOST_DRAWS = 400, 1_000_000
+_AGE_BINS, _LEAST_IN_A_BIN = 8, 5
+# A stray reading is at least this many deviations out, and further by the margin than 99 % of the worst
+# readings of replicates. The margin allows for a tail that is judged without its largest values.
+# `benchmarks/checks.py` measures the false warnings that these leave.
+_SUSPECT, _MARGIN = 4.0, 1.2
+_MOST_STRAYS, _LEAST_OTHERS = 3, 10
+
+
+class Stray(NamedTuple):
+    """A reading's index in its sample, and the wear that its unit's other readings predict for it."""
+
+    at: int
+    expected: float
+
+
+def strays(sample: Sample) -> list[Stray]:
+    """The readings that lie too far from their unit's others.
+
+    Strays inflate the fitted variances, and hide each other. So the worst readings are set aside one by one,
+    as in Rosner's test, and the replicates have the scatter of the rest.
+    """
+    kept = np.arange(len(sample))
+    suspects: list[tuple[Stray, float, float]] = []
+    while len(suspects) < _MOST_STRAYS and (residuals := Residuals(sample[kept])).count > _LEAST_OTHERS:
+        wear = sample.wear[kept, None]
+        size, scale = residuals.studentised(wear)
+        distance, deviation = residuals.deleted(wear)
+        at = np.argmax(size)
+        stray = Stray(int(kept[at]), (wear - distance * deviation)[at, 0])
+        suspects.append((stray, size[at, 0], scale[at, 0]))
+        kept = np.delete(kept, at)
+    for count, (_, size, scale) in reversed(list(enumerate(suspects, 1))):
+        if size > _SUSPECT and size > _MARGIN * _worst_of_replicates(_rescaled(sample, scale)):
+            return [stray for stray, _, _ in suspects[:count]]
+    return []
+
+
+def _rescaled(sample: Sample, scale: float) -> Sample:
+    """The sample with a model whose wear and gauge scatter this many times as widely."""
+    process = sample.model.process
+    mean, variance = process.moments()
+    model = sample.model._replace(process=process.from_moments(mean, variance * scale**2, process.exponent))
+    return dataclasses.replace(sample, model=model, sigma=sample.sigma * scale)
+
+
+def _worst_of_replicates(sample: Sample) -> float:
+    drawn = sample.replicates(int(np.clip(_MOST_DRAWS // len(sample), 5, _REPLICATES)))
+    return float(np.quantile(Residuals(sample).studentised(drawn)[0].max(axis=0), 0.99))
+
+
+class Bootstrap:
+    """The innovations of a sample, in the first column, and those of its replicates.
+
+    They stay uncorrelated if a unit's record ends because of what was read, as at a replacement.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.residuals = sample, Residuals(sample)
+        self.innovations = self.residuals.innovations(np.c_[sample.wear, sample.replicates(_REPLICATES)])
+
+    def misfit_by_age(self) -> np.ndarray | None:
+        """If the innovations lean one way at some ages, a mask of the readings at the age that fits worst."""
+        sample = self.sample
+        telling = ~(sample.first & sample.free)
+        count = int(np.clip(self.residuals.count // _LEAST_IN_A_BIN, 1, _AGE_BINS))
+        edges = np.quantile(sample.age[telling], np.arange(1, count) / count, method="lower")
+        bins = np.searchsorted(edges, sample.age)
+        members = (bins == np.unique(bins[telling])[:, None]) & telling
+        if not _is_extreme(np.sum((members @ self.innovations) ** 2 / members.sum(1)[:, None], axis=0)):
+            return None
+        gaps = np.abs(members @ (sample.wear - expected_wear(sample))) / members.sum(1)
+        return members[np.argmax(gaps)]
+
+    def excess_spread(self) -> float | None:
+        """If the units' paces differ more than the model allows, how many times as widely they scatter."""
+        sample = self.sample
+        slope = self.residuals.whitened(sample.mean[:, None])
+        score, information = (
+            np.add.reduceat(slope * part, sample.starts) for part in (self.innovations, slope)
+        )
+        told = information[:, 0] > 0
+        if np.count_nonzero(told) < 2:
+            return None
+        variance = np.mean(score[told] ** 2 / information[told], axis=0)
+        return float(np.sqrt(variance[0] / variance[1:].mean())) if _is_extreme(variance) else None
+
+
+def expected_wear(sample: Sample) -> np.ndarray:
+    """The mean wear at each reading, counted on from the first if the unit has its own start."""
+    return sample.mean + sample.free * (sample.wear - sample.mean)[sample.starts][sample.member]
+
+
+def _is_extreme(statistic: np.ndarray) -> bool:
+    return bool(np.mean(statistic >= statistic[0]) <= _SIZE)
