@@ -106,6 +106,8 @@ def fit(
             decimal=decimal,
             dates=dates,
         )
+        for at in readings.censored.nonzero()[0][:1]:
+            raise InputError(f"{file}: {readings.place(at)}: a censored reading cannot be fitted")
 
         from jaxcbm._cli import fitted
         from jaxcbm._inference import kinds_named, rank

@@ -39,6 +39,8 @@ class Fit(Displayed):
         clock: How the pace changes with age, or None for the power of age alone.
         covariates: The conditions that set the pace. `process` stands for the value that each is `at`.
         evidence: What the checks of the model found, which a study carries to every answer.
+        unit_pace: The factor that its conditions give the pace of each of `histories.names`, or None for 1.
+        start_deviation: How much real units scatter about `start`, if age 0 held only a nominal level.
 
     Example:
         >>> import numpy as np
@@ -65,6 +67,8 @@ class Fit(Displayed):
     clock: Clock | None = None
     covariates: tuple[Covariate, ...] = ()
     evidence: Evidence | None = dataclasses.field(default=None, repr=False)
+    unit_pace: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    start_deviation: float = 0.0
 
     def covariance_for_study(self, *, own_sigma: bool) -> FitCovariance:
         """The covariance, with sigma's part only if the study takes the fit's `own_sigma`."""

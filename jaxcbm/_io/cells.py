@@ -14,6 +14,9 @@ Cell = str | float | datetime.datetime
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "null", "none"}
 _OTHER_MARK = {".": ",", ",": "."}
 _SPELLING = str.maketrans({"−": "-", "–": "-", "’": " ", "'": " "})
+_BOUND = re.compile(
+    r"(?i)(?:(<=?|[≤＜]|below |under |less than )|>=?|[≥＞]|above |over |more than ) ?(.*\d.*)"
+)
 _NUMBERS = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{other}]\d{{3}})+|(?: \d{{3}})+))(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -69,6 +72,12 @@ def numbers_in(cell: Cell) -> dict[str, float]:
         for mark, other in _OTHER_MARK.items()
         if _NUMBERS[mark].fullmatch(text)
     }
+
+
+def split_bound(cell: Cell) -> tuple[int, Cell]:
+    """-1 and the limit for a cell such as <0.5, 1 and the limit for >20, and otherwise 0 and the cell."""
+    bound = _BOUND.fullmatch(cell) if isinstance(cell, str) else None
+    return (0, cell) if bound is None else (-1 if bound[1] else 1, bound[2])
 
 
 def marks_shown(cells: Iterable[Cell]) -> set[str]:

@@ -11,12 +11,19 @@ from jaxcbm._model.series import Series
 
 
 class Records(NamedTuple):
-    """Readings in the file's order. `time` is the file's own, with dates as days, until it becomes age."""
+    """Readings in the file's order. `time` is the file's own, with dates as days, until it becomes age.
+
+    Attributes:
+        value: Where the unit has `failed`, a stand-in that leaves its series without a jump.
+        censored: As in `Readings`.
+    """
 
     rows: Sequence[Row]
     unit: np.ndarray
     time: np.ndarray
     value: np.ndarray
+    censored: np.ndarray
+    failed: np.ndarray
 
     def series(self) -> Series:
         return Series(self.unit, self.time, self.value)
@@ -37,6 +44,29 @@ def renamed(table: Table, records: Records, life: np.ndarray, sign: str) -> Reco
         starts.setdefault(unit[at], records.rows[at].number)
     table.notes.append(f"A new unit begins where {sign}: {listed_rows(sorted(starts.values()))}.")
     return records._replace(unit=unit)
+
+
+def with_stand_ins(records: Records) -> Records:
+    """The records with each failure given its unit's latest reading, or else the usual first reading."""
+    series = Series(records.unit, records.time, records.failed, 1)
+    value = records.value[series.order]
+    value[series.first & np.isnan(value)] = np.nanmedian(np.r_[value[series.first], np.nanmedian(value)])
+    latest = np.maximum.accumulate(np.where(np.isnan(value), 0, np.arange(len(value))))
+    return records._replace(value=value[latest][np.argsort(series.order)])
+
+
+def split_at_failures(table: Table, records: Records) -> tuple[Records, np.ndarray]:
+    """Begin a new unit, new at that visit, where one is read after it failed. Marks its first reading."""
+    time, life = records.time.copy(), np.zeros(len(records.time), int)
+    is_first = np.zeros(len(time), bool)
+    for index in records.members():
+        index = index[np.lexsort((records.failed[index], time[index]))]
+        for at in np.flatnonzero(records.failed[index][:-1] & ~records.failed[index][1:]):
+            later = index[at + 1 :]
+            time[later] = records.time[later] - records.time[index[at]]
+            life[later] += 1
+            is_first[later[0]] = True
+    return renamed(table, records._replace(time=time), life, "one is read after it failed"), is_first
 
 
 def split_at_restarts(table: Table, records: Records, column: int, *, split: bool) -> Records:

@@ -12,6 +12,8 @@ from jaxcbm._model.series import Series
 
 # A further column explains histories that zigzag if it leaves less than this share of their falls.
 _FALLS_LEFT = 0.2
+# Shots at one visit scatter afresh at the next. This much correlation between visits shows different units.
+_PERSISTENT = 0.4
 
 
 def names_in(table: Table, rows: Sequence[Row], columns: Sequence[int]) -> np.ndarray:
@@ -31,8 +33,8 @@ def naming_columns(
 ) -> list[int]:
     """The columns that name a unit, with more of them if those found give impossible histories.
 
-    A column such as "point" is added unasked. Any other could as well count repeated shots, so the user
-    decides, as they do if the columns were `given`.
+    A column such as "point" is added unasked. Any other is left alone if it counts repeated shots.
+    Otherwise the user decides, as they do if the columns were `given`.
     """
     used = {columns.time, *columns.values, *columns.units}
     spare = [
@@ -52,6 +54,8 @@ def naming_columns(
         if 2 * np.count_nonzero(apart.first) > len(rows) or apart.clashes:
             continue
         is_place = more[0] in places
+        if not is_place and _are_shots(merged, apart):
+            break
         zigzags = (
             is_place
             and 4 * merged.backward > merged.increment.sum()
@@ -64,8 +68,16 @@ def naming_columns(
         flag = ",".join(table.names[at] or table.place(at) for at in units)
         cause = "has several readings at one time" if merged.clashes else "goes back and forth"
         advice = f"pass --unit {flag!r} if these columns together name a unit"
-        if merged.clashes:
+        if merged.clashes and not given:
             raise InputError(f"{table.path}: a unit {cause}; {advice}")
         table.notes.append(f"A unit {cause}; {advice}.")
         break
     return columns.units
+
+
+def _are_shots(merged: Series, apart: Series) -> bool:
+    """Whether the readings of one visit differ by errors that do not persist in the series `apart`."""
+    visit = np.cumsum(merged.first | (np.diff(merged.time, prepend=0) != 0)) - 1
+    errors = merged.level - (np.bincount(visit, merged.level) / np.bincount(visit))[visit]
+    errors = errors[np.argsort(merged.order)][apart.order]
+    return bool(np.sum((errors * np.roll(errors, 1))[~apart.first]) < _PERSISTENT * np.sum(errors**2))

@@ -1,14 +1,14 @@
 """Inspection records from a text file or a workbook, in any of the usual layouts."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._io import ages, layouts
-from jaxcbm._io.cells import quote, show
+from jaxcbm._io.cells import is_missing, quote, show, split_bound
 from jaxcbm._io.columns import (
     Columns,
     find_columns,
@@ -19,10 +19,11 @@ from jaxcbm._io.columns import (
     with_role,
 )
 from jaxcbm._io.dates import MONTH_AND_SHORT_YEAR
-from jaxcbm._io.lives import Records, split_at_jumps, split_at_restarts
+from jaxcbm._io.lives import Records, split_at_failures, split_at_jumps, split_at_restarts, with_stand_ins
 from jaxcbm._io.naming import names_in, naming_columns
-from jaxcbm._io.rows import ROW_LIMIT, has_figure
+from jaxcbm._io.rows import ROW_LIMIT, Row, has_figure, is_figure
 from jaxcbm._io.selection import conditions, select
+from jaxcbm._io.status import failed_rows, says_failed, status_columns
 from jaxcbm._io.tables import Table
 from jaxcbm._io.text import PathLike
 from jaxcbm._model.series import are_years
@@ -36,10 +37,15 @@ class Readings(NamedTuple):
 
     Attributes:
         time: The unit's age.
+        value: The reading, or its limit if it is `censored`. It is NaN for a failure with no reading.
         time_unit: As the file gives it, or else "". So is `level_unit`.
         layout: A sentence on which columns were read.
         notes: Sentences on what was skipped or assumed.
         after_jump: Whether it is the first after a replacement whose time is known only roughly.
+        censored: -1 where the reading lay below `value`, 1 where it lay above, and otherwise 0.
+        failed: Whether the row says that the unit had failed by then.
+        covariates: Each column that was asked for: numbers with NaN for a gap, or else texts with "".
+        origin: The file's own time at which the unit had age 0. If it is `dated`, it is in `ages.days`.
     """
 
     time: np.ndarray
@@ -51,6 +57,11 @@ class Readings(NamedTuple):
     layout: str
     notes: list[str]
     after_jump: np.ndarray
+    censored: np.ndarray
+    failed: np.ndarray
+    covariates: Mapping[str, np.ndarray]
+    origin: np.ndarray
+    dated: bool
 
     def place(self, index: int) -> str:
         """Where a reading stands in the file."""
@@ -72,8 +83,16 @@ def read_readings(
     sheet: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
+    status: str | None = None,
+    covariates: Sequence[str] = (),
+    categories: Sequence[str] = (),
 ) -> Readings:
-    """Read the file. Each argument is the flag of `jaxcbm fit` with that name."""
+    """Read the file. Each argument is the flag of `jaxcbm fit` with that name, but for the last two.
+
+    Args:
+        covariates: The columns of conditions to read.
+        categories: Those among them that hold texts, even if these look like numbers.
+    """
     unit, where = [unit] if isinstance(unit, str) else list(unit or ()), where or ()
     if across and (wide or time or value):
         raise InputError("--across takes the times from the headings; leave out --wide, --time and --value")
@@ -86,22 +105,36 @@ def read_readings(
         decimal=decimal,
         dates=dates,
     )
-    columns, is_across = _arranged(table, unit, time, value, where, installed, wide=wide, across=across)
+
+    def aside() -> list[int]:
+        return [*ages.column_named(table, installed), *status_columns(table, status), *condition_columns()]
+
+    def condition_columns() -> list[int]:
+        return [table.named(name, "--covariate") for name in covariates]
+
+    columns, is_across = _arranged(table, unit, time, value, where, aside, wide=wide, across=across)
+    if status is not None and (columns.is_wide or is_across):
+        raise InputError(f"{path}: --status needs a row for each reading; write failed in place of a reading")
     dated = table.holds_dates(columns.time)
     if columns.units and not where:
-        table.notes += _conditions(table, columns)
+        table.notes += _conditions(table, columns, aside())
     select(table, where)
-    records = _records(table, columns, dated=dated)
+    records = _records(table, columns, status, dated=dated)
     for at in measure_columns(table):
         layouts.require_one_unit(table, {table.text(row, at) for row in records.rows})
     if dated and MONTH_AND_SHORT_YEAR.fullmatch(first := table.text(records.rows[0], columns.time)):
         table.notes.append(f"Dates such as {first!r} are read as a month and a year.")
     if not columns.is_wide:
-        units = naming_columns(table, columns, records.rows, records.time, records.value, given=bool(unit))
+        read = np.flatnonzero(~np.isnan(records.value))
+        rows = [records.rows[at] for at in read]
+        units = naming_columns(
+            table, columns, rows, records.time[read], records.value[read], given=bool(unit)
+        )
         columns, records = (
             columns._replace(units=units),
             records._replace(unit=names_in(table, records.rows, units)),
         )
+    shown, records = records, with_stand_ins(records) if records.failed.any() else records
 
     if not dated and not are_years(records.time):
         if time is None and re.search("date|stamp", table.names[columns.time], re.IGNORECASE):
@@ -112,11 +145,13 @@ def read_readings(
     records = ages.with_ages(table, columns.time, records, clock, installed, start=start, split=split)
     after_jump = np.zeros(len(records.time), bool)
     if split:
+        records, after_failure = split_at_failures(table, records)
         records, after_jump = split_at_jumps(table, records, start)
+        after_jump |= after_failure
     level_units = {table.unit(at) for at in columns.values}
     return Readings(
         time=records.time,
-        value=records.value,
+        value=shown.value,
         unit=records.unit,
         row=np.array([row.number for row in records.rows]),
         time_unit="days" if dated else table.unit(columns.time) or "years" * (clock == ages.YEARS),
@@ -124,6 +159,14 @@ def read_readings(
         layout=columns.describe(table, across=is_across),
         notes=table.remarks(),
         after_jump=after_jump,
+        censored=records.censored,
+        failed=records.failed,
+        covariates={
+            name: _condition(table, records.rows, at, is_category=name in categories)
+            for name, at in zip(covariates, condition_columns(), strict=True)
+        },
+        origin=shown.time - records.time,
+        dated=dated,
     )
 
 
@@ -133,12 +176,15 @@ def _arranged(
     time: str | None,
     value: str | None,
     where: Sequence[str],
-    installed: str | None,
+    aside: Callable[[], list[int]],
     *,
     wide: bool,
     across: bool,
 ) -> tuple[Columns, bool]:
-    """Bring the table into plain form. Returns its columns, and whether the times were its headings."""
+    """Bring the table into plain form. Returns its columns, and whether the times were its headings.
+
+    `aside` gives the columns that have another use, once the table has its form.
+    """
     layouts.drop_side_block(
         table, [at for name in (*unit, time, value) if name for at in table.matches(name)]
     )
@@ -155,15 +201,22 @@ def _arranged(
         time, value = table.names[-2:]
     else:
         layouts.require_header(table)
-    aside = [*ages.column_named(table, installed), *measure_columns(table)]
-    return find_columns(table, unit, time, value, wide, aside), bool(headings)
+    return find_columns(table, unit, time, value, wide, [*aside(), *measure_columns(table)]), bool(headings)
 
 
-def _records(table: Table, columns: Columns, *, dated: bool) -> Records:
+def _records(table: Table, columns: Columns, status: str | None, *, dated: bool) -> Records:
     """The readings that are there. In a wide table, each has its column's name for its unit."""
-    found = []
-    for row in table.rows:
-        levels = [(at, level) for at in columns.values if (level := table.number(row, at)) is not None]
+    found, used = [], {columns.time, *columns.values, *columns.units}
+    spare = [at for at in range(len(table.names)) if at not in used and not columns.is_wide]
+    failures = failed_rows(table, status, columns.values, spare)
+    for place, row in enumerate(table.rows):
+        failed = {at for at in columns.values if place in failures or says_failed(row.cell(at))}
+        levels = [
+            (at, np.nan if level is None else level)
+            for at in columns.values
+            for level in [None if says_failed(row.cell(at)) else table.number(row, at, or_limit=True)]
+            if level is not None or at in failed
+        ]
         if not levels:
             table.skipped["without a reading"] += 1
             continue
@@ -174,16 +227,27 @@ def _records(table: Table, columns: Columns, *, dated: bool) -> Records:
         for at, number in (columns.time, time), *levels:
             if abs(number) >= _LARGEST:
                 raise table.error(row, at, f"{quote(row.cell(at))} is too large a number")
-        found += [(row, table.names[at], time, level) for at, level in levels]
+        found += [
+            (row, table.names[at], time, level, split_bound(row.cell(at))[0], at in failed)
+            for at, level in levels
+        ]
         if len(found) > ROW_LIMIT:
             raise LimitError(f"{table.path} has more than the limit of {ROW_LIMIT:,} readings")
-    if not found:
+    if all(np.isnan(each[3]) for each in found):
         raise InputError(f"{table.path} holds no readings")
-    rows, units, times, values = zip(*found, strict=True)
+    rows, units, *numbers = zip(*found, strict=True)
     if columns.is_wide:
         _check_wide(table, columns)
         layouts.note_gaps(table, len({row.number for row in rows}) * len(columns.values) - len(found))
-    return Records(rows, np.array(units, object), np.array(times), np.array(values))
+    return Records(rows, np.array(units, object), *map(np.array, numbers))
+
+
+def _condition(table: Table, rows: Sequence[Row], column: int, *, is_category: bool) -> np.ndarray:
+    """Each row's value of a covariate: numbers if most of the column's are, and otherwise texts."""
+    cells = [row.cell(column) for row in rows if not is_missing(row.cell(column))]
+    if is_category or 2 * sum(map(is_figure, cells)) <= len(cells):
+        return np.array([table.text(row, column) for row in rows], object)
+    return np.array([table.number(row, column) for row in rows], float)
 
 
 def _check_wide(table: Table, columns: Columns) -> None:
@@ -197,12 +261,12 @@ def _check_wide(table: Table, columns: Columns) -> None:
             table.notes.append(f"Left out {what}: {', '.join(names)}.")
 
 
-def _conditions(table: Table, columns: Columns) -> list[str]:
+def _conditions(table: Table, columns: Columns, aside: list[int]) -> list[str]:
     """A warning for each column that splits the units into a few groups, which the fit would pool."""
     notes, units = [], len(set(zip(*map(table.column, columns.units), strict=True)))
     for column, name in enumerate(table.names):
         if (
-            column in (columns.time, *columns.values, *columns.units)
+            column in (columns.time, *columns.values, *columns.units, *aside)
             or not name
             or role_of(name) == "installed"
         ):
@@ -211,6 +275,7 @@ def _conditions(table: Table, columns: Columns) -> list[str]:
         if 1 < len(groups) <= min(units / 2, 10) and is_condition(table, column, columns.units):
             notes.append(
                 f"The units differ in {name!r} ({', '.join(groups)}), and are fitted as one population. "
-                f"To fit one group, pass --where '{name}={groups[0]}'."
+                f"To fit one group, pass --where '{name}={groups[0]}', and to fit the effect, "
+                f"--covariate {name!r}."
             )
     return notes

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from jaxcbm._errors import LimitError
-from jaxcbm._io.cells import Cell, Formatted, Uncalculated, numbers_in
+from jaxcbm._io.cells import Cell, Formatted, Uncalculated, numbers_in, split_bound
 from jaxcbm._io.dates import dates_in
 from jaxcbm._io.measures import split_unit
 from jaxcbm._io.text import PathLike
@@ -30,10 +30,10 @@ class Row(NamedTuple):
 
 
 def is_figure(cell: Cell) -> bool:
-    """Whether the cell is a date, a number with or without a unit, or a formula that would give one."""
+    """Whether the cell is a date, a number or limit with or without a unit, or a formula that gives one."""
     if isinstance(cell, Uncalculated):
         return True
-    return bool(numbers_in(cell) or dates_in(cell) or numbers_in(split_unit(str(cell))[0]))
+    return bool(numbers_in(cell) or dates_in(cell) or numbers_in(split_unit(str(split_bound(cell)[1]))[0]))
 
 
 def has_figure(cells: Iterable[Cell]) -> bool:

@@ -106,7 +106,7 @@ class Table:
         self.names, self.rows = names, rows
 
         def column(at: int) -> list[Cell]:
-            return [row.cell(at) for row in rows]
+            return [cells.split_bound(row.cell(at))[1] for row in rows]
 
         # These keep to the rows given here, so rows that are left out later still settle the spelling.
         self._stated = cache(lambda at: _stated_unit(names[at], column(at)))
@@ -156,9 +156,12 @@ class Table:
         usual = next(iter(self._units(column).most_common(1)), [""])[0]
         return stated if measures.standard(stated) else usual or stated
 
-    def number(self, row: Row, column: int) -> float | None:
-        """A cell's number in its column's `unit`, or None if it is missing. InputError names any fault."""
-        value, unit = self.quantity(row, column)
+    def number(self, row: Row, column: int, *, or_limit: bool = False) -> float | None:
+        """A cell's number in its column's `unit`, or None if it is missing. InputError names any fault.
+
+        With `or_limit`, a cell such as <0.5 gives its limit.
+        """
+        value, unit = self.quantity(row, column, or_limit=or_limit)
         if not value or not any(self._units(column)):
             return value
         usual, cell = self.unit(column), row.cell(column)
@@ -175,10 +178,11 @@ class Table:
             raise self.error(row, column, f"{quote(cell)} stands among per cents; write them all in one way")
         return value
 
-    def quantity(self, row: Row, column: int) -> tuple[float | None, str]:
+    def quantity(self, row: Row, column: int, *, or_limit: bool = False) -> tuple[float | None, str]:
         """A cell's number, and the unit that the cell itself bears, whatever the others do."""
 
         def convert(cell: Cell) -> tuple[float, str]:
+            cell = cells.split_bound(cell)[1] if or_limit else cell
             if not (values := cells.numbers_in(cell)) and dates_in(cell):
                 raise InputError(f"{quote(cell)} is a date, not a number")
             figure, unit = _parts(cell, "" if values else self._stated(column))

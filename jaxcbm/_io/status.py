@@ -1,0 +1,71 @@
+"""Rows that record a failure in place of a reading."""
+
+import re
+
+from jaxcbm._io.cells import Cell, is_missing, quote, show
+from jaxcbm._io.rows import Row, listed_rows
+from jaxcbm._io.tables import Table
+
+_FAILED = re.compile(
+    r"(?i)(unit |found |has )?(fail(ed|ure)?|broken?|breakdown|leak(ed|ing)?|ruptured?|burst|fractured?|"
+    r"perforated|holed|seized|dead|defe[ck]t(ive)?|ausgefallen|ausfall)([.!]?| ?[(,;:-].*| in service)"
+)
+_WORKING = re.compile(
+    r"(?i)ok(ay)?|good|fine|pass(ed)?|works|working|running|operating|operational|active|alive|intact|"
+    r"in.service|not.failed|survived|censored|suspended|suspension|inspected|measured|s|w|0|n|no|false"
+)
+_YES = re.compile(r"(?i)1|f|x|y|yes|true")
+# Under these headings, a yes can only mean a failure.
+_FAILED_HEADING = re.compile(r"(?i)((has|is).)?(failed|failure|broken)\??")
+
+
+def says_failed(cell: Cell) -> bool:
+    """Whether the cell is a word for a failure."""
+    return isinstance(cell, str) and bool(_FAILED.fullmatch(cell))
+
+
+def status_columns(table: Table, status: str | None) -> list[int]:
+    """The column that --status names, or else those whose heading plainly announces failures."""
+    if status is not None:
+        return [table.named(status, "--status")]
+    return [at for at, name in enumerate(table.names) if _FAILED_HEADING.fullmatch(name)]
+
+
+def failed_rows(table: Table, status: str | None, values: list[int], spare: list[int]) -> set[int]:
+    """The places among the rows of those that record a failure in a column other than the `values`.
+
+    Beside a reading, "fail" may be only an inspector's verdict, so it counts only in a `status_columns`.
+    """
+    columns = status_columns(table, status)
+    if status is not None:
+        return {at for at, row in enumerate(table.rows) if _has_failed(table, row, columns[0])}
+    failed, doubtful = set(), dict[int, list[int]]()
+    for column in spare:
+        cells = table.column(column)
+        words = {
+            cell
+            for cell in set(cells)
+            if says_failed(cell) or (column in columns and _YES.fullmatch(show(cell)))
+        }
+        for at in (at for at, cell in enumerate(cells) if cell in words):
+            if column in columns or all(is_missing(table.rows[at].cell(value)) for value in values):
+                failed.add(at)
+            else:
+                doubtful.setdefault(column, []).append(table.rows[at].number)
+    table.notes += [
+        f"{quote(table.names[column])} speaks of a failure beside the reading in {listed_rows(rows)}, and "
+        f"only the reading is used. If the unit had failed, pass --status {table.names[column]!r}."
+        for column, rows in doubtful.items()
+    ]
+    return failed
+
+
+def _has_failed(table: Table, row: Row, column: int) -> bool:
+    text = table.text(row, column)
+    if says_failed(text) or _YES.fullmatch(text):
+        return True
+    if is_missing(text) or _WORKING.fullmatch(text):
+        return False
+    raise table.error(
+        row, column, f"{quote(text)} does not say whether the unit had failed; write failed or ok, or 1 or 0"
+    )
