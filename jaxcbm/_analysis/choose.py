@@ -13,6 +13,7 @@ from jaxcbm._analysis.grid import axes, gridded
 from jaxcbm._errors import InputError
 from jaxcbm._model.record import FINITE, POSITIVE, on_host, require
 from jaxcbm._solvers.choice import guess, guess_for_search
+from jaxcbm._solvers.paces import sharpness
 from jaxcbm._solvers.refinement import adapt
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def _hardest(batch: Problem) -> list[Problem]:
         ) from None
     batch = jax.tree.unflatten(structure, leaves)
     sigma = np.where(batch.noise.sigma > 0, batch.noise.sigma / batch.d_cm, np.inf)
-    traits = sigma, batch.steadiness, batch.nominal_life, batch.process.exponent
+    traits = sigma, batch.steadiness, batch.nominal_life, batch.standard_clock.steepness(), sharpness(batch)
     chosen = {int(pick(trait)) for trait in traits for pick in (np.argmin, np.argmax)}
     return [jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in sorted(chosen)]
 

@@ -12,6 +12,7 @@ from jaxcbm._model.endings import Endings
 from jaxcbm._runtime.programs import program
 from jaxcbm._solvers.estimate import flagged, is_sound
 from jaxcbm._solvers.methods import method_named
+from jaxcbm._solvers.paces import over_paces
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -25,9 +26,16 @@ if TYPE_CHECKING:
 def _endings(
     problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
 ) -> tuple[Endings, Array]:
-    solve, resolution = method_named(method).endings, resolution.with_jumps()
-    chances = jnp.stack(solve(problem, policy, resolution))
-    rough = jnp.stack(solve(*jax.lax.stop_gradient((problem, policy)), resolution.lower_order()))
+    solver, resolution = method_named(method), resolution.with_jumps()
+    solver.require_defined(problem, policy)
+
+    def solve(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Array:
+        return over_paces(
+            lambda unit: jnp.stack(solver.endings(unit, policy, resolution)), problem, resolution
+        )
+
+    chances = solve(problem, policy, resolution)
+    rough = solve(*jax.lax.stop_gradient((problem, policy)), resolution.lower_order())
     error = jax.lax.stop_gradient(jnp.maximum(abs(chances - rough).max(), abs(chances.sum() - 1)))
     error = jnp.where(is_sound(problem, policy, resolution) & (error >= 0), error, jnp.inf)
     return Endings(*flagged(jnp.clip(chances, 0, 1), error, resolution)), error

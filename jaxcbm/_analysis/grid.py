@@ -80,7 +80,7 @@ def _sharing(problem: Problem, tau: Any) -> int:
     host, tau = on_host(problem), known(tau)
     if host is None or tau is None or len(tau) < 32:
         return 1
-    step = abs(np.diff(np.log(tau))).max() * max(host.process.exponent * host.steadiness**0.5, 4)
+    step = abs(np.diff(np.log(tau))).max() * max(host.standard_clock.steepness() * host.steadiness**0.5, 4)
     return next((count for count in (8, 4, 2) if count * step <= 0.5), 1)
 
 

@@ -35,7 +35,7 @@ def sample_paths(problem: Problem, policy: AnyPolicy, *, key: Any, count: int) -
     if not isinstance(count, int) or not 1 <= count <= _MOST_PATHS:
         raise InputError(f"count must be a whole number from 1 to {_MOST_PATHS}, not {count!r}")
     rules = rules_of(problem, policy)
-    horizon = (1 + 3 / np.sqrt(rules.steadiness) + 2 / rules.steadiness) ** (1 / rules.exponent)
+    horizon = rules.life_past(1 + 3 / np.sqrt(rules.steadiness) + 2 / rules.steadiness, 1.5)
     later = rules.ages[-1] + rules.interval * np.arange(1, _MOST_INSPECTIONS + 1)
     if later[-1] < 1:
         raise LimitError(f"tau is too short to draw: the limit is {_MOST_INSPECTIONS} inspections in a life")
@@ -73,7 +73,8 @@ def _draw(
     process: type[Process], count: int, rules: Rules, key: jax.Array, ages: jax.Array, n: jax.Array
 ) -> tuple[jax.Array, jax.Array, Inspection]:
     increment_key, touch_key, reading_key = jax.random.split(key, 3)
-    step = jnp.maximum(rules.clock_step(jnp.pad(ages[:-1], (1, 0)), ages), 1e-12)
+    pace = rules.draw_pace(key, (count, 1))
+    step = jnp.maximum(rules.clock_step(jnp.pad(ages[:-1], (1, 0)), ages, pace), 1e-12)
     step, n = (jnp.broadcast_to(row, (count, len(ages))) for row in (step, n))
     increment = process.draw_increment(increment_key, rules.steadiness, step)
     level = jnp.cumsum(increment, axis=1)

@@ -99,9 +99,8 @@ def simulate(
     rules = rules_of(problem, policy)
     with np.errstate(over="ignore"):
         # Few units outlast the first of these clocks, and the second is about the mean.
-        longest, usual = (
-            (1 + tail / rules.steadiness) ** (1 / rules.exponent) / rules.interval for tail in (10, 0.5)
-        )
+        longest = rules.life_past(1 + 10 / rules.steadiness, 5) / rules.interval
+        usual = rules.life_past(1 + 0.5 / rules.steadiness, 0.5) / rules.interval
     traced = on_host(rules) is None or isinstance(key, jax.core.Tracer)
     if on_host(rules) is not None:
         _require_within_limits(longest, usual, cycles)

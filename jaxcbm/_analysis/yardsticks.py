@@ -21,9 +21,10 @@ from jaxcbm._runtime.tracing import take
 from jaxcbm._solvers.choice import guess
 from jaxcbm._solvers.cycle import Cycle
 from jaxcbm._solvers.estimate import flagged
+from jaxcbm._solvers.paces import greatest_age, over_paces
 from jaxcbm._solvers.refinement import adapt, target
 from jaxcbm._state.resolution import Resolution
-from jaxcbm._state.wear import LENGTH, Wear
+from jaxcbm._state.wear import Wear
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -62,8 +63,21 @@ class Yardsticks(Displayed):
     error: Array | None = None
 
 
-def _cycle(wear: Wear, age: Array) -> Cycle:
-    return Cycle.of(wear, wear.first_interval(age), jnp.zeros(2), jnp.zeros(()))
+def _cycles(problem: Problem, ages: Array, resolution: Resolution) -> Cycle:
+    """The cycles of replacing at each of these ages, in nominal lives."""
+
+    def of_unit(unit: Problem) -> Cycle:
+        wear = Wear(unit, resolution)
+        rewards = jax.vmap(wear.first_interval)(ages if unit is problem else ages * life / wear.life)
+        return Cycle.of(wear, rewards, jnp.zeros((len(ages), 2)), jnp.zeros(len(ages)))
+
+    life = problem.nominal_life
+    return over_paces(of_unit, problem, resolution)
+
+
+def _never(problem: Problem, resolution: Resolution) -> Array:
+    """An age that no unit reaches."""
+    return 2 * jax.lax.stop_gradient(greatest_age(problem, resolution.surprise))
 
 
 def _plain(problem: Problem) -> Problem:
@@ -73,17 +87,14 @@ def _plain(problem: Problem) -> Problem:
 
 def _at_age_and_never(problem: Problem, age: Array, resolution: Resolution) -> tuple[Array, Cycle]:
     """The cost rates of replacing at this age and of never doing so, and their cycles with no discount."""
-
-    def cycles_of(wear: Wear) -> Cycle:
-        return jax.vmap(partial(_cycle, wear))(jnp.stack([age, wear.far]))
-
-    cycles = cycles_of(Wear(problem, resolution))
+    ages = jnp.stack([age, _never(problem, resolution)])
+    cycles = _cycles(problem, ages, resolution)
     rates = cycles.cost_rate(problem)
     if problem.costs.downtime is not None:
         working = 0 if problem.interest is None else problem.interest * (cycles.length - cycles.downtime)[1]
         rates = rates.at[1].set(problem.costs.downtime * (1 - working))
     is_plain = problem.interest is None and not problem.hidden_failures
-    return rates, cycles if is_plain else cycles_of(Wear(_plain(problem), resolution))
+    return rates, cycles if is_plain else _cycles(_plain(problem), ages, resolution)
 
 
 @program(1)
@@ -91,19 +102,25 @@ def without_inspection(
     problem: Problem, resolution: Resolution, limit: Real | None
 ) -> tuple[Yardsticks, Array]:
     """The yardsticks at a fixed resolution, and their error."""
-    wear, held = Wear(problem, resolution), jax.lax.stop_gradient(problem)
-    plain = Wear(_plain(problem), resolution)
+    held = jax.lax.stop_gradient(problem)
+    # An error in the time served moves the best age by as little, which costs its square.
+    lean = (
+        resolution if problem.spread is None else dataclasses.replace(resolution, times=resolution.times // 3)
+    )
 
-    def cost_if_allowed(age: Array) -> Array:
-        rate = _cycle(Wear(held, resolution), age).cost_rate(held)
-        return rate if limit is None else jnp.where(_cycle(plain, age).p_cm <= limit, rate, jnp.inf)
+    def cost_if_allowed(ages: Array) -> Array:
+        cycles = _cycles(held, ages, lean)
+        if limit is None:
+            return cycles.cost_rate(held)
+        p_cm = cycles.p_cm if held.interest is None else _cycles(_plain(held), ages, lean).p_cm
+        return jnp.where(p_cm <= limit, cycles.cost_rate(held), jnp.inf)
 
     def narrow(ends: Array, _: None) -> tuple[Array, Array]:
         log_ages = ends[0] + (ends[1] - ends[0]) * np.linspace(0, 1, _AGES)
-        best = jnp.argmin(jax.vmap(cost_if_allowed)(jnp.exp(log_ages)))
+        best = jnp.argmin(cost_if_allowed(jnp.exp(log_ages)))
         return log_ages[jnp.clip(best + np.array([-1, 1]), 0, _AGES - 1)], jnp.exp(log_ages[best])
 
-    ends = jnp.log(jnp.stack([_YOUNGEST, wear.far]))
+    ends = jnp.log(jnp.stack([_YOUNGEST, _never(problem, resolution)]))
     age = jax.lax.stop_gradient(jax.lax.scan(narrow, ends, length=_ROUNDS)[1][-1])
 
     rates, undiscounted = _at_age_and_never(problem, age, resolution)
@@ -118,7 +135,7 @@ def without_inspection(
     found = Yardsticks(
         mean_life=undiscounted.length[1],
         run_to_failure=jnp.asarray(never),
-        age=jnp.where(pays, age * wear.life, jnp.inf),
+        age=jnp.where(pays, age * problem.nominal_life, jnp.inf),
         age_cost_rate=jnp.where(pays, jnp.maximum(at_age, 0), never),
         age_p_cm=jnp.where(pays, jnp.clip(undiscounted.p_cm[0], 0, 1), 1),
     )
@@ -137,8 +154,7 @@ def guess_for_one_interval(problem: Problem, *, safe: bool = False) -> Resolutio
 
 @program(1)
 def _mean_life(problem: Problem, resolution: Resolution) -> Array:
-    wear = Wear(problem, resolution)
-    return wear.first_interval(wear.far)[LENGTH]
+    return _cycles(problem, _never(problem, resolution)[None], resolution).length[0] / problem.nominal_life
 
 
 def _mean_life_arguments(problem: Problem, resolution: Resolution) -> tuple[Problem, Resolution]:

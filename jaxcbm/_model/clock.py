@@ -11,8 +11,8 @@ from jaxcbm._runtime.tracing import held_still, namespace
 
 # A clock is inverted by two searches of this many ages, and then by Newton's method.
 _SEARCHED, _NEWTON_STEPS = 64, 3
-# No exponential is taken of more than this, which float32 can still hold.
-_MOST_EXPONENT = 60.0
+# No exponential is taken of more than this, so that float32 can hold the product of two.
+_MOST_EXPONENT = 40.0
 
 
 class Clock(Record):

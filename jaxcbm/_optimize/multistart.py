@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float
 
     from jaxcbm._optimize.goal import Goal
+    from jaxcbm._optimize.source import Source
     from jaxcbm._optimize.space import Space
-    from jaxcbm._state.resolution import Resolution
 
 _SA, _SB = 1, 2
 _PROBES = 4
@@ -150,12 +150,12 @@ def multistart(
     goal: Goal,
     space: Space,
     starts: Start,
-    resolution: Resolution,
+    source: Source,
     best_only: bool,
     multiplier: Array | float = USUAL_MULTIPLIER,
 ) -> Winners:
     """The optimum of each strategy that has starts or, if `best_only`, of each that could be the best."""
-    xp, size, count = namespace(), batch_size(resolution), len(starts.m)
+    xp, size, count = namespace(), batch_size(source.rules.medium), len(starts.m)
 
     def run(state: _State) -> _State:
         candidates, is_open = _candidates(starts, state, best_only)
@@ -166,7 +166,7 @@ def multistart(
         chosen = order[np.arange(size) % len(order)]
         batch = take(candidates, chosen)
         task = _task(goal, space, batch, is_open[chosen], state.winners, xp.asarray(multiplier))
-        refined = refine(goal, task, resolution)
+        refined = refine(goal, task, source)
         entries, winners = Winners(refined, batch.m, batch.cell, _scores(goal, task, refined)), state.winners
         for index in range(size):
             entry = take(entries, np.full(3, index))

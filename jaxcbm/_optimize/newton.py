@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     from jaxcbm._model.policy import Policy
     from jaxcbm._optimize.goal import Goal
+    from jaxcbm._optimize.source import Source
     from jaxcbm._state.resolution import Resolution
 
 _MOST_ITERATIONS = 100
@@ -98,7 +99,7 @@ def stencil(goal: Goal, point: Any, cell: Any, m: Any, nudge: Any) -> tuple[Poli
     return policies, (unmoved(goal.problem, len(interval)), tangents)
 
 
-def _local(goal: Goal, task: Task, point: Array, needed: Array, resolution: Resolution) -> Local:
+def differentiate(goal: Goal, task: Task, point: Array, needed: Array, resolution: Resolution) -> Local:
     """Autodiff gives the slopes, and their differences the curvature."""
     xp = namespace()
     # Just above a perfect inspection's threshold of 0, the cost may turn infinitely fast.
@@ -265,14 +266,14 @@ def _iterated(goal: Goal, task: Task, state: _State, tried: Local, iteration: Ar
     return _State(best, trial, radius, multiplier, converged, beaten, converged | beaten | stuck)
 
 
-def refine(goal: Goal, task: Task, resolution: Resolution) -> Refined:
+def refine(goal: Goal, task: Task, source: Source) -> Refined:
     """The nearest minimum of the cost, among the points whose risk, if it is limited, is within the limit."""
     xp, starts, terms = namespace(), len(task.m), 1 if goal.limit is None else 2
 
     def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, iteration = carry
         # A start that is done waits at the longest interval, where it holds no other up.
-        tried = _local(goal, task, select(state.done, task.high, state.trial), ~state.done, resolution)
+        tried = source.local(goal, task, select(state.done, task.high, state.trial), ~state.done)
         return select(state.done, state, _iterated(goal, task, state, tried, iteration)), iteration + 1
 
     point, no = xp.clip(task.point, task.low, task.high), xp.zeros(starts, bool)

@@ -19,7 +19,8 @@ from jaxcbm._numerics.loops import in_chunks
 from jaxcbm._optimize.goal import periodic
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
-from jaxcbm._solvers.estimate import solve
+from jaxcbm._solvers.estimate import SLOWEST_SEEN, solve
+from jaxcbm._solvers.paces import unit_at
 from jaxcbm._state.layouts import discretised
 
 if TYPE_CHECKING:
@@ -60,14 +61,14 @@ def tabulated(
     resolution: Resolution,
     method: str,
     confirm: bool,
-) -> Float[Array, "2 tau d_pm m"]:
-    """The cost rate and the chance of failing. They are NaN where the steps are too short for the nodes."""
+) -> Float[Array, "3 tau d_pm m"]:
+    """The cost rate, the chance of failing and the length. They are NaN where the nodes miss the steps."""
 
-    def at(tau: Array, m: Array, d_pm: Array) -> Float[Array, "2 m"]:
+    def at(tau: Array, m: Array, d_pm: Array) -> Float[Array, "3 m"]:
         policy = periodic(tau, d_pm, math.inf, confirm)
         cycle = solve(problem, policy, resolution, method, m)
-        seen = discretised(problem, policy, resolution).sees_steps()
-        return jnp.where(seen, jnp.stack([cycle.cost_rate(problem), cycle.p_cm]), jnp.nan)
+        seen = discretised(unit_at(problem, SLOWEST_SEEN), policy, resolution).sees_steps()
+        return jnp.where(seen, jnp.stack([cycle.cost_rate(problem), cycle.p_cm, cycle.length]), jnp.nan)
 
     over_intervals = jax.vmap(at, (0, 0, None))
     table = in_chunks(lambda d_pm: over_intervals(tau, m, d_pm), d_pm, _MOST_THRESHOLDS_AT_ONCE)
@@ -113,12 +114,19 @@ def _with_true_risk(goal: Goal, run: Any, *arguments: Any) -> Any:
 
 
 def table(goal: Goal, tau: Any, d_pm: Any, m: Any, resolution: Resolution) -> tuple[Array, Array]:
-    """The two tables of `tabulated` for a goal."""
+    """The cost rate and the chance of failing from `tabulated`, for a goal."""
 
     def run(*arguments: Any) -> Array:
-        return fetched(tabulated(*as_floats(arguments), resolution, goal.method, goal.confirm))
+        return fetched(tabulated(*as_floats(arguments), resolution, goal.method, goal.confirm))[:2]
 
     return _with_true_risk(goal, run, tau, d_pm, m)
+
+
+def prepare_table(goal: Goal, thresholds: int, switches: int, resolution: Resolution) -> None:
+    """Start compiling `tabulated` for so many thresholds and values of m."""
+    size = batch_size(resolution)
+    axes = np.ones(size), np.ones(thresholds), np.ones((size, switches))
+    tabulated.prepare(*as_floats((goal.problem, *axes)), resolution, goal.method, goal.confirm)
 
 
 def slopes(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -15,12 +16,12 @@ from jaxcbm._errors import InputError
 from jaxcbm._model.policy import STRATEGIES
 from jaxcbm._model.record import as_vector, on_host
 from jaxcbm._numerics.special import is_double
-from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.newton import USUAL_MULTIPLIER
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.periodic import guess_for_goal, only, wanted_strategies
 from jaxcbm._optimize.solver import conclude, find, prepare, stages_for
+from jaxcbm._optimize.source import Source
 from jaxcbm._optimize.space import Ranges
 from jaxcbm._solvers.refinement import adapt
 
@@ -38,20 +39,18 @@ def _optima(goal: Goal, limits: np.ndarray, names: tuple[str, ...], best_only: b
     """The optimum under each limit in turn. They share the search's tables and its resolution."""
     wanted: Any = np.isin(STRATEGIES, names)
     ranges, tightest = Ranges.of(None, None, None), dataclasses.replace(goal, limit=limits.min())
-    tables: dict[Any, Any] = {}
     multiplier: Any = USUAL_MULTIPLIER
     resolution = None
 
-    def table(resolution: Resolution, tau: Any, d_pm: Any, m: Any) -> Any:
-        if (key := (resolution, tau.tobytes())) not in tables:
-            tables[key] = objective.table(tightest, tau, d_pm, m, stages_for(tightest, resolution).coarse)
-        return tables[key]
+    @functools.cache
+    def source(resolution: Resolution) -> Source:
+        return Source(tightest, stages_for(tightest, resolution))
 
     def run(goal: Goal, resolution: Resolution) -> tuple[tuple[Optimum, Winners], Array]:
         prepare(goal, ranges, resolution)
-        shared = partial(table, resolution)
+        shared = source(resolution)
         found = find(
-            goal, ranges, wanted, resolution, best_only=best_only, table=shared, multiplier=multiplier
+            goal, ranges, wanted, resolution, best_only=best_only, source=shared, multiplier=multiplier
         )
         optimum, error = conclude(goal, ranges, wanted, found, resolution, best_only)
         return (optimum, found.winners), error

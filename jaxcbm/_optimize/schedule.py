@@ -121,7 +121,7 @@ def _set_free(member: Member, life: float) -> Member:
 def _search(goal: Goal, kind: str, periodic: dict[str, Optimum], safe: bool) -> tuple[Family, Member]:
     """The best member that the periodic optima and a coarse grid lead to, with its family."""
     problem = goal.problem
-    life = (1 + 0.5 / problem.steadiness) ** (1 / problem.process.exponent)
+    life = problem.standard_clock.age_at(1 + 0.5 / problem.steadiness)
     typical = min(optimum.policy.tau for optimum in periodic.values()) / problem.nominal_life
     family = _family(goal, "staged" if kind == "staged" else "delayed", typical, safe)
     seeds, winners = _seeds(family, life, typical), []

@@ -21,18 +21,18 @@ from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import COST, RISK, Goal, periodic, tie
 from jaxcbm._optimize.implicit import implicit
 from jaxcbm._optimize.multistart import Winners, multistart
-from jaxcbm._optimize.newton import USUAL_MULTIPLIER, stencil
+from jaxcbm._optimize.newton import USUAL_MULTIPLIER
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import Start, search
+from jaxcbm._optimize.source import Source
 from jaxcbm._optimize.space import SWITCHES, THRESHOLDS, Ranges, Space
 from jaxcbm._optimize.stages import Stages, stages
 from jaxcbm._runtime.tracing import each, fetched, held_still, is_tracing, namespace, take
-from jaxcbm._solvers.estimate import tolerance
+from jaxcbm._solvers.estimate import flagged, tolerance
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool
 
-    from jaxcbm._optimize.search import Table
     from jaxcbm._state.resolution import Resolution
 
     # A flag for each strategy, in NumPy or JAX.
@@ -45,10 +45,11 @@ _RANKING_ERROR = 0.01
 
 
 class Found(NamedTuple):
-    """The winners, and whether a better basin may have been too fine for the search to see."""
+    """The winners, whether a better basin may have been too fine for the search to see, and the mean life."""
 
     winners: Winners
     doubtful: Bool[Array, ""]
+    mean_life: Array
 
 
 def stages_for(goal: Goal, resolution: Resolution) -> Stages:
@@ -56,23 +57,13 @@ def stages_for(goal: Goal, resolution: Resolution) -> Stages:
     return stages(resolution, goal.limit is not None)
 
 
-def space_for(goal: Goal, ranges: Ranges, rules: Stages) -> Space:
-    return Space(goal.problem, ranges, rules.extent, fetched(mean_life(goal.problem, rules.fine)))
-
-
 def prepare(goal: Goal, ranges: Ranges, resolution: Resolution) -> None:
     """Start compiling the programs, so that each compiles while the next is traced."""
-    rules, problem = stages_for(goal, resolution), as_floats(goal.problem)
-    size = objective.batch_size(rules.coarse)
+    rules = stages_for(goal, resolution)
     thresholds = THRESHOLDS if ranges.d_pm.grid is None else len(ranges.d_pm.grid)
-    switches = SWITCHES if ranges.m is None else 2 + len(ranges.m)
-    axes = as_floats((np.ones(size), np.ones(thresholds), np.ones((size, switches))))
-    points = np.ones((objective.members_at_once(rules.medium) // 2, 2))
-    policies, tangents = as_floats(stencil(goal, points, points, points[:, 0], 1))
     prepare_mean_life(goal.problem, rules.fine)
-    objective.differentiated.prepare(problem, policies, *tangents, rules.medium, goal.method)
-    objective.tabulated.prepare(problem, *axes, rules.coarse, goal.method, goal.confirm)
-    evaluated.prepare(problem, as_floats(goal.policy(0, 1, 1)), rules.fine, goal.method)
+    Source(goal, rules).prepare(thresholds, SWITCHES if ranges.m is None else 2 + len(ranges.m))
+    evaluated.prepare(*as_floats((goal.problem, goal.policy(0, 1, 1))), rules.fine, goal.method)
 
 
 def find(
@@ -83,21 +74,22 @@ def find(
     *,
     best_only: bool = False,
     starts: Start | None = None,
-    table: Table | None = None,
+    source: Source | None = None,
     multiplier: Any = USUAL_MULTIPLIER,
 ) -> Found:
     """The best point of each strategy, from these `starts` or else from a search. It has no derivatives.
 
-    A caller with many searches of one problem can pass a `table` that remembers, and a `multiplier` that it
+    A caller with many searches of one problem can pass a `source` that remembers, and a `multiplier` that it
     expects.
     """
     with np.errstate(all="ignore"):
         rules = stages_for(goal, resolution)
-        space, doubtful = space_for(goal, ranges, rules), namespace().asarray(False)
+        source, life = source or Source(goal, rules), fetched(mean_life(goal.problem, rules.fine))
+        space, doubtful = Space(goal.problem, ranges, rules.extent, life), namespace().asarray(False)
         if starts is None:
-            table = table or partial(objective.table, goal, resolution=rules.coarse)
+            table = partial(source.table, switches=space.switches)
             starts, doubtful = search(goal, space, wanted, table, objective.batch_size(rules.coarse))
-        return Found(multistart(goal, space, starts, rules.medium, best_only, multiplier), doubtful)
+        return Found(multistart(goal, space, starts, source, best_only, multiplier), doubtful, life)
 
 
 def _evaluation(goal: Goal, point: Array, m: Array, rules: Stages) -> Any:
@@ -123,7 +115,7 @@ def _conclude(goal: Goal, rules: Stages, winner: Winners, low: Array, high: Arra
     if is_tracing():
         point = implicit(rules.medium, xp.append(point, found.multiplier), winner.m, (goal, low, high))
     policy, evaluation, error = _evaluation(goal, point, winner.m, rules)
-    if goal.limit is None and rules.medium.may_stall:
+    if goal.limit is None and (rules.medium.may_stall or goal.problem.spread is not None):
         gap = abs(held.log_cost(held_still(evaluation.cost_rate)) - found.terms[COST])
         error = xp.maximum(error, _RANKING_ERROR * xp.nan_to_num(gap))
     error = xp.where(winner.score < np.inf, error, np.inf)
@@ -134,10 +126,11 @@ def _conclude(goal: Goal, rules: Stages, winner: Winners, low: Array, high: Arra
         strays = strays | (abs(excess) > _MOST_RISK_ERROR + 10 * goal.margin)
         error = xp.where(strays | ~PROBABILITY.holds(xp.asarray(goal.limit)), np.inf, error)
         converged = converged & feasible
-    vouched = error <= tolerance(rules.fine)
-    flag = xp.where(vouched, 1, np.nan)  # a factor, so that derivatives turn NaN too
-    policy = periodic(policy.tau * flag, policy.d_pm * flag, policy.m, goal.confirm)
-    return Optimum(policy, evaluation.cost_rate * flag, converged & vouched, evaluation, *bound), error
+    tau, d_pm, cost_rate = flagged((policy.tau, policy.d_pm, evaluation.cost_rate), error, rules.fine)
+    converged = converged & (error <= tolerance(rules.fine))
+    return Optimum(
+        periodic(tau, d_pm, policy.m, goal.confirm), cost_rate, converged, evaluation, *bound
+    ), error
 
 
 def conclude(
@@ -146,7 +139,7 @@ def conclude(
     """The optimum that was found, and its error. Strategies that are not wanted hold nothing of use."""
     xp, rules = namespace(), stages_for(goal, resolution)
     with np.errstate(all="ignore"):
-        space = space_for(goal, ranges, rules)
+        space = Space(goal.problem, ranges, rules.extent, found.mean_life)
         winners = found.winners._replace(score=xp.where(found.doubtful, np.inf, found.winners.score))
         parts = winners, space.low, space.high
         # Of strategies that cost the same, the simpler wins.

@@ -11,6 +11,7 @@ from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Constraint, Real, as_vector, known, require
 from jaxcbm._runtime.tracing import namespace
 from jaxcbm._solvers.choice import MOST_SEARCHED_IN_A_LIFE
+from jaxcbm._solvers.paces import greatest_age, sharpness
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -102,8 +103,7 @@ class Space:
             mean_life,
         )
         if ranges.tau.values is None:
-            _, late = problem.process.passage_clocks(problem.steadiness, 1.0, resolution.surprise)
-            late = late ** (1 / problem.process.exponent)
+            late = greatest_age(problem, resolution.surprise)
             shortest = xp.maximum(mean_life / MOST_SEARCHED_IN_A_LIFE, 1.2 * late / resolution.steps)
             self.ends = xp.log(xp.stack([shortest, late]))
         else:
@@ -140,8 +140,7 @@ class Space:
         xp, problem, (shortest, longest) = namespace(), self.problem, self.ends
         if self.ranges.tau.grid is not None:
             return xp.log(self.ranges.tau.grid[::-1] / problem.nominal_life)
-        sharpness = problem.process.exponent * problem.steadiness**0.5
-        knee = xp.clip(-xp.log(2 * sharpness), shortest, longest)
+        knee = xp.clip(-xp.log(2 * sharpness(problem)), shortest, longest)
         index, last = np.arange(self.count), self.count - 1
         sparse = xp.minimum((knee - shortest) / _SPARSE_SPACING, 0.6 * last)
         dense = last - xp.where(knee < longest, sparse, last)

@@ -52,5 +52,8 @@ def stages(resolution: Resolution, limited: bool) -> Stages:
         nodes, points = full.nodes * (0.75 if full.layout == "nystrom" else 1), 0.9 * full.points
         medium = lean(0.7, 20, nodes=nodes, points=points)
         coarse = lean(0.5, 20, nodes=0.9 * nodes, points=points) if limited else lean(0.6, 10)
+    # Too few paces leave a ripple in tau, whose slope would move a minimum.
+    coarse = dataclasses.replace(coarse, paces=max(full.paces * 2 // 3, 4))
+    medium = dataclasses.replace(medium, paces=max(full.paces * 11 // 12, 4))
     fine = shaped.scaled(1 / SEARCH_SHARE)
     return Stages(coarse, medium, fine if resolution.reversible else open_ended(fine), extent)

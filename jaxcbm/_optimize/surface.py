@@ -20,6 +20,7 @@ from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.periodic import guess_for_goal
 from jaxcbm._optimize.solver import stages_for
+from jaxcbm._optimize.source import Source
 from jaxcbm._optimize.space import SWITCHES, THRESHOLDS, Ranges
 from jaxcbm._solvers.refinement import adapt
 from jaxcbm._state.resolution import Resolution
@@ -154,7 +155,7 @@ def _tables(
     The error is the largest that a full evaluation finds at the ends and the middle of each axis.
     """
     rules = stages_for(goal, resolution)
-    sizes = objective.batch_size(rules.coarse), THRESHOLDS, SWITCHES
+    source, sizes = Source(goal, rules), (objective.batch_size(rules.coarse), THRESHOLDS, SWITCHES)
     tau, d_pm, m = (
         np.pad(axis, (0, -len(axis) % size), "edge") for axis, size in zip(axes, sizes, strict=True)
     )
@@ -163,9 +164,7 @@ def _tables(
         *(range(0, len(axis), size) for axis, size in zip(axes, sizes, strict=True))
     ):
         i, j, k = (slice(first, first + size) for first, size in zip(corner, sizes, strict=True))
-        tables[:, i, j, k] = objective.table(
-            goal, tau[i], d_pm[j], np.tile(m[k], (sizes[0], 1)), rules.coarse
-        )
+        tables[:, i, j, k] = source.table(tau[i], d_pm[j], np.tile(m[k], (sizes[0], 1)))
     tables = tables[:, : len(axes[0]), : len(axes[1]), : len(axes[2])]
 
     def error(i: int, j: int, k: int) -> float:
@@ -173,7 +172,10 @@ def _tables(
         exact = cost_rate_by(rules.fine, goal.problem, policy, goal.method)
         return abs(tables[0, i, j, k] - exact) / (exact or 1)
 
-    probes = itertools.product(*((0, len(axis) // 2, len(axis) - 1) for axis in axes))
+    places = np.array(list(itertools.product(range(3), repeat=3)))
+    if goal.problem.spread is not None:  # each takes long, and a Latin square still holds every pair
+        places = places[places.sum(1) % 3 == 0]
+    probes = np.minimum(places * tables.shape[1:] // 2, np.array(tables.shape[1:]) - 1)
     return tables, np.array([error(*at) for at in probes]) + 0 * tables[0].sum()
 
 

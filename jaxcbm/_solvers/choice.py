@@ -12,6 +12,7 @@ from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import AnyPolicy, Policy, Schedule
 from jaxcbm._model.record import known, on_host
 from jaxcbm._numerics.special import is_double
+from jaxcbm._solvers.paces import MOST_PACES, Paces, greatest_age, sharpness
 from jaxcbm._solvers.sizes import sizes_needed, usual_cutoff
 from jaxcbm._state.resolution import ANCHORS, Resolution
 
@@ -65,9 +66,8 @@ def rounded(padded: bool, **sizes: Real) -> dict[str, Any]:
 
 def steps_needed(problem: Problem, tau: Real, cutoff: float) -> Real:
     """How many inspections it takes until next to no unit can be left."""
-    _, late = problem.process.passage_clocks(problem.steadiness, 1.0, cutoff)
     with np.errstate(over="ignore"):
-        return np.ceil(late ** (1 / problem.process.exponent) * problem.nominal_life / tau)
+        return np.ceil(greatest_age(problem, cutoff) * problem.nominal_life / tau)
 
 
 def guess(
@@ -93,6 +93,11 @@ def guess(
         )
     if not np.all((life > 0) & (life < np.inf) & (steadiness > 0)):
         raise LimitError("the process's parameters and d_cm give a life that floating point cannot hold")
+    if np.max(Paces.of(problem, Resolution()).count) > MOST_PACES:
+        raise LimitError(
+            f"a spread of {np.max(problem.spread):g} is too wide for wear as steady as this: the mean over"
+            f" the units would take more than {MOST_PACES:,} paces"
+        )
     cutoff = usual_cutoff()
     with np.errstate(all="ignore"):
         layout, sizes = sizes_needed(problem, shortest, longest, policy, safe=safe)
@@ -182,7 +187,7 @@ def guess_for_search(
     if given is not None:
         guess(host, given.min(), given.max())  # refuses what is out of reach
         steps = 1.2 * steps_needed(host, given.min(), cutoff)
-    sharpness = host.process.exponent * host.steadiness**0.5
-    intervals = 13 + (1.2 + 1.2 * np.log(1 + 2 * sharpness)) * sharpness
+    sharp = sharpness(host)
+    intervals = 13 + (1.2 + 1.2 * np.log(1 + 2 * sharp)) * sharp
     sizes.update(rounded(padded, steps=np.maximum(steps, 2048), intervals=intervals))
     return dataclasses.replace(resolution, surprise=cutoff, **sizes)

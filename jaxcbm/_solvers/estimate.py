@@ -10,8 +10,11 @@ import jax.numpy as jnp
 
 from jaxcbm._model.policy import AnyPolicy, Policy
 from jaxcbm._numerics.special import is_double
+from jaxcbm._runtime.tracing import namespace
 from jaxcbm._solvers.methods import method_named
+from jaxcbm._solvers.paces import over_paces, unit_at
 from jaxcbm._state.layouts import discretised
+from jaxcbm._state.wear import Wear
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float
@@ -23,6 +26,9 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 # A cycle that costs less than this share of the highest price has its error measured against that share.
 _LEAST_COST = 1e-6
+# The nodes must see the steps of units down to this standard normal value. Slower ones that they do not see
+# linger on their nodes, and show in what is `left`.
+SLOWEST_SEEN = -3.0
 
 
 class Estimate(NamedTuple):
@@ -68,10 +74,21 @@ def solve(
     m: Float[Array, " m"] | None = None,
 ) -> Cycle:
     """The cycle of a policy, or with `m` those of each switch in place of the policy's own."""
-    if m is None:
-        return method_named(method).follow(problem, policy, resolution)
-    assert isinstance(policy, Policy)
-    return method_named(method).every_switch(problem, policy, jax.lax.stop_gradient(m), resolution)
+    solver = method_named(method)
+
+    def of_unit(unit: Problem) -> Cycle:
+        if m is None:
+            cycle = solver.follow(unit, policy, resolution)
+        else:
+            assert isinstance(policy, Policy)
+            cycle = solver.every_switch(unit, policy, jax.lax.stop_gradient(m), resolution)
+        if unit is problem:
+            return cycle
+        # A slow unit that is left out counts for as many median ones as it outlasts.
+        return cycle._replace(left=abs(cycle.left) * jnp.maximum(unit.nominal_life / problem.nominal_life, 1))
+
+    solver.require_defined(problem, policy)
+    return over_paces(of_unit, problem, resolution)
 
 
 def estimate(
@@ -92,11 +109,13 @@ def judged(
 ) -> Estimate:
     """The estimate that two solutions of a policy make."""
     problem, policy = jax.lax.stop_gradient((problem, policy))
-    inspections = discretised(problem, policy, resolution)
-    wear = inspections.wear
+    wear = Wear(problem, resolution)
     rest = wear.late * wear.life + policy.tau
     floor = jnp.finfo(rest.dtype).eps * (2 + wear.steadiness**0.5) + math.exp(-resolution.surprise)
-    floor += jnp.where(_is_unread(policy, m), 0, inspections.hidden_error())
+    hidden = over_paces(
+        lambda unit: jnp.asarray(discretised(unit, policy, resolution).hidden_error()), problem, resolution
+    )
+    floor += jnp.where(_is_unread(policy, m), 0, hidden)
     return Estimate(cycle, rough, rest, rest / policy.tau, floor, is_sound(problem, policy, resolution, m))
 
 
@@ -107,7 +126,7 @@ def _is_unread(policy: AnyPolicy, m: Array | None) -> Array:
 
 def is_sound(problem: Problem, policy: AnyPolicy, resolution: Resolution, m: Array | None = None) -> Array:
     """Whether the input is valid and the nodes see every feature. If not, two rules can agree by chance."""
-    inspections = discretised(problem, policy, resolution)
+    inspections = discretised(unit_at(problem, SLOWEST_SEEN), policy, resolution)
     sees_wear = (resolution.points >= 3 * problem.steadiness**0.5) & inspections.sees_steps()
     sees_all = sees_wear & (_is_unread(policy, m) | inspections.sees_alarms())
     return policy.is_valid() & problem.is_valid() & sees_all
@@ -120,5 +139,5 @@ def tolerance(resolution: Resolution) -> float:
 
 def flagged(values: T, error: Array, resolution: Resolution) -> T:
     """NaN where the error is too large. It is a factor, so that derivatives turn NaN too."""
-    factor = jnp.where(error <= tolerance(resolution), 1, jnp.nan)
+    factor = namespace().where(error <= tolerance(resolution), 1, math.nan)
     return jax.tree.map(lambda value: value * factor, values)

@@ -77,6 +77,10 @@ def _start(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> tuple
     return inspections, inspections.free(0), inspections.wear.first_interval(inspections.age(1))
 
 
+def require_defined(problem: Problem, policy: AnyPolicy) -> None:
+    """It covers every problem and policy."""
+
+
 def follow(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Cycle:
     """The cycle of one policy, by one scan forward."""
     inspections, new, first = _start(problem, policy, resolution)

@@ -1,4 +1,4 @@
-"""The methods, by name. A method is a module with the three functions of `Method`."""
+"""The methods, by name. A method is a module with the functions of `Method`."""
 
 from __future__ import annotations
 
@@ -21,6 +21,9 @@ METHODS = ("exact", "pairwise")
 
 
 class Method(Protocol):
+    def require_defined(self, problem: Problem, policy: AnyPolicy) -> None:
+        """Raise InputError if the method does not cover these. The others take units that are all alike."""
+
     def follow(self, problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Cycle:
         """The cycle of one policy."""
 

@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._errors import InputError
+from jaxcbm._model.clock import StandardClock
 from jaxcbm._model.endings import Endings
 from jaxcbm._model.policy import AnyPolicy, Policy, Schedule
 from jaxcbm._model.problem import Gauge, GaussianNoise, Problem
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import Real, on_host
+from jaxcbm._runtime.tracing import namespace
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
@@ -28,13 +30,16 @@ BATCH = 2**16
 _LANES = 2**11
 _ENDING = Endings(*range(len(Endings._fields)))
 _RUNNING = -1
+# It lies past the few keys that are split from the same one.
+_PACE_STREAM = 100
 
 
 class Rules(NamedTuple):
-    """A problem and a policy as plain numbers. Every extension is present, so one compilation serves all."""
+    """A problem and a policy as plain numbers. One compilation serves all but a clock and a spread."""
 
     steadiness: Real
-    exponent: Real
+    clock: StandardClock
+    spread: Real | None
     ages: Float[Array, "listed"]  # from 0, for the new unit
     thresholds: Float[Array, "listed"]
     interval: Real  # after the listed ages
@@ -57,10 +62,21 @@ class Rules(NamedTuple):
     def kind(self, n: Int[Array, "*b"]) -> Int[Array, "*b"]:
         return jnp.sum(n[..., None] > self.stage_ends, axis=-1)
 
-    def clock_step(self, age: Array, later: Array) -> Array:
-        step = -(later**self.exponent) * jnp.expm1(self.exponent * jnp.log1p((age - later) / later))
+    def draw_pace(self, key: Array, shape: tuple[int, ...]) -> Real:
+        """The paces of new units."""
+        if self.spread is None:
+            return 1.0
+        return jnp.exp(self.spread * jax.random.normal(jax.random.fold_in(key, _PACE_STREAM), shape))
+
+    def clock_step(self, age: Array, later: Array, pace: Real) -> Array:
+        step = jnp.where(age > 0, self.clock.step(age, later - age), self.clock.at(later))
         # No unit lasts this long, and a longer step could overflow.
-        return jnp.minimum(step, 1e4 * (1 + 1 / self.steadiness))
+        return jnp.fmin(pace * step, 1e4 * (1 + 1 / self.steadiness))
+
+    def life_past(self, clock: Real, deviations: float) -> Real:
+        """The age at which the clock shows this, for a log pace so many deviations below the median."""
+        slowness = 1 if self.spread is None else namespace().exp(deviations * self.spread)
+        return self.clock.age_at(clock * slowness)
 
     def span(self, time: Array) -> Array:
         """The present value of a unit rate paid for this long."""
@@ -106,7 +122,8 @@ def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
     downtime, interest = column([costs.downtime, problem.interest])
     return Rules(
         steadiness=problem.steadiness,
-        exponent=problem.process.exponent,
+        clock=problem.standard_clock,
+        spread=problem.spread,
         ages=ages / life,
         thresholds=xp.pad(xp.atleast_1d(policy.d_pm), (1, more), mode="edge") / d_cm,
         interval=policy.tau / life,
@@ -156,13 +173,15 @@ class _Unit(NamedTuple):
     n_perfect: Array
     paid: Array
     ending: Array
+    pace: Array
 
 
 def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> _Unit:
     """Wear until the next inspection, and that inspection."""
     increment_key, touch_key, reading_key = jax.random.split(key, 3)
     n = unit.n.astype(int) + 1
-    step, gap = rules.clock_step(rules.age(n - 1), rules.age(n)), 1 - unit.level
+    pace = jnp.where(n == 1, rules.draw_pace(key, n.shape), unit.pace)
+    step, gap = rules.clock_step(rules.age(n - 1), rules.age(n), pace), 1 - unit.level
     increment = process.draw_increment(increment_key, rules.steadiness, step)
     failed = process.draw_failed(touch_key, rules.steadiness, step, gap, increment)
     seen = inspect(rules, reading_key, n, unit.level + increment)
@@ -190,6 +209,7 @@ def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> 
         n_perfect=unit.n_perfect + (inspected & seen.perfect) + confirmed,
         paid=unit.paid + price * jnp.exp(-rules.interest * rules.age(n)),
         ending=ending,
+        pace=pace,
     )
 
 
@@ -218,12 +238,11 @@ def _failure_ages(process: type[Process], rules: Rules, key: Array, unit: _Unit,
     def draw(group: Array, ages: Array) -> Array:
         rows = jnp.where(waiting[group] < BATCH, waiting[group], waiting[0, 0])
         n, gap = unit.n[rows].astype(int), unit.gap[rows]
-        before = rules.age(n - 1)
-        step, increment = rules.clock_step(before, rules.age(n)), unit.level[rows] - (1 - gap)
+        before, pace = rules.age(n - 1), unit.pace[rows]
+        step, increment = rules.clock_step(before, rules.age(n), pace), unit.level[rows] - (1 - gap)
         into = process.draw_passage(jax.random.fold_in(key, group), rules.steadiness, step, gap, increment)
-        return ages.at[waiting[group]].set(
-            (before**rules.exponent + into) ** (1 / rules.exponent), mode="drop"
-        )
+        age = rules.clock.age_at(rules.clock.at(before) + into / pace)
+        return ages.at[waiting[group]].set(age, mode="drop")
 
     return jax.lax.fori_loop(0, -(-failed.sum() // _LANES), draw, jnp.zeros(BATCH))
 

@@ -43,6 +43,8 @@ def require_defined(problem: Problem, policy: AnyPolicy) -> None:
         "noise that grows with the level": problem.noise.growth is not None,
         "hidden failures": problem.hidden_failures,
         "interest": problem.interest is not None,
+        "units that differ": problem.spread is not None,
+        "a clock other than a power of age": problem.clock is not None,
     }
     if used := [words for words, is_used in beyond.items() if is_used]:
         raise InputError(

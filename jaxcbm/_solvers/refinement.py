@@ -51,7 +51,8 @@ def finer(resolution: Resolution) -> Resolution | None:
         return None
     sizes["nodes"] = min(sizes["nodes"], most)
     cutoff = min(resolution.surprise + 3, 36)
-    return dataclasses.replace(resolution, surprise=cutoff, memory=2 * resolution.memory, **sizes)
+    sizes.update(memory=2 * resolution.memory, paces=wanted.paces)
+    return dataclasses.replace(resolution, surprise=cutoff, **sizes)
 
 
 class Refinement:

@@ -8,12 +8,14 @@ soon an answer comes, and the error estimate decides whether it is given.
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcbm._model.policy import AnyPolicy, Schedule
 from jaxcbm._numerics.special import is_double
+from jaxcbm._solvers.paces import unit_at
 from jaxcbm._state.inspections import noises_in_use
 from jaxcbm._state.nystrom import depth
 from jaxcbm._state.resolution import Resolution
@@ -46,7 +48,7 @@ def _finest_noise(problem: Problem, policy: AnyPolicy | None) -> Real:
 
 def _rereads(problem: Problem, sigma: Real, in_a_life: Real) -> Real:
     """The alarm sets in over sigma, and more sharply by this much when the same level is read many times."""
-    return np.log1p(np.minimum(sigma, 0.3) * in_a_life * np.maximum(problem.process.exponent, 1))
+    return np.log1p(np.minimum(sigma, 0.3) * in_a_life * np.maximum(problem.standard_clock.steepness(), 1))
 
 
 def _bridge_nodes(
@@ -81,9 +83,11 @@ def _galerkin_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None,
 
 def _nystrom_nodes(problem: Problem, in_a_life: Real, cutoff: float) -> Real:
     """There are three to the standard deviation of the shortest step that many units take."""
-    exponent, steadiness = problem.process.exponent, problem.steadiness
-    late = (1 + 2 / steadiness**0.5) ** (1 / exponent)
-    step = np.minimum(in_a_life**-exponent, (late + 1 / in_a_life) ** exponent - late**exponent)
+    clock, steadiness, tau = problem.standard_clock, problem.steadiness, 1 / in_a_life
+    late = clock.age_at(1 + 2 / steadiness**0.5)
+    # A clock that runs in is slowest in the middle of a life.
+    later = [clock.step(np.maximum(share * late, tau), tau) for share in (0.25, 0.5, 0.75, 1)]
+    step = functools.reduce(np.minimum, later, clock.at(tau))
     return np.maximum(2.9 * (1 + depth(problem.process, steadiness, cutoff)) * (steadiness / step) ** 0.5, 32)
 
 
@@ -100,7 +104,8 @@ def _layout(
         # A policy that never reads the gauge runs as one that does, so that they share a compilation.
         usual = _bridge_nodes(problem, in_a_life, None if policy is None else policy.replace(m=1), digits)
         # A coarse gauge sounds alarms at level 0, where the density after a short step is singular.
-        spiked = (problem.steadiness < in_a_life**process.exponent) & (_finest_noise(problem, policy) > 0.12)
+        first_shape = problem.steadiness * problem.standard_clock.at(1 / in_a_life)
+        spiked = (first_shape < 1) & (_finest_noise(problem, policy) > 0.12)
         if usual[0] == "whole" and (
             np.any(spiked) or (process.scale_free and np.max(usual[1]) <= _FEW_WHOLE_NODES)
         ):
@@ -116,12 +121,18 @@ def sizes_needed(
     problem: Problem, shortest: Real, longest: Real, policy: AnyPolicy | None, *, safe: bool
 ) -> tuple[Any, dict[str, Real]]:
     """The layout for intervals between two lengths, with its unrounded `nodes`, `points` and `times`."""
-    process, steadiness, life = problem.process, problem.steadiness, problem.nominal_life
+    process, steadiness = problem.process, problem.steadiness
     digits = 1.0 if is_double() else 0.7
-    layout, nodes = _layout(problem, life / shortest, policy, digits, usual_cutoff(), safe)
+    # Slow units take short steps, and fast ones long. The rarer they are, the fewer digits they need.
+    slow, fast = (
+        unit_at(problem, -1.2 - 3 * (0 if problem.spread is None else problem.spread)),
+        unit_at(problem, 2),
+    )
+    layout, nodes = _layout(slow, slow.nominal_life / shortest, policy, digits, usual_cutoff(), safe)
     # The time in service turns within a few standard deviations of the life, of which an interval spans:
-    spread = np.minimum(np.maximum(process.exponent, 1) * longest / life * steadiness**0.5, 12.5)
-    times = 3.8 + 1.6 * spread if process.scale_free else 12.5 + 2.1 * spread
+    span = np.maximum(fast.standard_clock.steepness(), 1) * longest / fast.nominal_life * steadiness**0.5
+    span = np.minimum(span, 12.5)
+    times = 3.8 + 1.6 * span if process.scale_free else 12.5 + 2.1 * span
     # Where no reward is cut, a whole integral needs fewer nodes than a part.
     points = 24 + (10 if process.monotone else 8) * steadiness**0.5
     if layout != "nystrom":

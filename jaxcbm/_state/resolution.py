@@ -18,7 +18,16 @@ _BLOCK = {"whole": 16, "window": 8, "pieces": 2, "galerkin": 16, "nystrom": 16}
 _LOWER_ORDER = 5 / 6
 # The anchors of a stretch, wherever tables take far longer to make than to interpolate.
 ANCHORS = 12
-_LEAST = {"nodes": 4, "points": 8, "times": 2, "steps": 1, "memory": 0, "intervals": 4, "anchors": 0}
+_LEAST = {
+    "nodes": 4,
+    "points": 8,
+    "times": 2,
+    "steps": 1,
+    "memory": 0,
+    "intervals": 4,
+    "anchors": 0,
+    "paces": 4,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +50,8 @@ class Resolution:
         reversible: Without this, long cycles run a little faster, but only forward mode differentiates them.
         anchors: The interpolation nodes of a long stretch of inspections: so many have their own tables,
             which are interpolated for the others. With 0, all have their own.
+        paces: The nodes of the mean over a unit's pace, if the spread is small. A wider spread gets more, in
+            proportion to the ripples that it covers.
 
     Raises:
         InputError: If the layout is unknown, or a size is too small or not whole.
@@ -61,6 +72,7 @@ class Resolution:
     tolerance: float | None = None
     reversible: bool = True
     anchors: int = 0
+    paces: int = 15
 
     def __post_init__(self) -> None:
         if self.layout not in _BLOCK:
@@ -100,6 +112,7 @@ class Resolution:
             points=max(round(self.points * factor), 8),
             times=max(round(self.times * factor), 2),
             anchors=self.anchors and max(round(self.anchors * factor), 2),
+            paces=max(round(self.paces * factor), 4),
         )
 
     def lower_order(self) -> Resolution:

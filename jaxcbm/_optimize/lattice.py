@@ -1,0 +1,148 @@
+"""A search over units that differ, from tables of the median unit alone. It runs on the host.
+
+On the clock t^b, a unit of pace Z that is inspected every tau is the median unit inspected every tau·Z^(1/b),
+with its times divided by Z^(1/b). So the mean over Z is a convolution along log tau, and the rows of one even
+lattice serve every interval.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from jaxcbm._analysis.arguments import as_floats
+from jaxcbm._optimize import objective
+from jaxcbm._optimize.newton import Local, Task
+from jaxcbm._optimize.space import SWITCHES, THRESHOLDS
+from jaxcbm._solvers.paces import Paces
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    from jaxcbm._optimize.goal import Goal
+    from jaxcbm._state.resolution import Resolution
+
+    # Takes the logarithms of intervals in nominal lives to the values of m that their rows hold.
+    Switches = Callable[[np.ndarray], Float[np.ndarray, "row m"]]
+
+# Rows whose steps are too short for the nodes are left out, if they weigh no more than this.
+_MOST_UNSEEN = 1e-4
+# The thresholds of a panel reach this far from its centre, in standard deviations of the wear at failure.
+_PANEL_REACH, _WIDEST, _NARROWEST = 1.2, 0.15, 0.01
+_PANEL = -np.cos(np.linspace(0, np.pi, THRESHOLDS))
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_PANEL, THRESHOLDS - 1))
+# The step in log tau of the differences that give its derivatives, as a share of the lattice's spacing.
+_NUDGE = 1e-2
+
+
+class Lattice:
+    """The median unit's tables at one resolution, each row made when it is first needed."""
+
+    def __init__(self, goal: Goal, resolution: Resolution) -> None:
+        problem = goal.problem
+        self.median = dataclasses.replace(goal, problem=problem.replace(spread=None))
+        self.resolution, self.paces = resolution, Paces.of(problem, resolution)
+        self.deviation = float(problem.spread / problem.process.exponent)
+        self.spacing = float(self.deviation * self.paces.spacing)
+        self._rows: dict[Any, np.ndarray] = {}
+        self._panels: list[tuple[float, float, np.ndarray]] = []
+
+    def prepare(self, thresholds: int = THRESHOLDS, switches: int = SWITCHES) -> None:
+        """Start compiling the program that makes the rows."""
+        objective.prepare_table(self.median, thresholds, switches, self.resolution)
+
+    def _window(self, interval: float) -> np.ndarray:
+        """The rows that matter to the logarithm of an interval."""
+        low, high = (interval + self.deviation * np.array(self.paces[:2])) / self.spacing
+        return np.arange(np.ceil(low), np.floor(high) + 1)
+
+    def _sums(self, rows: np.ndarray, d_pm: np.ndarray, m: np.ndarray) -> Float[np.ndarray, "row 3 d_pm m"]:
+        """The cost of a cycle, its chance of failing, and its length."""
+        keys = [(row, d_pm.tobytes(), own.tobytes()) for row, own in zip(rows, m, strict=True)]
+        missing = np.flatnonzero([key not in self._rows for key in keys])
+        goal, size = self.median, objective.batch_size(self.resolution)
+        # A batch takes as long as its shortest interval, so the one that is padded holds the longest.
+        for some in (
+            np.pad(missing, (0, -len(missing) % size), "edge").reshape(-1, size) if missing.size else ()
+        ):
+            tau = np.exp(rows[some] * self.spacing) * goal.problem.nominal_life
+            arguments = as_floats((goal.problem, tau, d_pm, m[some]))
+            found = objective.tabulated(*arguments, self.resolution, goal.method, goal.confirm)
+            rate, p_cm, length = np.asarray(found, float)
+            for at, sums in zip(some, np.stack([rate * length, p_cm, length], axis=1), strict=True):
+                self._rows[keys[at]] = sums
+        return np.stack([self._rows[key] for key in keys])
+
+    def _mean(self, interval: float, rows: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cost rate and the chance of failing over all units."""
+        shift = rows * self.spacing - interval
+        weight = np.exp(-((shift / self.deviation) ** 2) / 2)
+        weight /= weight.sum()
+        seen = ~np.isnan(sums).reshape(len(rows), -1).all(1)
+        if weight[~seen].sum() <= _MOST_UNSEEN:
+            shift, sums, weight = shift[seen], sums[seen], weight[seen] / weight[seen].sum()
+        cost, p_cm = np.tensordot(weight, sums[:, :2], 1)
+        return cost / np.tensordot(weight * np.exp(-shift), sums[:, 2], 1), p_cm
+
+    def table(self, tau: Any, d_pm: Any, m: Any, switches: Switches | None = None) -> tuple[Any, Any]:
+        """The like of `objective.table`. Rows that have `switches` of their own are interpolated in m."""
+        tables = []
+        for interval, wanted in zip(np.log(tau / self.median.problem.nominal_life), m, strict=True):
+            rows = self._window(interval)
+            held = np.tile(wanted, (len(rows), 1)) if switches is None else switches(rows * self.spacing)
+            sums = self._sums(rows, d_pm, held)
+            if (held != wanted).any():
+                sums = sums @ np.stack([_between(own, wanted) for own in held])[:, None]
+            tables.append(self._mean(interval, rows, sums))
+        return tuple(np.stack(tables, axis=1))
+
+    def _panel(self, threshold: float, m: float) -> tuple[float, float, np.ndarray]:
+        """The ends of some thresholds around this one, and values of m that hold this one."""
+        for low, high, switches in self._panels:
+            if low <= threshold <= high and m in switches:
+                return low, high, switches
+        reach = min(_PANEL_REACH / self.median.problem.steadiness**0.5, _WIDEST) * 11 / self.resolution.paces
+        # The cost has a kink where the threshold passes level 0 or failure.
+        reach = max(min(reach, 0.75 * abs(threshold), 0.75 * abs(1 - threshold)), _NARROWEST)
+        floor, ceiling = (-np.inf, 0) if threshold < 0 else (0, 1) if threshold <= 1 else (1, np.inf)
+        first = max(m - SWITCHES // 2, 1) if np.isfinite(m) else 1
+        switches = np.array([0, np.inf, *(first + np.arange(SWITCHES - 2))])
+        self._panels.append((max(threshold - reach, floor), min(threshold + reach, ceiling), switches))
+        return self._panels[-1]
+
+    def _around(
+        self, goal: Goal, interval: float, threshold: float, m: float
+    ) -> Float[np.ndarray, "3 3 term"]:
+        """The terms' derivatives of order 0, 1 and 2 in each coordinate."""
+        low, high, switches = self._panel(threshold, m)
+        half, rows, nudge = (high - low) / 2, self._window(interval), _NUDGE * self.spacing
+        d_pm = (low + half * (1 + _PANEL)) * goal.problem.d_cm
+        sums = self._sums(rows, d_pm, np.tile(switches, (len(rows), 1)))[..., np.argmax(switches == m)]
+        before, here, after = (
+            goal.terms(*self._mean(interval + at, rows, sums)) for at in (-nudge, 0, nudge)
+        )
+        by_tau = np.stack([here, (after - before) / (2 * nudge), (after - 2 * here + before) / nudge**2])
+        place = (threshold - low) / half - 1
+        by_d_pm = [chebyshev.chebval(place, chebyshev.chebder(_TO_CHEBYSHEV, k, 1 / half)) for k in range(3)]
+        return np.stack(by_d_pm) @ by_tau
+
+    def local(self, goal: Goal, task: Task, point: Any, needed: Any) -> Local:
+        """The like of `newton.differentiate`, from a polynomial through a panel of thresholds."""
+        found = np.ones((len(point), 3, 3, 1 if goal.limit is None else 2))
+        for start in np.flatnonzero(needed):
+            found[start] = self._around(goal, *point[start], task.m[start])
+        cell = np.asarray(task.cell)[..., None]
+        slope = found[:, [1, 0], [0, 1]] * cell
+        curvature = found[:, [[2, 1], [1, 0]], [[0, 1], [1, 2]]] * cell[:, None] * cell[:, :, None]
+        return Local(point, found[:, 0, 0], slope, curvature)  # type: ignore[arg-type]
+
+
+def _between(held: np.ndarray, wanted: np.ndarray) -> Float[np.ndarray, "held wanted"]:
+    """Linear interpolation in m. The second value that is held is infinite, and stands at twice the last."""
+    order = np.array([0, *range(2, len(held)), 1])
+    place = np.interp(wanted, np.minimum(held[order], 2 * held[-1]), np.arange(len(held)))
+    return np.maximum(1 - abs(np.argsort(order)[:, None] - place), 0)

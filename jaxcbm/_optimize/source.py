@@ -1,0 +1,59 @@
+"""Where a search gets its numbers: from the programs themselves or, for units that differ, from lattices."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcbm._analysis.arguments import as_floats
+from jaxcbm._optimize import newton, objective
+from jaxcbm._optimize.lattice import Lattice
+from jaxcbm._runtime.tracing import is_tracing
+from jaxcbm._solvers.paces import is_convolution
+
+if TYPE_CHECKING:
+    from jaxcbm._optimize.goal import Goal
+    from jaxcbm._optimize.lattice import Switches
+    from jaxcbm._optimize.stages import Stages
+
+
+class Source:
+    """The tables and the derivatives of a problem. On the host it keeps them for each limit that follows."""
+
+    def __init__(self, goal: Goal, rules: Stages) -> None:
+        self.goal, self.rules = goal, rules
+        self._tables: dict[Any, Any] = {}
+        # A lattice holds costs whole, so none of them may grow with time.
+        shared = not is_tracing() and is_convolution(goal.problem) and not goal.problem.hidden_failures
+        self.lattices = (Lattice(goal, rules.coarse), Lattice(goal, rules.medium)) if shared else None
+
+    def prepare(self, thresholds: int, switches: int) -> None:
+        """Start compiling the programs, for a search of so many thresholds and values of m."""
+        goal, rules = self.goal, self.rules
+        if self.lattices:
+            self.lattices[0].prepare(thresholds, switches)
+            self.lattices[1].prepare()
+            return
+        points = np.ones((objective.members_at_once(rules.medium) // 2, 2))
+        policies, tangents = as_floats(newton.stencil(goal, points, points, points[:, 0], 1))
+        objective.differentiated.prepare(
+            as_floats(goal.problem), policies, *tangents, rules.medium, goal.method
+        )
+        objective.prepare_table(goal, thresholds, switches, rules.coarse)
+
+    def table(self, tau: Any, d_pm: Any, m: Any, switches: Switches | None = None) -> tuple[Any, Any]:
+        """The cost rates and the chances of failing by the coarse rule. `switches` gave the values of m."""
+        if self.lattices:
+            return self.lattices[0].table(tau, d_pm, m, switches)
+        if is_tracing():
+            return objective.table(self.goal, tau, d_pm, m, self.rules.coarse)
+        if (key := (tau.tobytes(), d_pm.tobytes(), m.tobytes())) not in self._tables:
+            self._tables[key] = objective.table(self.goal, tau, d_pm, m, self.rules.coarse)
+        return self._tables[key]
+
+    def local(self, goal: Goal, task: newton.Task, point: Any, needed: Any) -> newton.Local:
+        """The terms and their derivatives by the refinement's rule, at the points that are `needed`."""
+        if self.lattices:
+            return self.lattices[1].local(goal, task, point, needed)
+        return newton.differentiate(goal, task, point, needed, self.rules.medium)
