@@ -41,8 +41,9 @@ def fleet(
     """Find the best policy for each asset in a table.
 
     A column named after a number of the study, such as noise.sigma or costs.corrective, overrides it; an
-    empty cell does not. Other columns, such as id, are copied. A bad row gets its reason in the column
-    `error`, and makes the exit status 1. With --out, the same command resumes a run that was broken off.
+    empty cell does not. One named after a covariate sets the asset's pace. Other columns, such as id, are
+    copied. A bad row gets its reason in the column `error`, and makes the exit status 1. With --out, the same
+    command resumes a run that was broken off.
     """
     search = shared.ranges(tau, d_pm, m)
     if out is not None:
@@ -75,6 +76,8 @@ def fleet(
             write_table(out, work.table(), overwrite=force)
             work.clear()
             note(f"Wrote {out}")
+    for doubt in work.doubts():
+        note(doubt)
     pairs = zip(found.assets, work.results, strict=True)
     if faults := [f"Row {asset.row}: {result['error']}" for asset, result in pairs if "error" in result]:
         for fault in faults[:_MOST_FAULTS_SHOWN]:

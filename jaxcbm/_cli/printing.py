@@ -11,9 +11,12 @@ def show(description: Description, as_json: bool) -> None:
     if description.name:
         say(description.name, "")
     say(*description.instruction, style="bold")
+    if description.doubts:
+        say("", "Doubts about the model:", *(f"- {doubt}" for doubt in description.doubts), style="yellow")
     for part in (
         description.timetable,
         description.summary(),
+        description.wear,
         description.uncertainty,
         description.rounded,
         description.comparison,

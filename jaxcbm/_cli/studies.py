@@ -22,7 +22,7 @@ Changes = Annotated[
     typer.Option(
         "--set",
         metavar="NAME=VALUE",
-        help="Change or add a number of the study, such as noise.bias, noise.growth, interest, or "
+        help="Change or add a number of the study, such as noise.bias, spread, interest, or "
         "costs.downtime (which makes failures hidden). Repeatable.",
     ),
 ]
@@ -61,6 +61,7 @@ Stages = Annotated[
 def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence[str] | None = None) -> Study:
     """The study in a file, with the gauges of `--gauge` and then the numbers of `--set`."""
     from jaxcbm._io.study import load_draft
+    from jaxcbm._model.evidence import WEAR
     from jaxcbm._model.problem import Gauge, GaussianNoise
 
     values = {}
@@ -82,6 +83,8 @@ def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence
     if study.fit is not None and set(values) & set(study.fit.names):
         note("--set changes a fitted number, so the fit's uncertainty is left out.")
         study = dataclasses.replace(study, fit=None)
+    if study.evidence is not None and any(name.startswith(WEAR) for name in values):
+        study = dataclasses.replace(study, evidence=dataclasses.replace(study.evidence, rivals=()))
     return study.replace(values)
 
 

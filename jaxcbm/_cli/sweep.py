@@ -147,8 +147,8 @@ def sweep(
     else:
         _summarise(data)
         note(f"The result is in {' and '.join(name for name in (out, csv) if name is not None)}")
-    for gap in (missing := gaps(data)):
-        note(gap)
+    for sentence in (*plan.doubts, *(missing := gaps(data))):
+        note(sentence)
     if missing:
         raise typer.Exit(1)
 

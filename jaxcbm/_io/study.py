@@ -1,23 +1,28 @@
 """Reading study files."""
 
-import dataclasses
-import difflib
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
-
-import numpy as np
 
 from jaxcbm._errors import InputError
 from jaxcbm._io.examples import STUDIES, example_text
+from jaxcbm._io.study_fit import covariance_in, covariates_in, evidence_in
+from jaxcbm._io.study_values import (
+    KEYS,
+    as_number,
+    as_record,
+    as_text,
+    check_keys,
+    of_kind,
+    table_of,
+    tables_of,
+)
 from jaxcbm._io.text import PathLike, decode, read_bytes
 from jaxcbm._model.clock import CLOCKS
-from jaxcbm._model.evidence import FITTED
 from jaxcbm._model.parts import policy_from
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.problem import Costs, Gauge, GaussianNoise, Problem
-from jaxcbm._model.record import FINITE, require, suggest
 from jaxcbm._model.search import Search
 from jaxcbm._model.study import FitCovariance as FitCovariance
 from jaxcbm._model.study import Study as Study
@@ -25,7 +30,8 @@ from jaxcbm._model.study import Units as Units
 from jaxcbm._model.study import sign_of, wear_at_failure
 from jaxcbm._processes import PROCESSES
 
-VERSION = 1
+# Version 2 added the spread, the clock, covariates and evidence. A study with none of them is written as 1.
+VERSIONS = (1, 2)
 SIZE_LIMIT = 2**20
 # What the user must supply, since readings cannot tell it.
 TO_FILL_IN = {
@@ -35,17 +41,6 @@ TO_FILL_IN = {
     "costs.perfect": "the cost of one accurate inspection",
     "costs.preventive": "the cost of a planned replacement",
     "costs.corrective": "the cost of a replacement after a failure",
-}
-
-_TOP_VALUES = ("version", "name", "d_cm", "start", "direction", "interest", "spread")
-_KEYS = {
-    "": (*_TOP_VALUES, "units", "process", "clock", "noise", "costs", "gauges", "fit", "policy", "search"),
-    "units": Units._fields,
-    "noise": ("sigma", "bias", "growth"),
-    "costs": ("imperfect", "perfect", "preventive", "corrective", "downtime"),
-    "fit": ("parameters", "covariance"),
-    "policy": ("tau", "d_pm", "m", "first", "times", "stages", "confirm"),
-    "search": tuple(field.name for field in dataclasses.fields(Search)),
 }
 
 
@@ -145,9 +140,9 @@ def _toml(text: str) -> dict[str, Any]:
 
 def _study(top: dict[str, Any], supplied: Mapping[str, float]) -> Study:
     _check_version(top)
-    _check_keys(top, "", _KEYS[""])
-    units, noise, costs = (_table(top, name) for name in ("units", "noise", "costs"))
-    process = _of_kind("process", top.get("process"), PROCESSES)
+    check_keys(top, "", KEYS[""])
+    units, noise, costs = (table_of(top, name) for name in ("units", "noise", "costs"))
+    process = of_kind("process", top.get("process"), PROCESSES)
     for name in supplied.keys() & TO_FILL_IN.keys():
         table, _, key = name.rpartition(".")
         {"": top, "noise": noise, "costs": costs}[table].setdefault(key, supplied[name])
@@ -156,27 +151,29 @@ def _study(top: dict[str, Any], supplied: Mapping[str, float]) -> Study:
         if len(missing) == 1:
             raise InputError(f"{missing[0]} is missing; fill in {TO_FILL_IN[missing[0]]}")
         raise InputError(f"{', '.join(missing)} are missing; fill them in, with no # before them")
-    start = _number("start", top.get("start", 0.0))
-    direction = _text("direction", top.get("direction", "rising")).lower()
+    start = as_number("start", top.get("start", 0.0))
+    direction = as_text("direction", top.get("direction", "rising")).lower()
     sign = sign_of(direction)
     problem = Problem(
         process=process,
-        d_cm=wear_at_failure(_number("d_cm", top["d_cm"]), start, direction),
+        d_cm=wear_at_failure(as_number("d_cm", top["d_cm"]), start, direction),
         noise=_noise(noise, "noise.", sign),
-        costs=_record(Costs, costs, "costs."),
+        costs=as_record(Costs, costs, "costs."),
         gauges=_gauges(top.get("gauges", []), sign),
-        **{name: _number(name, top[name]) for name in ("interest", "spread") if name in top},
-        clock=_of_kind("clock", top["clock"], CLOCKS) if "clock" in top else None,
+        **{name: as_number(name, top[name]) for name in ("interest", "spread") if name in top},
+        clock=of_kind("clock", top["clock"], CLOCKS) if "clock" in top else None,
     )
     return Study(
         problem,
-        name=_text("name", top.get("name", "")),
-        units=Units(**{key: _text(f"units.{key}", value) for key, value in units.items()}),
+        name=as_text("name", top.get("name", "")),
+        units=Units(**{key: as_text(f"units.{key}", value) for key, value in units.items()}),
         start=start,
         direction=direction,
-        fit=_fit(_table(top, "fit"), problem) if "fit" in top else None,
-        policy=_policy(_table(top, "policy")),
-        search=_search(_table(top, "search")),
+        fit=covariance_in(table_of(top, "fit"), problem) if "fit" in top else None,
+        policy=_policy(table_of(top, "policy")),
+        search=_search(table_of(top, "search")),
+        covariates=covariates_in(top.get("covariates", [])),
+        evidence=evidence_in(table_of(top, "evidence"), problem) if "evidence" in top else None,
     )
 
 
@@ -184,107 +181,40 @@ def _check_version(top: dict[str, Any]) -> None:
     if not top:
         raise InputError("the file holds no study; `jaxcbm example blade` prints one to start from")
     if "version" not in top:
-        _check_keys(top, "", _KEYS[""])
-        raise InputError(f"version is missing; put `version = {VERSION}` on the first line")
+        check_keys(top, "", KEYS[""])
+        raise InputError("version is missing; put `version = 1` on the first line")
     version = top["version"]
-    if type(version) in (int, float) and version > VERSION:
-        raise InputError(f"version {version} is newer than this jaxcbm reads ({VERSION}); upgrade jaxcbm")
-    if version != VERSION or version is True:
-        raise InputError(f"version must be {VERSION}, not {version!r}")
-
-
-def _check_keys(table: dict[str, Any], prefix: str, keys: Collection[str]) -> None:
-    for key in table:
-        if key in keys:
-            continue
-        hint = suggest(key, keys)
-        if not difflib.get_close_matches(key.lower(), keys, cutoff=0.9):
-            home = next((name for name, known in _KEYS.items() if key in known), None)
-            if home is not None:
-                hint = f"it belongs under [{home}]" if home else "it belongs at the top, above every [table]"
-        raise InputError(f"unknown key {prefix + key!r}; {hint}")
-
-
-def _table(top: dict[str, Any], name: str) -> dict[str, Any]:
-    table = top.get(name, {})
-    if not isinstance(table, dict):
-        raise InputError(f"{name} must be a table, headed [{name}], not {table!r}")
-    _check_keys(table, f"{name}.", _KEYS[name])
-    return table
-
-
-def _text(name: str, value: object) -> str:
-    if not isinstance(value, str):
-        raise InputError(f"{name} must be text in quotes, not {value!r}")
-    return value.strip()
-
-
-def _number(name: str, value: object) -> float:
-    if isinstance(value, str):
-        raise InputError(f"{name} must be a number without quotes, not the text {value!r}")
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise InputError(f"{name} must be a number, not {value}")
-    try:
-        return float(value)
-    except OverflowError:
-        raise InputError(f"{name} is too large a number") from None
-
-
-def _record(kind: Any, table: dict[str, Any], prefix: str, **parts: Any) -> Any:
-    for field in dataclasses.fields(kind):
-        if field.default is dataclasses.MISSING and field.name not in {*table, *parts}:
-            raise InputError(f"{prefix}{field.name} is missing")
-    numbers = {key: _number(prefix + key, value) for key, value in table.items()}
-    try:
-        return kind(**numbers, **parts)
-    except InputError as error:
-        raise InputError(f"{prefix}{error}") from None
-
-
-def _of_kind(name: str, table: object, kinds: Mapping[str, Any]) -> Any:
-    """The process or the clock that a table names by its `kind`."""
-    if not isinstance(table, dict):
-        example = next(iter(kinds))
-        raise InputError(f'there is no [{name}] table, with kind = "{example}" (say) and its parameters')
-    if "kind" not in table:
-        raise InputError(f"{name}.kind is missing; choose from {', '.join(kinds)}")
-    kind = re.sub("[- ]", "_", _text(f"{name}.kind", table["kind"]).lower())
-    if kind not in kinds:
-        raise InputError(f"{name}.kind cannot be {table['kind']!r}; {suggest(kind, kinds)}")
-    numbers = {key: value for key, value in table.items() if key != "kind"}
-    keys = [field.name for field in dataclasses.fields(kinds[kind])]
-    if "scale" in numbers and "rate" in keys:
-        # The nearest key is "shape", and renaming it to "rate" would be wrong too.
-        raise InputError(f"unknown key '{name}.scale'; give rate, which is 1 / scale")
-    _check_keys(numbers, f"{name}.", keys)
-    return _record(kinds[kind], numbers, f"{name}.")
+    if type(version) in (int, float) and version > VERSIONS[-1]:
+        raise InputError(
+            f"version {version} is newer than this jaxcbm reads ({VERSIONS[-1]}); upgrade jaxcbm"
+        )
+    if version not in VERSIONS or version is True:
+        raise InputError(f"version must be 1 or 2, not {version!r}")
 
 
 def _noise(table: dict[str, Any], prefix: str, sign: float) -> GaussianNoise:
-    noise = _record(GaussianNoise, table, prefix)
+    noise = as_record(GaussianNoise, table, prefix)
     return noise if noise.bias is None else noise.replace(bias=sign * noise.bias)
 
 
 def _gauges(tables: object, sign: float) -> tuple[Gauge, ...]:
-    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        raise InputError("each gauge needs a table of its own, headed [[gauges]] in double brackets")
     gauges = []
-    for index, table in enumerate(tables):
+    for index, table in enumerate(tables_of("gauges", tables, "gauge")):
         prefix = f"gauges.{index}."
         if "sigma" in table:
             raise InputError(f"unknown key '{prefix}sigma'; write noise.sigma = … in that table")
-        _check_keys(table, prefix, ("price", "noise"))
+        check_keys(table, prefix, ("price", "noise"))
         noise = table.get("noise", {})
         if not isinstance(noise, dict):
             raise InputError(f"{prefix}noise must be a table; write noise.sigma = {noise!r}")
-        _check_keys(noise, f"{prefix}noise.", _KEYS["noise"])
+        check_keys(noise, f"{prefix}noise.", KEYS["noise"])
         price = {key: value for key, value in table.items() if key != "noise"}
-        gauges.append(_record(Gauge, price, prefix, noise=_noise(noise, f"{prefix}noise.", sign)))
+        gauges.append(as_record(Gauge, price, prefix, noise=_noise(noise, f"{prefix}noise.", sign)))
     return tuple(gauges)
 
 
 def _numbers(name: str, value: object) -> float | list[float]:
-    return [_number(name, item) for item in value] if isinstance(value, list) else _number(name, value)
+    return [as_number(name, item) for item in value] if isinstance(value, list) else as_number(name, value)
 
 
 def _flag(name: str, value: object) -> bool:
@@ -302,7 +232,12 @@ def _policy(table: dict[str, Any]) -> AnyPolicy | None:
 
 
 def _search(table: dict[str, Any]) -> Search:
-    readers = {"strategy": _text, "schedule": _text, "confirm": _flag, "max_failure_probability": _number}
+    readers = {
+        "strategy": as_text,
+        "schedule": as_text,
+        "confirm": _flag,
+        "max_failure_probability": as_number,
+    }
     try:
         return Search(**{key: readers.get(key, _choices)(key, value) for key, value in table.items()})  # type: ignore[arg-type]
     except InputError as error:
@@ -315,30 +250,5 @@ def _choices(name: str, value: object) -> tuple[float, ...] | list[float]:
             raise InputError(
                 f"{name} needs both min and max, as in {{ min = 1, max = 12 }}, and no other key"
             )
-        return _number(name, value["min"]), _number(name, value["max"])
-    return [_number(name, item) for item in (value if isinstance(value, list) else [value])]
-
-
-def _fit(table: dict[str, Any], problem: Problem) -> FitCovariance:
-    names, rows = table.get("parameters"), table.get("covariance")
-    if not isinstance(names, list) or not names:
-        raise InputError('fit.parameters must list the fitted numbers, as in ["process.shape"]')
-    known = [name for name, _, _ in problem.numbers() if name.startswith(FITTED)]
-    for name in names:
-        if name not in known:
-            raise InputError(f"fit.parameters cannot hold {name!r}; {suggest(name, known)}")
-        if names.count(name) > 1:
-            raise InputError(f"fit.parameters holds {name!r} twice")
-    size = len(names)
-    if not (isinstance(rows, list) and [isinstance(r, list) and len(r) for r in rows] == [size] * size):
-        raise InputError(
-            f"fit.covariance must be {size} rows of {size} numbers, as there are {size} parameters"
-        )
-    covariance = np.array([[_number("fit.covariance", value) for value in row] for row in rows])
-    require("fit.covariance", covariance, FINITE)
-    deviation = np.sqrt(np.abs(np.diag(covariance)))
-    correlation = covariance / np.outer(*[np.where(deviation > 0, deviation, 1)] * 2)
-    # The margin allows for a matrix that was typed with three or four digits.
-    if np.abs(correlation - correlation.T).max() > 1e-3 or np.linalg.eigvalsh(correlation)[0] < -1e-3:
-        raise InputError("fit.covariance must be symmetric, with no negative variance in any direction")
-    return FitCovariance(tuple(names), covariance)
+        return as_number(name, value["min"]), as_number(name, value["max"])
+    return [as_number(name, item) for item in (value if isinstance(value, list) else [value])]

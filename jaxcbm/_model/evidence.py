@@ -1,15 +1,16 @@
 """What a fit leaves in a study, so that every later answer can say how far to trust it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jaxcbm._model.clock import Clock, age_at
 from jaxcbm._model.process import Process
 
-# How the dotted name of every number that can be fitted begins.
-FITTED = ("process.", "clock.", "spread", "noise.sigma")
+# How the dotted name of every number of the wear begins, and that of every number that can be fitted.
+WEAR = ("process.", "clock.", "spread")
+FITTED = (*WEAR, "noise.sigma")
 
 
 class FitCovariance(NamedTuple):
@@ -25,6 +26,11 @@ class WearModel(NamedTuple):
     process: Process
     spread: float | None = None
     clock: Clock | None = None
+
+    @classmethod
+    def of(cls, source: Any) -> Self:
+        """That of a problem or a fit."""
+        return cls(source.process, source.spread or None, source.clock)
 
     def shown(self, age: np.ndarray) -> np.ndarray:
         """What the median unit's clock shows at these ages, with its exponent."""
@@ -56,17 +62,25 @@ class UnitReadings(NamedTuple):
         ages: Those of each unit's readings, in order. Where covariates set the pace, they are the ages at
             which a unit under the study's conditions would have worn as much.
         levels: Each unit's readings.
-        scatter: How far a reading lies from the start plus the wear: the standard deviation of the gauge's
-            error, the rounding and the units' own starts together.
+        start: The level of a new unit.
         furthest: The most worn level among all readings, in the sample or not.
+        sigma: The standard deviation of a reading's error, with its rounding.
+        start_sigma: That of the units' own starting levels.
         units: How many units there were in all.
     """
 
     ages: tuple[np.ndarray, ...]
     levels: tuple[np.ndarray, ...]
-    scatter: float
+    start: float
     furthest: float
+    sigma: float
+    start_sigma: float
     units: int
+
+    @property
+    def sign(self) -> float:
+        """1 for readings that rise, and -1 for those that fall."""
+        return float(np.sign(self.furthest - self.start))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -88,7 +102,7 @@ class Evidence:
         """Every doubt about units that wear from the level `start`, and fail at `d_cm` if that is known."""
         if self.readings is None or d_cm is None:
             return self.doubts
-        furthest = self.readings.furthest
+        furthest = start + self.readings.furthest - self.readings.start  # as much wear, from this start
         if (share := (furthest - start) / (d_cm - start)) >= 1 - 1e-9:
             return self.doubts
         beyond = (

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxcbm._errors import InputError
+from jaxcbm._model.clock import CLOCKS, Clock
 from jaxcbm._model.covariates import Covariate
 from jaxcbm._model.evidence import Evidence
 from jaxcbm._model.evidence import FitCovariance as FitCovariance
@@ -16,6 +17,10 @@ from jaxcbm._model.record import FINITE, Real, require, suggest
 from jaxcbm._model.search import Search as Search
 
 DIRECTIONS = {"rising": 1.0, "falling": -1.0}
+_UNCHECKED = (
+    "The model was fitted to readings, but this study holds no check of it against them. Fit again to have "
+    "it checked."
+)
 
 
 class Units(NamedTuple):
@@ -82,6 +87,22 @@ class Study:
     def d_cm(self) -> Real:
         """The level at which a unit fails."""
         return self.to_level(self.problem.d_cm)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """What speaks against a fitted model, in sentences. Of many failure levels, the furthest counts."""
+        starts, wears = np.broadcast_arrays(self.start, self.problem.d_cm)
+        start, wear = float(starts.flat[wears.argmax()]), float(wears.max())
+        if self.evidence is None:
+            found: tuple[str, ...] = () if self.fit is None else (_UNCHECKED,)
+        else:
+            found = self.evidence.findings(start, start + self.sign * wear)
+        return found + tuple(
+            f"The study is for {each.column} = {each.at:.6g}, and the readings cover only "
+            f"{each.seen[0]:.6g} to {each.seen[1]:.6g}. The pace there is extrapolated by the {each.law} law."
+            for each in self.covariates
+            if each.seen is not None and not each.seen[0] <= float(each.at) <= each.seen[1]
+        )
 
     def to_level(self, wear: Real) -> Real:
         """What the indicator shows at this wear.
@@ -170,6 +191,9 @@ class Study:
             if changes[name] is not None:
                 require(name, changes[name], FINITE)
                 changes[name] = self.sign * changes[name]
+        if self.problem.clock is None:
+            numbers = {name: changes.pop(name) for name in list(changes) if name.startswith("clock.")}
+            changes["clock"] = _new_clock(numbers) if numbers else None
         moved = "d_cm" in changes or "start" in changes
         start = changes.pop("start", self.start)
         if moved:
@@ -178,7 +202,8 @@ class Study:
 
     def number_names(self) -> list[str]:
         """The dotted names that `replace` takes, including optional numbers that are not set."""
-        return ["start", *_number_names(self.problem, "")]
+        clocks = [name for kind in CLOCKS.values() for name in _clock_names(kind) if not self.problem.clock]
+        return ["start", *_number_names(self.problem, ""), *clocks]
 
 
 def sign_of(direction: object) -> float:
@@ -201,6 +226,22 @@ def wear_at_failure(d_cm: Real, start: Real, direction: str) -> Real:
             f"not {d_cm:.12g}"
         )
     return wear
+
+
+def _clock_names(kind: type[Clock]) -> list[str]:
+    return [f"clock.{field.name}" for field in dataclasses.fields(kind)]
+
+
+def _new_clock(numbers: Mapping[str, Real]) -> Clock:
+    """The clock of the kind that has just these numbers, by dotted name."""
+    for kind in CLOCKS.values():
+        if set(names := _clock_names(kind)) == set(numbers):
+            try:
+                return kind(*(numbers[name] for name in names))
+            except InputError as error:
+                raise InputError(f"clock.{error}") from None
+    choices = "; or ".join(", ".join(_clock_names(kind)) for kind in CLOCKS.values())
+    raise InputError(f"the study has no clock, so {', '.join(numbers)} cannot stand alone; give {choices}")
 
 
 def _is_bias(name: str) -> bool:

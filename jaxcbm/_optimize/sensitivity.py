@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxcbm._analysis.arguments import as_floats, check_limit, check_policy, check_problem
 from jaxcbm._analysis.evaluate import evaluated, guess_for_policy
 from jaxcbm._model.policy import Schedule
+from jaxcbm._model.record import on_host
 from jaxcbm._model.search import binds
 from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import Goal
@@ -131,3 +133,22 @@ def sensitivity(
         found, _ = run(resolution)
     names = [name for name, _, _ in problem.numbers()]
     return dict(zip(names, jax.device_put(list(found)), strict=True))
+
+
+def exponent_at_fixed_life(problem: Problem, elasticities: Mapping[str, Real]) -> float | None:
+    """The exponent's elasticity when the pace moves to keep the nominal life, so in any unit of time.
+
+    At that life pace·mean·clock^exponent = d_cm, so d log pace = −log(d_cm / mean)·d log exponent. It is
+    None for a process with no `from_moments`.
+    """
+    step, problem = 1e-6, on_host(problem) or problem
+    try:
+        faster = vars(problem.at_pace(np.exp(step)).process)
+    except NotImplementedError:
+        return None
+    by_pace = sum(
+        elasticities[f"process.{name}"] * np.log(faster[name] / value) / step
+        for name, value in vars(problem.process).items()
+    )
+    mean, _ = problem.process.moments()
+    return float(elasticities["process.exponent"] - by_pace * np.log(problem.d_cm / mean))

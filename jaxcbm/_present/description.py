@@ -39,6 +39,8 @@ class Description:
         rounded: An opening, and the instruction in round numbers.
         comparison: Every option side by side.
         tables: Further tables, each with its title.
+        doubts: What speaks against a fitted model. They stand beside the instruction.
+        wear: The spread, the clock and the conditions, in plain words.
     """
 
     name: str
@@ -52,6 +54,8 @@ class Description:
     rounded: Sequence[str] = ()
     comparison: Table | None = None
     tables: Sequence[Table] = ()
+    doubts: Sequence[str] = ()
+    wear: Sequence[str] = ()
 
     def summary(self) -> Table:
         """The figures and the savings as one table."""
@@ -63,4 +67,5 @@ class Description:
 
     def as_json(self) -> dict[str, Any]:
         """The numbers, with the instruction and every caveat."""
-        return {**self.numbers, "instruction": " ".join(self.instruction), "notes": self.notes}
+        notes = [*self.doubts, *self.notes]
+        return {**self.numbers, "instruction": " ".join(self.instruction), "notes": notes}

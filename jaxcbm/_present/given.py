@@ -8,6 +8,7 @@ from jaxcbm._model.study import Study
 from jaxcbm._present.caveats import notes_on_policy
 from jaxcbm._present.description import Description, Table
 from jaxcbm._present.numbers import EVALUATION, SIMULATION, fields, policy_numbers
+from jaxcbm._present.wear import describe_wear
 from jaxcbm._present.wording import AS_TYPED, Wording, chance, figure, likely_endings, relative_error
 
 
@@ -47,4 +48,6 @@ def _description(
         notes=notes_on_policy(study, policy, method),
         numbers={"policy": policy_numbers(study, policy), **numbers},
         tables=[Table(rows, title="How a unit's service ends")],
+        doubts=study.doubts,
+        wear=describe_wear(study),
     )

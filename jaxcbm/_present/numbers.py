@@ -6,6 +6,7 @@ from typing import Any
 from jaxcbm._model.parts import parts_of
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.study import Study
+from jaxcbm._optimize.sensitivity import exponent_at_fixed_life
 from jaxcbm._optimize.surface import RoundPolicy
 from jaxcbm._present.answer import Answer
 
@@ -56,6 +57,7 @@ def answer_numbers(answer: Answer) -> dict[str, Any]:
         "strategies": {key: optimum_numbers(study, best) for key, best in answer.periodic.strategies.items()},
         "yardsticks": fields(answer.yardsticks, _YARDSTICKS),
         "sensitivity": answer.sensitivity,
+        "exponent_at_fixed_life": exponent_at_fixed_life(study.problem, answer.sensitivity),
     }
     if answer.schedule != "periodic":
         numbers["schedule"] = {"kind": answer.schedule, **(optimum_numbers(study, answer.best) or {})}

@@ -9,23 +9,27 @@ from typing import Any, NamedTuple
 
 import jinja2
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcbm._analysis.paths import sample_paths
 from jaxcbm._errors import LimitError
+from jaxcbm._inference.band import band_of, passage
 from jaxcbm._io.study_writer import study_text
+from jaxcbm._model.evidence import UnitReadings, WearModel
 from jaxcbm._model.study import Study
 from jaxcbm._present.answer import Answer
 from jaxcbm._present.caveats import Caveat, caveats_of
 from jaxcbm._present.details import Details
 from jaxcbm._present.plots.bars import draw_endings, draw_options, draw_sensitivity
+from jaxcbm._present.plots.fit import draw_fit, draw_passages
 from jaxcbm._present.plots.paths import draw_paths
 from jaxcbm._present.plots.risk import draw_risk
 from jaxcbm._present.plots.style import SIZE, axes
 from jaxcbm._present.plots.surface import draw_against_m, draw_surface
 from jaxcbm._present.verdict import describe_answer
-from jaxcbm._present.wording import ENDINGS, Wording, chance, figure, input_name, relative_error
+from jaxcbm._present.wording import ENDINGS, Wording, chance, figure, input_name, percent, relative_error
 from jaxcbm._version import __version__
 
 _PATHS = 8
@@ -51,6 +55,8 @@ def page(details: Details) -> str:
     for title, draw in _PICTURES.items():
         if draw in (_surface, _against_m) and _never_inspects(answer.periodic, study):
             continue  # every policy nearby is the same one
+        if draw in (_band, _passages) and not (study.evidence and study.evidence.readings):
+            continue
         try:
             pictures.append(Picture(title, *_drawn(draw, details)))
         except LimitError as error:
@@ -92,6 +98,42 @@ def _options(ax: Axes, details: Details) -> str:
     draw_options(ax, details.answer.study, rates, details.answer.recommended.key)
     ax.figure.set_size_inches(SIZE[0], 0.8 + 0.3 * len(rates))  # type: ignore[union-attr]
     return ""
+
+
+def _readings(study: Study) -> tuple[WearModel, UnitReadings, str]:
+    """The study's model, its readings, and what must be said of them."""
+    assert study.evidence is not None and study.evidence.readings is not None
+    shifted = " Each age is that at which a unit would wear as much under the study's conditions."
+    return WearModel.of(study.problem), study.evidence.readings, shifted * bool(study.covariates)
+
+
+def _band(ax: Axes, details: Details) -> str:
+    study = details.answer.study
+    model, readings, remark = _readings(study)
+    units = study.units._replace(time=Wording(study).time_units)
+    draw_fit(ax, model, band_of(model, readings), units, study.d_cm)
+    return f"If the model is right, about nine readings in ten lie in the band, at every age.{remark}"
+
+
+def _passages(ax: Axes, details: Details) -> str:
+    """For a level that half the units passed, and for the failure level if any did."""
+    study, words = details.answer.study, Wording(details.answer.study)
+    model, readings, remark = _readings(study)
+    reached = [np.max(readings.sign * (levels - readings.start)) for levels in readings.levels]
+    usual = min(float(np.median(reached)), 0.75 * study.problem.d_cm)
+    usual = usual if usual > 0 else abs(readings.furthest - readings.start) / 2
+    levels = [round(readings.start + readings.sign * usual, 1 - int(np.floor(np.log10(usual))))]
+    levels += (
+        [study.d_cm] if np.max(study.to_wear(np.concatenate(readings.levels))) >= study.problem.d_cm else []
+    )
+    passages = [passage(model, readings, level) for level in levels]
+    draw_passages(ax, passages, study.units._replace(time=words.time_units))
+    last = passages[-1]
+    return (
+        f"By {words.time(last.age[-1])}, {percent(last.seen[-1], 2)} of your units had passed "
+        f"{words.level(study.to_wear(last.level))}, and the model expects {percent(last.mean[-1], 2)}. "
+        f"A unit counts for as long as it was followed (the Kaplan–Meier estimate).{remark}"
+    )
 
 
 def _surface(ax: Axes, details: Details) -> str:
@@ -144,6 +186,8 @@ def _sensitivity(ax: Axes, details: Details) -> str:
 
 _PICTURES = {
     "The strategies side by side": _options,
+    "The readings against the model": _band,
+    "How soon units pass a level": _passages,
     "Room to move": _surface,
     "How many cheap inspections": _against_m,
     "What a unit's life looks like": _paths,
@@ -158,13 +202,17 @@ def _inputs(study: Study) -> list[tuple[str, str, str]]:
     words = Wording(study)
 
     def unit(name: str) -> str:
-        if name in ("costs.downtime", "interest"):
-            return f"per {words.time_unit}" if name == "interest" else words.rate_unit
+        if name in ("costs.downtime", "interest", "clock.growth"):
+            return words.rate_unit if name == "costs.downtime" else f"per {words.time_unit}"
+        if name in ("clock.run_in_time", "clock.onset"):
+            return words.time_units
         if name.startswith("costs.") or name.endswith(".price"):
             return study.units.money
         return study.units.level if name.endswith(("d_cm", "start", ".sigma", ".bias")) else ""
 
     rows = [("Kind of wear", "process.kind", study.problem.process.kind.replace("_", " "))]
+    if (clock := study.problem.clock) is not None:
+        rows.append(("Kind of clock", "clock.kind", clock.kind.replace("_", " ")))
     return rows + [
         (input_name(name).capitalize(), name, f"{figure(value, 7)} {unit(name)}")
         for name, value in study.values().items()

@@ -13,6 +13,7 @@ from jaxcbm._present.caveats import Caveat, caveats_of, notes_on_answer
 from jaxcbm._present.description import Description, Saving, Table
 from jaxcbm._present.details import Details
 from jaxcbm._present.numbers import answer_numbers, optimum_numbers, rounded_numbers
+from jaxcbm._present.wear import describe_wear
 from jaxcbm._present.wording import AS_TYPED, OPTIONS, Wording, chance, figure, percent
 
 _RIVALS = {
@@ -47,6 +48,8 @@ def describe_answer(details: Details, *, rounding: bool = False, risk_curve: boo
         rounded=rounded,
         comparison=verdict.comparison(),
         tables=[table for table in tables if table.rows],
+        doubts=answer.study.doubts,
+        wear=describe_wear(answer.study),
     )
 
 

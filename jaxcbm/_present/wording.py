@@ -7,7 +7,9 @@ from typing import Any
 from jaxcbm._model.endings import Endings
 from jaxcbm._model.parts import parts_of
 from jaxcbm._model.policy import AnyPolicy
+from jaxcbm._model.process import Process
 from jaxcbm._model.study import Study
+from jaxcbm._optimize.sensitivity import exponent_at_fixed_life
 from jaxcbm._present.description import Table
 
 # Digits enough to give a number back as it was typed.
@@ -42,6 +44,12 @@ _INPUTS = {
     "d_cm": "failure level",
     "start": "level of a new unit",
     "interest": "interest rate",
+    "spread": "spread between units",
+    "clock.growth": "growth of the pace with age",
+    "clock.run_in": "extra pace when new",
+    "clock.run_in_time": "time to run in",
+    "clock.onset": "age of wearing out",
+    "clock.power": "sharpness of wearing out",
     "noise.sigma": "cheap inspection's error",
     "noise.bias": "cheap inspection's bias",
     "noise.growth": "growth of that error with wear",
@@ -93,6 +101,11 @@ def likely_endings(endings: Endings) -> list[tuple[str, str, float]]:
     return [ending for ending in chances if ending[2] > _LEAST_CHANCE]
 
 
+def process_name(process: Process) -> str:
+    """Its kind, as it stands in a sentence."""
+    return process.kind.replace("_", " ").replace("gaussian", "Gaussian").replace("wiener", "Wiener")
+
+
 def input_name(name: str) -> str:
     """What the number with this dotted name is."""
     head, _, rest = name.partition(".")
@@ -141,6 +154,9 @@ class Wording:
         """Each input's dotted name, its meaning and its effect, largest first."""
         # The problem's d_cm is a distance from the starting level.
         meanings = {"d_cm": "wear from new to failure"} if self.study.start else {}
+        if (effect := exponent_at_fixed_life(self.study.problem, sensitivity)) is not None:
+            sensitivity = {**sensitivity, "process.exponent": effect}
+            meanings["process.exponent"] = "wear's exponent, at the same nominal life"
         rows = [(name, meanings.get(name, input_name(name)), float(x)) for name, x in sensitivity.items()]
         return sorted(rows, key=lambda row: -abs(row[2]))
 

@@ -86,7 +86,16 @@ def blocks(data: "xr.Dataset", dims: Sequence[str]) -> Iterator["xr.Dataset"]:
 
 
 def dataset_rows(data: "xr.Dataset") -> Iterator[Sequence[Any]]:
-    """A header, then a row for each cost rate of a sweep, with its status as a word."""
+    """A sweep as a table. Its `notes`, if it has any, are a last column that only the first row fills."""
+    rows = _rows(data)
+    if not (notes := data.attrs.get("notes")):
+        return rows
+    column = itertools.chain(["notes", " ".join(notes)], itertools.repeat(""))
+    return ((*row, cell) for row, cell in zip(rows, column, strict=False))
+
+
+def _rows(data: "xr.Dataset") -> Iterator[Sequence[Any]]:
+    """A header, then a row for each cost rate, with its status as a word."""
     dims = sorted(map(str, data["cost_rate"].dims), key=lambda dim: dim == "strategy")
     first = ("cost_rate", "tau", "d_pm", "m", "best")
     names = [name for name in first if name in data.data_vars]

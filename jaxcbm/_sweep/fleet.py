@@ -47,10 +47,16 @@ def _plans(
             results[index] |= {**asset.numbers, "error": asset.fault}
             continue
         results[index] |= values
-        if lacking := [name for name in values if name not in asset.numbers]:
+        given = {**asset.numbers, **asset.conditions}
+        if lacking := [name for name in (*values, *fleet.condition_names) if name not in given]:
             results[index]["note"] = f"the study supplies {', '.join(lacking)}"
+        own = asset.study(study)
+        results[index]["doubts"] = own.doubts
+        if fleet.condition_names:
+            results[index]["pace"] = asset.pace(study)
+            values |= {name: float(value) for name, value, _ in own.problem.process.numbers("process.")}
         try:
-            problem: Any = on_host(study.replace(values).problem)
+            problem: Any = on_host(own.problem)
             need = question.guess(problem)
         except LimitError as error:
             results[index]["error"] = str(error)
@@ -114,9 +120,20 @@ class FleetRun:
             for point, indices in enumerate(members):
                 cells = _result(self.strategies, {name: x[..., point] for name, x in arrays.items()}, caveats)
                 for index in indices:
-                    notes = filter(None, (cells.get("note"), self.results[index].get("note")))
-                    self.results[index] |= {**cells, "note": "; ".join(notes) or None}
+                    result = self.results[index]
+                    notes = filter(None, (cells.get("note"), result.get("note"), " ".join(result["doubts"])))
+                    result |= {**cells, "note": "; ".join(notes) or None}
             before += len(members)
+
+    def doubts(self) -> list[str]:
+        """Those about the model that all assets share, and a sentence if some have more of their own."""
+        each = [result["doubts"] for result in self.results if "doubts" in result]
+        shared = [doubt for doubt in (each[0] if each else ()) if all(doubt in others for others in each)]
+        more = sum(len(doubts) > len(shared) for doubts in each)
+        own = (
+            f"For {more:,} of the assets the model is taken beyond its readings; the column `note` says how."
+        )
+        return shared + [own] * bool(more)
 
     def clear(self) -> None:
         """Remove this run's stores, and their folder unless it holds anything else."""
@@ -129,6 +146,7 @@ class FleetRun:
     def table(self) -> list[list[Any]]:
         """A header, and each asset's row in the file's order."""
         names = [*_RESULTS, *(f"cost_rate.{name}" for name in self.strategies), *self.fleet.number_names]
+        names += ["pace"] * bool(self.fleet.condition_names)
         taken, headings = {"row", "format_version", *names}, []
         for heading in self.fleet.text_names:
             while heading in taken:

@@ -48,6 +48,17 @@ class Plan:
     def labels(self) -> dict[str, np.ndarray]:
         return {**self.axes, **self.question.labels()}
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Those of the study, for the point at which a unit wears the most before it fails."""
+        moved = {
+            name: values.reshape(-1, *[1] * place)
+            for place, numbers in enumerate(self.numbers.values())
+            for name, values in numbers.items()
+            if name in ("start", "d_cm")
+        }
+        return self.study.replace(moved).doubts
+
     def dims(self, variable: str) -> tuple[str, ...]:
         own = self.question.variables()[variable].dims
         return (*own, *self.axes) if own == ("strategy",) else (*self.axes, *own)

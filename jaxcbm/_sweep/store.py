@@ -54,7 +54,7 @@ _DIFFERENCES = {
 
 
 def attributes(plan: Plan) -> dict[str, Any]:
-    """What a result says of itself. `points` is a digest of the axes and their values."""
+    """What a result says of itself. `points` is a digest of the axes, and `notes` are the doubts."""
     points = hashlib.sha256()
     for name, values in [*plan.labels.items(), *(x for axis in plan.numbers.values() for x in axis.items())]:
         points.update(json.dumps([name, values.tolist()]).encode())
@@ -66,12 +66,14 @@ def attributes(plan: Plan) -> dict[str, Any]:
         "method": plan.question.method,
         "precision": "float64" if is_double() else "float32",
         "points": points.hexdigest(),
+        **({"notes": list(doubts)} if (doubts := plan.doubts) else {}),
     }
 
 
 def folder_name(plan: Plan, version: str = "") -> str:
     """A name that only this plan's store has. Release 0.1.0 put its `version` into the digest."""
     described = {**attributes(plan), "jaxcbm_version": version}
+    described.pop("notes", None)  # they follow from the rest
     return f"{hashlib.sha256(repr(described).encode()).hexdigest()[:16]}.zarr"
 
 

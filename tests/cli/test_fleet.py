@@ -109,8 +109,8 @@ def test_a_european_file_reads_as_the_clean_one(tmp_path):
     (tmp_path / "a.csv").write_bytes(text.encode("utf-16"))
     found = read_fleet(tmp_path / "a.csv", cbm.Study(EXAMPLE))
     assert found.assets == [
-        (4, ["ä"], {"noise.sigma": 2.5, "costs.corrective": 1400.5}, ""),
-        (6, ["b"], {"costs.corrective": 80}, ""),
+        (4, ["ä"], {"noise.sigma": 2.5, "costs.corrective": 1400.5}, "", {}),
+        (6, ["b"], {"costs.corrective": 80}, "", {}),
     ]
 
 

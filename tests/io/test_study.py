@@ -75,7 +75,7 @@ def test_a_study_reads_the_same_however_it_was_saved(tmp_path, encoding, line_en
         ('"gamma"', '"gama"', "process.kind cannot be 'gama'; did you mean 'gamma'"),
         ('"month"', "“month”", "straight quotes"),
         ('"month"', "3", "units.time must be text"),
-        ("version = 1", "version = 2\nnew_key = 1", "version 2 is newer than this jaxcbm reads"),
+        ("version = 1", "version = 3\nnew_key = 1", "version 3 is newer than this jaxcbm reads"),
         ("version = 1", "", "version is missing"),
         ("version = 1", 'version = "1"', "version must be 1"),
         (TEXT, "", "holds no study"),

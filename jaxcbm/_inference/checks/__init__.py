@@ -25,9 +25,7 @@ def evidence_of(fits: list[Fit], d_cm: float | None) -> Evidence:
     """
     best, sample = fits[0], Sample.of(fits[0])
     rivals = tuple(
-        Rival(
-            WearModel(fit.process, fit.spread or None, fit.clock), fit.covariance_for_study(own_sigma=False)
-        )
+        Rival(WearModel.of(fit), fit.covariance_for_study(own_sigma=False))
         for fit in fits[1:]
         if fit.aic - best.aic < AIC_TIE
     )
@@ -46,8 +44,10 @@ def readings_of(fit: Fit, sample: Sample) -> UnitReadings:
     return UnitReadings(
         ages=tuple(np.split(ages, kept.starts[1:])),
         levels=tuple(np.split(_level(fit, kept.wear), kept.starts[1:])),
-        scatter=float(np.sqrt(sample.error**2 + between_starts)),
-        furthest=float(_level(fit, sample.wear.max())),
+        start=fit.start,
+        furthest=float(f"{_level(fit, sample.wear.max()):.14g}"),  # without the rounding error of the wear
+        sigma=sample.error,
+        start_sigma=float(between_starts**0.5),
         units=len(sample.starts),
     )
 

@@ -1,6 +1,7 @@
 """Readings together with the model that was fitted to them, and records like them drawn from that model."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -38,7 +39,7 @@ class Sample:
         histories = fit.histories
         unit = np.cumsum(histories.first) - 1
         return cls(
-            WearModel(fit.process, fit.spread or None, fit.clock),
+            WearModel.of(fit),
             float(fit.noise.sigma),
             histories.rounding,
             unit,
@@ -48,6 +49,13 @@ class Sample:
             histories.free[histories.first][unit],
             histories.source,
         )
+
+    @classmethod
+    def at_ages(cls, model: WearModel, sigma: float, ages: Sequence[np.ndarray]) -> Self:
+        """Units to draw `replicates` of, each with its own ages."""
+        unit = np.repeat(np.arange(len(ages)), list(map(len, ages)))
+        zero = np.zeros(len(unit))
+        return cls(model, sigma, 0.0, unit, np.concatenate(ages), zero, zero + 1, zero > 0, zero)
 
     def __len__(self) -> int:
         return len(self.unit)

@@ -9,7 +9,7 @@ from jaxcbm._inference.checks.residuals import Residuals
 from jaxcbm._inference.checks.sample import Sample
 
 # The chance that a test of the ages, or of the spread, faults a true model with known parameters.
-_SIZE = 0.025
+_SIZE = 0.04
 _REPLICATES, _MOST_DRAWS = 400, 1_000_000
 _AGE_BINS, _LEAST_IN_A_BIN = 8, 5
 # A stray reading is at least this many deviations out, and further by the margin than 99 % of the worst
@@ -36,11 +36,11 @@ def strays(sample: Sample) -> list[Stray]:
     suspects: list[tuple[Stray, float, float]] = []
     while len(suspects) < _MOST_STRAYS and (residuals := Residuals(sample[kept])).count > _LEAST_OTHERS:
         wear = sample.wear[kept, None]
-        size, scale = residuals.studentised(wear)
+        sizes, scales = residuals.studentised(wear)
         distance, deviation = residuals.deleted(wear)
-        at = np.argmax(size)
+        at = np.argmax(sizes)
         stray = Stray(int(kept[at]), (wear - distance * deviation)[at, 0])
-        suspects.append((stray, size[at, 0], scale[at, 0]))
+        suspects.append((stray, sizes[at, 0], scales[at, 0]))
         kept = np.delete(kept, at)
     for count, (_, size, scale) in reversed(list(enumerate(suspects, 1))):
         if size > _SUSPECT and size > _MARGIN * _worst_of_replicates(_rescaled(sample, scale)):
