@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats, check_problem
+from jaxcbm._analysis.convolved import convolution, rows_needed
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
 from jaxcbm._model.record import COUNT, FINITE, POSITIVE, as_vector, known, on_host, require
@@ -51,6 +52,10 @@ def _chunk_sizes(thresholds: int, switches: int, resolution: Resolution) -> tupl
     return max(room // per_interval, worthwhile, 1), thresholds
 
 
+def _swapped(tree: T) -> T:
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), tree)
+
+
 def over_tiles(
     function: Callable[[Array, Array], T],
     tau: Array,
@@ -64,10 +69,9 @@ def over_tiles(
     Its results have these two as their first axes. A tile's intervals number a `multiple`, if they can.
     """
     intervals, thresholds = _chunk_sizes(len(d_pm), switches, resolution)
-    swap = partial(jax.tree.map, lambda x: x.swapaxes(0, 1))
 
     def rows(tau: Array) -> T:
-        return swap(by_chunks(lambda d_pm: swap(function(tau, d_pm)), d_pm, thresholds))
+        return _swapped(by_chunks(lambda d_pm: _swapped(function(tau, d_pm)), d_pm, thresholds))
 
     return by_chunks(rows, tau, max(intervals // multiple, 1) * multiple)
 
@@ -84,8 +88,8 @@ def _sharing(problem: Problem, tau: Any) -> int:
     return next((count for count in (8, 4, 2) if count * step <= 0.5), 1)
 
 
-@program(4, 5, 6, 7)
-def gridded(
+@program(4, 5, 6, 7, 8)
+def _gridded(
     problem: Problem,
     tau: Array,
     d_pm: Array,
@@ -94,11 +98,9 @@ def gridded(
     method: str,
     confirm: bool,
     sharing: int,
+    rows: int,
 ) -> tuple[Float[Array, "tau d_pm m"], Float[Array, ""]]:
-    """The grid at a fixed resolution, and its largest error.
-
-    Each run of `sharing` intervals has one lower-order rule.
-    """
+    """Each run of `sharing` intervals has one lower-order rule. With `rows`, the grid is a convolution."""
     resolution = resolution.for_policy(problem, Policy(1, 1, 1, confirm=confirm))
 
     def over_pairs(function: Callable[..., T], tau: Array, d_pm: Array, *values: Any) -> T:
@@ -123,8 +125,43 @@ def gridded(
             rough = jax.tree.map(lambda fine, rough: fine + (rough - fine[middle])[run], cycles, rough)
         return over_pairs(conclude, tau, d_pm, cycles, rough)
 
-    rates, errors = over_tiles(tile, tau, d_pm, len(m), resolution, sharing)
+    def on_lattice(
+        problem: Problem, d_pm: Array, rows: int, resolution: Resolution
+    ) -> Callable[[Array], Cycle]:
+        intervals, mean = convolution(problem, tau, rows, resolution)
+        median = problem.replace(spread=None)
+        solved = partial(over_pairs, lambda policy: solve(median, policy, resolution, method, m))
+        return partial(mean, over_tiles(solved, intervals, d_pm, len(m), resolution))
+
+    def convolved(d_pm: Array) -> tuple[Array, Array]:
+        fine = on_lattice(problem, d_pm, rows, resolution)
+        rough = on_lattice(*jax.lax.stop_gradient((problem, d_pm)), rows * 5 // 6, resolution.lower_order())
+
+        def some(tau: Array) -> tuple[Array, Array]:
+            return over_pairs(conclude, tau, d_pm, fine(tau), rough(tau))
+
+        return _swapped(by_chunks(some, tau, rows))
+
+    if rows:
+        rates, errors = _swapped(by_chunks(convolved, d_pm, max(elements_at_once() // (rows * len(m)), 1)))
+    else:
+        rates, errors = over_tiles(tile, tau, d_pm, len(m), resolution, sharing)
     return rates, errors.max()
+
+
+def gridded(
+    problem: Problem,
+    tau: Array,
+    d_pm: Array,
+    m: Array,
+    resolution: Resolution,
+    method: str,
+    confirm: bool,
+    sharing: int,
+) -> tuple[Float[Array, "tau d_pm m"], Float[Array, ""]]:
+    """The grid at a fixed resolution, and its largest error. So many intervals share an estimate."""
+    rows = rows_needed(problem, tau, resolution) if method == "exact" else 0
+    return _gridded(problem, tau, d_pm, m, resolution, method, confirm, 1 if rows else sharing, rows)
 
 
 def axes(tau: Any, d_pm: Any, m: Any) -> tuple[Array, Array, Array]:

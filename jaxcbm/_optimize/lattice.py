@@ -18,7 +18,8 @@ from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._optimize import objective
 from jaxcbm._optimize.newton import Local, Task
 from jaxcbm._optimize.space import SWITCHES, THRESHOLDS
-from jaxcbm._solvers.paces import Paces
+from jaxcbm._solvers.choice import MOST_STEPS
+from jaxcbm._solvers.paces import Paces, sharpness
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from jaxcbm._state.resolution import Resolution
 
     # Takes the logarithms of intervals in nominal lives to the values of m that their rows hold.
-    Switches = Callable[[np.ndarray], Float[np.ndarray, "row m"]]
+    Switches = Callable[[Any], Any]
 
 # Rows whose steps are too short for the nodes are left out, if they weigh no more than this.
 _MOST_UNSEEN = 1e-4
@@ -37,6 +38,9 @@ _PANEL = -np.cos(np.linspace(0, np.pi, THRESHOLDS))
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_PANEL, THRESHOLDS - 1))
 # The step in log tau of the differences that give its derivatives, as a share of the lattice's spacing.
 _NUDGE = 1e-2
+# The cost is smooth in a large m. It is interpolated through so many values, which lie this many standard
+# deviations of the log life apart.
+_RUNGS, _RUNG = 8, 0.3
 
 
 class Lattice:
@@ -48,6 +52,7 @@ class Lattice:
         self.resolution, self.paces = resolution, Paces.of(problem, resolution)
         self.deviation = float(problem.spread / problem.process.exponent)
         self.spacing = float(self.deviation * self.paces.spacing)
+        self._ladder = _ladder(_RUNG / float(sharpness(problem)))
         self._rows: dict[Any, np.ndarray] = {}
         self._panels: list[tuple[float, float, np.ndarray]] = []
 
@@ -101,16 +106,17 @@ class Lattice:
         return tuple(np.stack(tables, axis=1))
 
     def _panel(self, threshold: float, m: float) -> tuple[float, float, np.ndarray]:
-        """The ends of some thresholds around this one, and values of m that hold this one."""
+        """The ends of some thresholds around this one, and values of m around this one."""
+        rung = np.searchsorted(self._ladder, m) if m < np.inf else 0
         for low, high, switches in self._panels:
-            if low <= threshold <= high and m in switches:
+            if low <= threshold <= high and (m in switches or switches[3] < m < switches[-3]):
                 return low, high, switches
         reach = min(_PANEL_REACH / self.median.problem.steadiness**0.5, _WIDEST) * 11 / self.resolution.paces
         # The cost has a kink where the threshold passes level 0 or failure.
         reach = max(min(reach, 0.75 * abs(threshold), 0.75 * abs(1 - threshold)), _NARROWEST)
         floor, ceiling = (-np.inf, 0) if threshold < 0 else (0, 1) if threshold <= 1 else (1, np.inf)
-        first = max(m - SWITCHES // 2, 1) if np.isfinite(m) else 1
-        switches = np.array([0, np.inf, *(first + np.arange(SWITCHES - 2))])
+        first = min(max(rung - SWITCHES // 2, 0), len(self._ladder) - SWITCHES)
+        switches = np.array([0, np.inf, *self._ladder[first : first + SWITCHES - 2]])
         self._panels.append((max(threshold - reach, floor), min(threshold + reach, ceiling), switches))
         return self._panels[-1]
 
@@ -121,7 +127,7 @@ class Lattice:
         low, high, switches = self._panel(threshold, m)
         half, rows, nudge = (high - low) / 2, self._window(interval), _NUDGE * self.spacing
         d_pm = (low + half * (1 + _PANEL)) * goal.problem.d_cm
-        sums = self._sums(rows, d_pm, np.tile(switches, (len(rows), 1)))[..., np.argmax(switches == m)]
+        sums = self._sums(rows, d_pm, np.tile(switches, (len(rows), 1))) @ _around_count(switches, m)
         before, here, after = (
             goal.terms(*self._mean(interval + at, rows, sums)) for at in (-nudge, 0, nudge)
         )
@@ -134,11 +140,26 @@ class Lattice:
         """The like of `newton.differentiate`, from a polynomial through a panel of thresholds."""
         found = np.ones((len(point), 3, 3, 1 if goal.limit is None else 2))
         for start in np.flatnonzero(needed):
-            found[start] = self._around(goal, *point[start], task.m[start])
+            found[start] = self._around(goal, point[start, 0], point[start, 1], float(task.m[start]))
         cell = np.asarray(task.cell)[..., None]
         slope = found[:, [1, 0], [0, 1]] * cell
         curvature = found[:, [[2, 1], [1, 0]], [[0, 1], [1, 2]]] * cell[:, None] * cell[:, :, None]
         return Local(point, found[:, 0, 0], slope, curvature)  # type: ignore[arg-type]
+
+
+def _ladder(step: float) -> np.ndarray:
+    """Whole numbers from 1, about this far apart in their logarithm, or else consecutive."""
+    return np.unique(np.exp(np.arange(0, np.log(MOST_STEPS) + SWITCHES * step, step)).round())
+
+
+def _around_count(held: np.ndarray, m: float) -> Float[np.ndarray, " held"]:
+    """Lagrange's weights in log m, for the values that are held nearest to this one."""
+    if m in held:
+        return 1.0 * (held == m)
+    away = np.log(held / m)
+    near, weights = np.argsort(abs(away))[:_RUNGS], np.zeros(len(held))
+    weights[near] = np.linalg.solve(np.vander(away[near], increasing=True).T, np.eye(_RUNGS)[0])
+    return weights
 
 
 def _between(held: np.ndarray, wanted: np.ndarray) -> Float[np.ndarray, "held wanted"]:

@@ -95,8 +95,8 @@ def guess(
         raise LimitError("the process's parameters and d_cm give a life that floating point cannot hold")
     if np.max(Paces.of(problem, Resolution()).count) > MOST_PACES:
         raise LimitError(
-            f"a spread of {np.max(problem.spread):g} is too wide for wear as steady as this: the mean over"
-            f" the units would take more than {MOST_PACES:,} paces"
+            f"a spread of {np.max(np.asarray(problem.spread)):g} is too wide for wear as steady as this:"
+            f" the mean over the units would take more than {MOST_PACES:,} paces"
         )
     cutoff = usual_cutoff()
     with np.errstate(all="ignore"):
