@@ -14,22 +14,28 @@ from jaxcbm._analysis.evaluate import evaluated, guess_for_policy
 from jaxcbm._model.policy import Schedule
 from jaxcbm._model.record import on_host
 from jaxcbm._model.search import binds
+from jaxcbm._numerics.special import is_double
 from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.stages import stages
-from jaxcbm._runtime.tracing import fetched, is_tracing, namespace
+from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
 from jaxcbm._solvers.choice import SEARCH_SHARE
 from jaxcbm._solvers.estimate import tolerance
+from jaxcbm._solvers.paces import is_convolution
 from jaxcbm._solvers.refinement import adapt
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
+    from jaxcbm._analysis.evaluate import Evaluation
     from jaxcbm._model.policy import AnyPolicy
     from jaxcbm._model.problem import Problem
     from jaxcbm._model.record import Real
     from jaxcbm._state.resolution import Resolution
+
+# The relative step of a difference. A fixed quadrature is smooth to its last digits, so slopes keep six.
+_STEP = 3e-8
 
 
 def _tangents(problem: Problem, policy: AnyPolicy, names: tuple[str, ...]) -> tuple[Problem, AnyPolicy]:
@@ -60,6 +66,37 @@ def _logarithmic_slopes(
     return slopes / xp.maximum(values, 1e-30), values[0, 0]
 
 
+def _differenced_slopes(
+    goal: Goal, policy: AnyPolicy, tangents: tuple[Problem, AnyPolicy], resolution: Resolution, at: Evaluation
+) -> Float[np.ndarray, "2 tangent"]:
+    """The like of `_logarithmic_slopes` on the host, by differences from the evaluation `at` the optimum."""
+    problem, costs = goal.problem, goal.problem.costs
+    # The cost is linear in the prices, so these need no evaluation.
+    paid = {
+        "imperfect": at.n_imperfect,
+        "perfect": at.n_perfect,
+        "preventive": 1 - at.p_cm,
+        "corrective": at.p_cm,
+    }
+    shares = {f"costs.{name}": count * getattr(costs, name) / at.length for name, count in paid.items()}
+    names, slopes = [name for name, _, _ in problem.numbers()], []
+    for index in range(len(tangents[1].m)):
+        if index < len(names) and names[index] in shares:
+            slopes.append([shares[names[index]], 0])
+            continue
+        moved = jax.tree.map(lambda x, change: x + _STEP * change, (problem, policy), take(tangents, index))
+        there, _ = fetched(evaluated(*as_floats(moved), resolution, goal.method))
+        slopes.append([(there.cost_rate - at.cost_rate) / _STEP, (there.p_cm - at.p_cm) / _STEP])
+    return np.transpose(slopes) / np.maximum([[at.cost_rate], [at.p_cm]], 1e-30)
+
+
+def _is_differenced(problem: Problem, policy: AnyPolicy) -> bool:
+    """A search on lattices compiles no derivatives, and they would take longer than differences do."""
+    if is_tracing() or not is_double() or policy.stages is not None:
+        return False
+    return is_convolution(problem) and not problem.hidden_failures
+
+
 def _elasticities(
     goal: Goal, policy: AnyPolicy, free: Real, lean: bool, resolution: Resolution
 ) -> tuple[Float[Array, " number"], Array]:
@@ -71,7 +108,11 @@ def _elasticities(
         rule = stages(rule.scaled(SEARCH_SHARE), False).medium
     timing = "times" if isinstance(policy, Schedule) else "tau"
     tangents = _tangents(goal.problem, policy, () if goal.limit is None else (timing, "d_pm"))
-    (cost, risk), cost_rate = _logarithmic_slopes(goal, policy, tangents, rule)
+    if _is_differenced(goal.problem, policy):
+        cost, risk = _differenced_slopes(goal, policy, tangents, resolution, evaluation)
+        cost_rate = evaluation.cost_rate
+    else:
+        (cost, risk), cost_rate = _logarithmic_slopes(goal, policy, tangents, rule)
     if goal.limit is not None:
         # The multiplier is what makes the Lagrangian level in the policy.
         moves = xp.repeat(free, np.size(policy.d_pm))

@@ -1,10 +1,10 @@
 """What a fit's uncertainty means for the cost of a policy."""
 
+import contextlib
 import dataclasses
-import itertools
+import functools
 import math
-from collections.abc import Callable, Sequence
-from statistics import NormalDist
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,30 +14,24 @@ from jaxcbm._analysis.arguments import check_policy, check_problem
 from jaxcbm._analysis.evaluate import cost_rate_by, guess_for_policy
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.display import Displayed
-from jaxcbm._model.policy import STRATEGIES, AnyPolicy, Policy, strategy_of
+from jaxcbm._model.evidence import Rival
+from jaxcbm._model.policy import AnyPolicy, Policy
 from jaxcbm._model.problem import Problem
-from jaxcbm._model.record import FINITE, Constraint, on_host, require, suggest
+from jaxcbm._model.record import Constraint, on_host, require
 from jaxcbm._optimize import Optimum, optimize
-from jaxcbm._optimize.goal import Goal
-from jaxcbm._optimize.periodic import guess_for_goal
-from jaxcbm._optimize.search import Start
-from jaxcbm._optimize.solver import conclude, find
-from jaxcbm._optimize.space import Ranges
-from jaxcbm._solvers.refinement import adapt
-from jaxcbm._state.resolution import Resolution
+from jaxcbm._optimize.estimates import Estimates
+from jaxcbm._optimize.retuning import Retuning, RoughCosts
 
-# The draws form a lattice, whose multipliers were chosen for the least correlation between its axes.
-_DRAWS = 101
-_MULTIPLIERS = (1, 10, 12, 19)
-# The best policy is found this many standard errors from the estimates: the nodes of Gauss–Hermite's rule.
-_REACH = 3**0.5
 # A strategy is followed if its optimum costs no more than this many times the best.
-_RIVAL = 1.02
-# The length of a first step toward its new place, in log tau and in d_pm / d_cm.
-_CELL = np.array([0.05, 0.03])
-# A bound on the log cost that has every start refined.
-_ALWAYS_PROMISING = -1e9
+_NEAR_BEST = 1.02
+# The relative error that a cost may have here. It is far below what readings can tell.
+_TOLERANCE = 2e-3
+# A rival model's program is compiled for its range alone: with this share of the nodes, and this cut-off.
+_LEAN_SHARE, _LEAN_CUTOFF = 0.6, 13.0
 _LEVEL = Constraint("a probability from 0.5 to 0.98", lambda x: (x >= 0.5) & (x <= 0.98))
+
+# A cost rate, as a function of the standard normal variables of `Estimates`.
+Cost = Callable[[np.ndarray], float]
 
 
 @jax.tree_util.register_dataclass
@@ -76,14 +70,15 @@ def uncertainty(
 ) -> Uncertainty:
     """Carry the covariance of fitted numbers to the cost of a policy. It does not run under `jit`.
 
-    The exponent and the logarithms of the other numbers are taken as jointly normal. The policy is evaluated
-    at each of 101 evenly spread draws. The best cost is smooth: it is interpolated between a few nearby
-    problems, in which the optima of the leading strategies are tuned again.
+    The exponent, a clock's growth and the logarithms of the other numbers are taken as jointly normal. The
+    policy is evaluated at each of 101 evenly spread draws. The best cost is smooth: it is interpolated
+    between a few nearby problems, in which the optima of the leading strategies are tuned again. A spread
+    makes the policy's own cost smooth too, and that is then interpolated in the same way.
 
     Args:
         problem: The problem with the fitted numbers.
         policy: The policy whose cost is wanted.
-        names: The dotted names of the fitted numbers, such as `"process.shape"`.
+        names: The dotted names of the fitted numbers, such as `"process.shape"` or `"spread"`.
         covariance: Their covariance matrix. With `names`, it makes up a study's `fit`.
         level: The confidence of the interval, from 0.5 to 0.98.
         optimum: What `optimize` returned for the problem, to save finding it again.
@@ -108,149 +103,101 @@ def uncertainty(
     if (known := on_host((problem, policy))) is None:
         raise InputError("uncertainty needs known values: call it outside jit and vmap")
     problem, policy = known
-    varied = _varying(problem, list(names), covariance)
+    estimates = Estimates(problem, names, covariance)
     found = jax.device_get(optimize(problem, **search) if optimum is None else optimum)
-    rivals = _rivals(found)
-    if not all(isinstance(rival, Policy) for rival in rivals):
+    leaders = _leaders(found)
+    if not all(isinstance(leader, Policy) for leader in leaders):
         raise InputError("optimum must come from optimize, and hold an evenly spaced policy")
+    # Where time has no other scale, the cost of a life depends on the wear's form alone, and not on its pace.
+    is_scale_free = search.get("tau") is None and not problem.interest and not problem.costs.downtime
+    with _within_reach():
+        retuning = Retuning(problem, leaders, search)
+        own, least = _costs(estimates, policy, retuning, float(found.cost_rate), is_scale_free)
+    ratio = np.divide(own, least, out=np.ones_like(own), where=least > 0)
+    # A schedule may beat every evenly spaced policy. Its rivals are then taken to gain as much.
+    loss = np.maximum(ratio[1:] / min(ratio[0], 1) - 1, 0)
+    high_loss = np.quantile(loss, level, method="hazen")
+    return Uncertainty(*_central(own[1:], level), float(loss.mean()), float(high_loss))
+
+
+def rival_range(problem: Problem, policy: AnyPolicy, rival: Rival, method: str) -> tuple[float, float]:
+    """The 90 % interval of the policy's cost rate, if this rival model is the true one."""
+    host: Any = on_host(problem.replace(rival.model._asdict()))
+    estimates = Estimates(host, *rival.fit)
+    with _within_reach():
+        lean = guess_for_policy(host, policy, method).scaled(_LEAN_SHARE)
+        lean = dataclasses.replace(lean, surprise=_LEAN_CUTOFF, tolerance=_TOLERANCE)
+        axes, _ = estimates.axes()
+        cost = estimates.surface(lambda at: cost_rate_by(lean, estimates(at), policy, method), axes, ())
+    return _central(list(map(cost, estimates.draws(cost))), 0.9)
+
+
+@contextlib.contextmanager
+def _within_reach() -> Iterator[None]:
     try:
         with jax.core.eval_context():
-            best, steepest = _best_cost(varied, len(names), _retuned(problem, rivals, search), search)
-            draws = _draws(steepest)
-            drawn = [varied(draw) for draw in (0 * steepest, *draws)]
-            own = _cost_rates(drawn, policy, search.get("method", "exact"))
+            yield
     except LimitError as error:
         raise LimitError(
             f"the fit is too uncertain to carry to the cost: for some likely wear, {error}"
         ) from None
-    least = np.array([best(draw) for draw in (0 * steepest, *draws)])
-    ratio = np.divide(own, least, out=np.ones_like(own), where=least > 0)
-    # A schedule may beat every evenly spaced policy. Its rivals are then taken to gain as much.
-    loss = np.maximum(ratio[1:] / min(ratio[0], 1) - 1, 0)
-    low, high = np.quantile(own[1:], [(1 - level) / 2, (1 + level) / 2], method="hazen")
-    return Uncertainty(
-        float(low), float(high), float(loss.mean()), float(np.quantile(loss, level, method="hazen"))
-    )
 
 
-def _rivals(found: Optimum) -> list[Any]:
+def _central(costs: Any, level: float) -> tuple[float, float]:
+    low, high = np.quantile(costs, [(1 - level) / 2, (1 + level) / 2], method="hazen")
+    return float(low), float(high)
+
+
+def _leaders(found: Optimum) -> list[Any]:
     """The optima that could be the best for other wear. An SB that next to never switches is SA again."""
     near = {
-        name: each for name, each in found.strategies.items() if each.cost_rate <= _RIVAL * found.cost_rate
+        name: each
+        for name, each in found.strategies.items()
+        if each.cost_rate <= _NEAR_BEST * found.cost_rate
     }
     if near.keys() >= {"SA", "SB"} and abs(near["SB"].cost_rate / near["SA"].cost_rate - 1) < 1e-6:
         del near["SB"]
     return [each.policy for each in near.values() or [found]]
 
 
-def _varying(problem: Problem, names: list[str], covariance: Any) -> Callable[[np.ndarray], Problem]:
-    """The problem as a function of independent standard normal variables."""
-    values = {name: x for name, x, _ in problem.numbers() if name.startswith(("process.", "noise.sigma"))}
-    for name in names:
-        if name not in values:
-            raise InputError(f"{name!r} is not a number that can be fitted; {suggest(name, values)}")
-    covariance = np.asarray(covariance)
-    require("covariance", covariance, FINITE)
-    if not names or len(set(names)) < len(names) or covariance.shape != (len(names),) * 2:
-        raise InputError(f"covariance has shape {covariance.shape}, for {len(set(names))} different names")
-    centre = np.array([values[name] for name in names])
-    # A change of time unit adds a multiple of the exponent to the logarithms, so it must stay linear.
-    linear = np.array([name == "process.exponent" for name in names])
-    scale = np.where(linear | (centre == 0), 1, centre)
-    variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-    if variances[0] < -1e-2 * abs(variances[-1]):
-        raise InputError("covariance has a negative variance in some direction")
-    root = axes * np.sqrt(np.maximum(variances, 0))
+def _costs(
+    estimates: Estimates, policy: AnyPolicy, retuning: Retuning, optimal: float, is_scale_free: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The policy's cost rate and the least, at the estimates and then at each draw."""
+    problem, method, centre = estimates.problem, retuning.goal.method, np.zeros(estimates.size)
+    resolution, (axes, forms) = guess_for_policy(problem, policy, method), estimates.axes()
+    varying = axes[:forms] if is_scale_free else axes
 
-    def varied(normal: np.ndarray) -> Problem:
-        shift = root @ normal
-        numbers = np.where(
-            linear, np.maximum(centre + shift, centre / 5), centre * np.exp(np.clip(shift, -50, 50))
-        )
-        return problem.replace(dict(zip(names, numbers, strict=True)))
+    def own(normal: np.ndarray) -> float:
+        return cost_rate_by(resolution, estimates(normal), policy, method)
 
-    return varied
+    def least(normal: np.ndarray) -> float:
+        return retuning.least(estimates(normal))
+
+    if problem.spread is None:
+        cost: Cost = own
+        best = estimates.surface(least, varying, range(len(varying)))
+        draws = estimates.draws(best)
+    else:
+        # Each node is dear, so the only products are those with the last axis, which is that of the pace.
+        cost, best = _roughly(estimates, policy, retuning, optimal, own, least)
+        cost, best = (estimates.surface(*each, [len(axes) - 1]) for each in ((cost, axes), (best, varying)))
+        draws = estimates.draws(cost)
+    return np.array([cost(at) for at in (centre, *draws)]), np.array([best(at) for at in (centre, *draws)])
 
 
-def _cost_rates(problems: list[Problem], policy: AnyPolicy, method: str) -> np.ndarray:
-    """Those of a policy for like problems, nearly always from the one program that the first needs."""
-    resolution = guess_for_policy(problems[0], policy, method)
-    return np.array([cost_rate_by(resolution, problem, policy, method) for problem in problems])
+def _roughly(
+    estimates: Estimates, policy: AnyPolicy, retuning: Retuning, optimal: float, own: Cost, least: Cost
+) -> tuple[Cost, Cost]:
+    """Quicker forms of these two costs, if the coarse rule gives the `optimal` cost rate closely enough."""
+    at = functools.cache(lambda *normal: RoughCosts(retuning, estimates(np.array(normal))))
+    if not abs(at(*np.zeros(estimates.size)).least() - optimal) <= _TOLERANCE * optimal / 4:
+        return own, least
 
+    def or_else(rough: Cost, exact: Cost) -> Cost:
+        return lambda normal: rate if math.isfinite(rate := rough(normal)) else exact(normal)
 
-def _retuned(problem: Problem, rivals: list[Any], search: dict[str, Any]) -> Callable[[Problem], float]:
-    """The least cost rate of a problem like this one, in the basins of these optima."""
-    goal = Goal(
-        problem, search.get("max_failure_probability"), search.get("method", "exact"), rivals[0].confirm
-    )
-    ranges = Ranges.of(search.get("tau"), search.get("d_pm"), search.get("m"))
-    rows = []
-    for rival in rivals:
-        two_stage = strategy_of(rival.m) == "SB"
-        for m in (rival.m, rival.m - 1, rival.m + 1) if two_stage else (rival.m,):
-            if m == rival.m or (m > 0 and (ranges.m is None or m in ranges.m)):
-                # A neighbour's basin keeps the age at the first perfect inspection.
-                tau = rival.tau * ((rival.m + 1) / (m + 1) if two_stage else 1)
-                point = np.log(tau / problem.nominal_life), rival.d_pm / problem.d_cm
-                rows.append((point, _CELL, m, STRATEGIES.index(strategy_of(m)), _ALWAYS_PROMISING))
-    columns: Any = map(np.array, zip(*rows, strict=True))
-    starts, wanted = Start(*columns), np.ones(3, bool)
-
-    def least_cost_rate(drawn: Problem) -> float:
-        moved = dataclasses.replace(goal, problem=drawn)
-
-        def run(resolution: Resolution) -> tuple[Optimum, Any]:
-            found = find(moved, ranges, wanted, resolution, best_only=True, starts=starts)
-            return conclude(moved, ranges, wanted, found, resolution, best_only=True)
-
-        optimum, _ = adapt(run, lambda safe: guess_for_goal(moved if safe else goal, ranges, safe=safe))
-        if goal.limit is not None and optimum.evaluation.p_cm > goal.limit:
-            raise LimitError("no policy near the best one keeps to the limit on risk")
-        return float(optimum.cost_rate)
-
-    return least_cost_rate
-
-
-def _best_cost(
-    varied: Callable[[np.ndarray], Problem],
-    size: int,
-    least_cost_rate: Callable[[Problem], float],
-    search: dict[str, Any],
-) -> tuple[Callable[[np.ndarray], float], np.ndarray]:
-    """The optimal cost as a function of the normal variables, and the direction in which it grows fastest."""
-    problem = varied(np.zeros(size))
-
-    def log_cost_of_a_life(normal: np.ndarray) -> float:
-        drawn = varied(normal)
-        return math.log(max(least_cost_rate(drawn) * drawn.nominal_life, 1e-300))
-
-    def form(normal: np.ndarray) -> np.ndarray:
-        drawn = varied(normal)
-        return np.array([np.log(drawn.steadiness), drawn.process.exponent, np.log(drawn.noise.sigma or 1)])
-
-    # Where time has no other scale, the cost of a life depends on the wear's form alone, and not on its pace.
-    axes = np.eye(size)
-    if search.get("tau") is None and not problem.interest and not problem.costs.downtime:
-        _, strengths, axes = np.linalg.svd(np.transpose([form(axis) - form(0 * axis) for axis in axes]))
-        axes = axes[: np.count_nonzero(strengths > 1e-9)]
-    pairs = list(itertools.combinations_with_replacement(range(len(axes)), 2))
-    nodes = [np.zeros(size), *(sign * _REACH * axis for axis in axes for sign in (1, -1))]
-    nodes += [_REACH * (axes[i] + axes[j]) / 2**0.5 for i, j in pairs if i != j]
-
-    def terms(normal: np.ndarray) -> np.ndarray:
-        along = axes @ normal
-        return np.array([1, *along, *(along[i] * along[j] for i, j in pairs)])
-
-    weights = np.linalg.solve([terms(node) for node in nodes], [log_cost_of_a_life(node) for node in nodes])
-
-    def best(normal: np.ndarray) -> float:
-        return math.exp(terms(normal) @ weights) / varied(normal).nominal_life
-
-    return best, np.array([best(axis) - best(-axis) for axis in np.eye(size)])
-
-
-def _draws(steepest: np.ndarray) -> np.ndarray:
-    """Standard normal draws that stand at exact quantiles along this direction, which decides the range."""
-    quantiles = np.array([NormalDist().inv_cdf((index + 0.5) / _DRAWS) for index in range(_DRAWS)])
-    ranks = (np.outer(np.arange(_DRAWS) - _DRAWS // 2, _MULTIPLIERS[: len(steepest)]) + _DRAWS // 2) % _DRAWS
-    return quantiles[ranks] @ np.linalg.svd(steepest[None])[2]
+    is_even = isinstance(policy, Policy) and policy.first is None and policy.stages is None
+    if is_even and policy.confirm == retuning.goal.confirm:
+        own = or_else(lambda normal: at(*normal).of(policy), own)
+    return own, or_else(lambda normal: at(*normal).least(), least)

@@ -11,9 +11,11 @@ import numpy as np
 import jaxcbm as cbm
 from jaxcbm._analysis.yardsticks import prepare_yardsticks
 from jaxcbm._errors import InputError, LimitError
+from jaxcbm._model.evidence import WearModel
 from jaxcbm._model.policy import AnyPolicy, strategy_of
 from jaxcbm._model.study import Study
 from jaxcbm._optimize.surface import by_age
+from jaxcbm._optimize.uncertainty import rival_range
 
 # Inspecting must save more than this share to be preferred. Less is within the optimiser's tolerance.
 _TIE = {8: 1e-6, 4: 1e-4}
@@ -43,7 +45,8 @@ class Answer:
         best: The best inspection policy: `periodic`, or the optimum of the kind that `schedule` names.
         in_use: The evaluation of the study's own policy.
         sensitivity: Of the recommended option's cost.
-        uncertainty: Of the cost of `best`, for a fitted study; or else the reason why it cannot be given.
+        uncertainty: Of the cost of `best`, for a fitted study; or else the reason why it cannot be given. Its
+            range also covers the `rival_ranges`, one for each rival model, or else the reason why not.
     """
 
     study: Study
@@ -55,10 +58,17 @@ class Answer:
     in_use: Any
     sensitivity: dict[str, float] = dataclasses.field(default_factory=dict)
     uncertainty: Any = None
+    rival_ranges: tuple[tuple[float, float] | str, ...] = ()
 
     @property
     def strategy(self) -> str:
         return strategy_of(float(self.periodic.policy.m))
+
+    @property
+    def rivals(self) -> list[tuple[WearModel, tuple[float, float] | str]]:
+        """Each rival model, with the cost's range under it or the reason why there is none."""
+        models = [rival.model for rival in self.study.evidence.rivals] if self.study.evidence else []
+        return list(zip(models, self.rival_ranges, strict=False))
 
     @property
     def options(self) -> dict[str, Option]:
@@ -122,16 +132,33 @@ def answer(
         by_age(problem, found.yardsticks.age) if found.recommended.key == "age" else (problem, found.best)
     )
     sensitivity = jax.device_get(cbm.sensitivity(*subject, method=method, **limit))
-    uncertainty: Any = None
-    if study.fit is not None:
-        announce("Carrying the fit's uncertainty to the cost")
+    announce("Carrying the fit's uncertainty to the cost")
+    return _with_uncertainty(dataclasses.replace(found, sensitivity=sensitivity))
+
+
+def _with_uncertainty(found: Answer) -> Answer:
+    study, policy, method = found.study, found.best.policy, found.method
+    if study.fit is None:
+        return found
+    try:
+        own = cbm.uncertainty(
+            study.problem,
+            policy,
+            *study.fit,
+            optimum=found.periodic,
+            method=method,
+            **study.search_arguments(),
+        )
+    except LimitError as error:
+        return dataclasses.replace(found, uncertainty=str(error))
+    ranges: list[tuple[float, float] | str] = []
+    for rival in study.evidence.rivals if study.evidence else ():
         try:
-            uncertainty = cbm.uncertainty(
-                problem, found.best.policy, *study.fit, optimum=found.periodic, method=method, **arguments
-            )
-        except LimitError as error:
-            uncertainty = str(error)
-    return dataclasses.replace(found, sensitivity=sensitivity, uncertainty=uncertainty)
+            ranges.append(ends := rival_range(study.problem, policy, rival, method))
+            own = dataclasses.replace(own, low=min(own.low, ends[0]), high=max(own.high, ends[1]))
+        except (LimitError, InputError) as error:  # the pairwise method does not take every model
+            ranges.append(str(error))
+    return dataclasses.replace(found, uncertainty=own, rival_ranges=tuple(ranges))
 
 
 def _schedule(study: Study, method: str) -> str:

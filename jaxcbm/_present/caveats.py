@@ -9,6 +9,7 @@ from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.search import Choices, Search, binds
 from jaxcbm._model.study import Study
 from jaxcbm._present.answer import Answer, costs_no_more
+from jaxcbm._present.wear import model_name
 from jaxcbm._present.wording import Wording, chance
 
 # A policy with fewer inspections than this in a mean cycle makes none.
@@ -105,6 +106,11 @@ def notes_on_answer(answer: Answer) -> list[str]:
         notes.append(
             f"The {answer.schedule} schedule did not fully converge; a slightly better one may exist."
         )
+    notes += [
+        f"The range of the cost leaves out {model_name(model)}, which fits about as well, because {cause}."
+        for model, cause in answer.rivals
+        if isinstance(cause, str)
+    ]
     return notes + notes_on_policy(study, answer.best.policy, answer.method)
 
 

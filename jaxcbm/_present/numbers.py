@@ -9,6 +9,7 @@ from jaxcbm._model.study import Study
 from jaxcbm._optimize.sensitivity import exponent_at_fixed_life
 from jaxcbm._optimize.surface import RoundPolicy
 from jaxcbm._present.answer import Answer
+from jaxcbm._present.wear import model_name
 
 CYCLE = ("cost_rate", "length", "p_cm", "n_imperfect", "n_perfect", "availability")
 EVALUATION = (*CYCLE, "present_cost", "error")
@@ -67,4 +68,9 @@ def answer_numbers(answer: Answer) -> dict[str, Any]:
         numbers["uncertainty"] = {"error": answer.uncertainty}
     elif answer.uncertainty is not None:
         numbers["uncertainty"] = {"level": 0.9, **fields(answer.uncertainty, _UNCERTAINTY)}
+        numbers["uncertainty"]["rivals"] = [
+            {"model": model_name(model), "low": ends[0], "high": ends[1]}
+            for model, ends in answer.rivals
+            if not isinstance(ends, str)
+        ]
     return numbers

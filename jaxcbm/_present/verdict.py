@@ -13,7 +13,7 @@ from jaxcbm._present.caveats import Caveat, caveats_of, notes_on_answer
 from jaxcbm._present.description import Description, Saving, Table
 from jaxcbm._present.details import Details
 from jaxcbm._present.numbers import answer_numbers, optimum_numbers, rounded_numbers
-from jaxcbm._present.wear import describe_wear
+from jaxcbm._present.wear import describe_wear, model_name
 from jaxcbm._present.wording import AS_TYPED, OPTIONS, Wording, chance, figure, percent
 
 _RIVALS = {
@@ -23,6 +23,8 @@ _RIVALS = {
 }
 # A smaller effect would print as 0.000 %.
 _LEAST_EFFECT = 5e-4
+_DOUBTED = "That takes the model as right, and leaves out the doubts above."
+_CHECKED = "The model passed its checks against the readings."
 
 
 def describe_answer(details: Details, *, rounding: bool = False, risk_curve: bool = False) -> Description:
@@ -176,9 +178,17 @@ class _Verdict:
         if isinstance(spread, str):
             return [f"No range can be given for the cost, because {spread}."]
         subject = "this policy" if self.inspects else "the best inspection policy"
+        trust = _DOUBTED if self.answer.study.doubts else _CHECKED
+        rivals = list(
+            dict.fromkeys(
+                model_name(model) for model, ends in self.answer.rivals if not isinstance(ends, str)
+            )
+        )
+        covered = f"The range also covers what fits the readings about as well: {'; '.join(rivals)}."
         return [
             f"The wear was fitted to readings. With 90 % confidence, {subject} costs from "
-            f"{figure(spread.low, 4)} to {self.words.rate(spread.high)}.",
+            f"{figure(spread.low, 4)} to {self.words.rate(spread.high)}. {trust}",
+            *[covered] * bool(rivals),
             f"Against the best policy for the true wear, expect it to lose {percent(spread.mean_loss, 2)}, "
             f"and with 90 % confidence no more than {percent(spread.high_loss, 2)}.",
         ]

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcbm as cbm
-from jaxcbm._optimize.uncertainty import _retuned
+from jaxcbm._optimize.retuning import Retuning
 from tests.problems import BLADE
 
 BEST = cbm.Policy(5.1354, 16.1169, 5)
@@ -95,5 +95,5 @@ def test_bad_input_is_named(names, covariance, level, words):
 )
 def test_retuning_finds_what_scipy_does_within_the_same_limits(search):
     problem = scaled(0.25, 0.25)
-    found = _retuned(problem, [cbm.Policy(5.2, 15.5, 5)], search)(problem)
+    found = Retuning(problem, [cbm.Policy(5.2, 15.5, 5)], search).least(problem)
     assert found == pytest.approx(least_cost(problem, search), rel=1e-4)
