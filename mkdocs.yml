@@ -20,6 +20,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Fitting: fitting.md
+      - Checks and doubts: checks.md
       - Files of readings: readings.md
       - Policies: policies.md
       - The report: report.md

@@ -18,8 +18,7 @@ from jaxcbm._model.search import Search as Search
 
 DIRECTIONS = {"rising": 1.0, "falling": -1.0}
 _UNCHECKED = (
-    "The model was fitted to readings, but this study holds no check of it against them. Fit again to have "
-    "it checked."
+    "The model was not checked against the readings that it was fitted to. Fit again to have it checked."
 )
 
 

@@ -125,5 +125,6 @@ class Estimates:
         while len(chosen) < self.size:
             correlation = np.abs(columns[:, 1:].T @ columns[:, chosen]).max(axis=1)
             chosen.append(1 + int(correlation.argmin()))
+        orthonormal, triangle = np.linalg.qr(columns[:, chosen])  # removes what correlation is left
         steepest = np.array([cost_rate(axis) - cost_rate(-axis) for axis in np.eye(self.size)])
-        return columns[:, chosen] @ np.linalg.svd(steepest[None])[2]
+        return orthonormal * triangle[0, 0] @ np.linalg.svd(steepest[None])[2]

@@ -5,6 +5,8 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcbm as cbm
+from jaxcbm._model.evidence import FITTED
+from jaxcbm._optimize.estimates import Estimates
 from jaxcbm._optimize.retuning import Retuning
 from tests.problems import BLADE
 
@@ -97,3 +99,55 @@ def test_retuning_finds_what_scipy_does_within_the_same_limits(search):
     problem = scaled(0.25, 0.25)
     found = Retuning(problem, [cbm.Policy(5.2, 15.5, 5)], search).least(problem)
     assert found == pytest.approx(least_cost(problem, search), rel=1e-4)
+
+
+def test_the_draws_keep_the_covariance_of_many_numbers():
+    problem = BLADE.replace(spread=0.3, clock=cbm.ThreeStageClock(2, 3, 30, 4))
+    names, centre = zip(
+        *((name, x) for name, x, _ in problem.numbers() if name.startswith(FITTED)), strict=True
+    )
+    covariance = 1e-6 * np.outer(centre, centre) * (np.eye(9) + 1)
+    estimates = Estimates(problem, names, covariance)
+    drawn = [{name: x for name, x, _ in estimates(at).numbers()} for at in estimates.draws(np.sum)]
+    np.testing.assert_allclose(
+        np.cov([[each[name] for each in drawn] for name in names]), covariance, rtol=0.02
+    )
+    assert Estimates(problem, names, 1e4 * covariance).axes()[1] == 8  # all but the unit of time
+
+
+def test_a_spread_near_0_is_drawn_by_its_variance():
+    estimates = Estimates(
+        BLADE.replace(spread=0.01), ["spread"], [[0.25**2]]
+    )  # the variance's error is 0.005
+    assert max(estimates(np.array([z])).spread for z in (-2, 2)) == pytest.approx(0.13, abs=0.01)
+
+
+@pytest.mark.slow
+def test_with_a_spread_the_surfaces_match_direct_costs_and_optima():
+    problem, policy = BLADE.replace(spread=0.3), (best := cbm.optimize(BLADE.replace(spread=0.3))).policy
+    found = cbm.uncertainty(
+        problem, policy, ["process.shape", "spread"], np.diag([0.0542, 0.06]) ** 2, optimum=best
+    )
+    normal, weights = np.polynomial.hermite_e.hermegauss(3)
+    spreads = [problem.replace(spread=0.3 * np.exp(0.2 * z)) for z in normal]
+    paces = np.exp(0.1 * (grid := np.linspace(-3, 3, 7)))
+    costs = np.array([[cbm.cost_rate(each.at_pace(pace), policy) for pace in paces] for each in spreads])
+    below = [
+        weights @ stats.norm.cdf([np.interp(end, row, grid) for row in costs])
+        for end in (found.low, found.high)
+    ]
+    assert below / weights.sum() == pytest.approx([0.05, 0.95], abs=0.008)
+    losses = costs / np.outer([cbm.optimize(each).cost_rate for each in spreads], paces) - 1
+    expected = np.average(losses, weights=np.outer(weights, stats.norm.pdf(grid)))
+    assert found.mean_loss == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.slow
+def test_with_a_spread_sensitivity_matches_central_differences():
+    problem = BLADE.replace(spread=0.3)
+    found = cbm.sensitivity(problem, BEST)
+    for name, value, _ in problem.numbers():
+        ahead, behind = (
+            cbm.cost_rate(problem.replace({name: value * f}), BEST) for f in np.exp([1e-4, -1e-4])
+        )
+        assert found[name] == pytest.approx(np.log(ahead / behind) / 2e-4, abs=1e-5), name

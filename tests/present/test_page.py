@@ -8,11 +8,13 @@ from xml.etree import ElementTree
 
 import pytest
 from playwright.sync_api import sync_playwright
+from scipy import stats
 
 import jaxcbm as cbm
 from jaxcbm.__main__ import main
 from jaxcbm._io.examples import example_text
 from jaxcbm._io.study import load_study, parse_study
+from tests.evidence import DOUBT, blade_readings, fitted_blade, saved
 
 NAME = "</title><script>document.title=1</script> {{ 7*7 }} & 壁" + "x" * 60
 LEVEL, MONEY = "<i>$^毫米$", "$"
@@ -24,11 +26,15 @@ def folder(tmp_path_factory):
     text = example_text("blade").replace("Wind turbine blade", NAME)
     text = text.replace('"cm"', f'"{LEVEL}"').replace('"EUR"', f'"{MONEY}"')
     (folder / "study.toml").write_text(text, encoding="utf-8")
+    report(folder / "study.toml", folder / "page.html")
+    return folder
+
+
+def report(study, page):
     with pytest.MonkeyPatch.context() as patch:
         # Each point of the curve is a whole search, and two make a line.
         patch.setattr(cbm, "risk_curve", functools.partial(cbm.risk_curve, limits=[0.02, 0.5]))
-        assert main(["optimize", str(folder / "study.toml"), "--report", str(folder / "page.html")]) == 0
-    return folder
+        assert main(["optimize", str(study), "--report", str(page)]) == 0
 
 
 @pytest.fixture(scope="module")
@@ -98,3 +104,21 @@ def test_nothing_overflows(page, width):
 
 def test_it_prints_on_a_few_pages(page):
     assert 2 <= len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) <= 4
+
+
+def test_a_fitted_study_shows_its_doubts_and_its_readings(page, tmp_path):
+    report(saved(fitted_blade(), tmp_path), tmp_path / "fitted.html")
+    page = page.context.new_page()
+    page.set_viewport_size({"width": 320, "height": 800})
+    page.goto((tmp_path / "fitted.html").as_uri())
+    assert text_of(page, "#recommendation #doubts li") == DOUBT
+    assert page.locator("#doubts").bounding_box()["y"] < page.locator("#uncertainty").bounding_box()["y"]
+    assert page.evaluate("document.documentElement.scrollWidth") <= 320
+    assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 9
+    failed = sum(levels[-1] >= 20 for levels in blade_readings().levels)
+    caption = text_of(page, "section:has-text('How soon units pass a level') figcaption")
+    said = re.match(
+        r"By 50 months, (\d+) % of your units had passed 20 cm, and the model expects (\d+) %", caption
+    )
+    expected = stats.gamma.sf(20, 0.542 * 50, scale=1 / 1.147)
+    assert list(map(int, said.groups())) == pytest.approx([100 * failed / 12, 100 * expected], abs=2)
