@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from jaxcbm._analysis.yardsticks import Yardsticks as Yardsticks
     from jaxcbm._analysis.yardsticks import yardsticks as yardsticks
     from jaxcbm._inference import fit as fit
+    from jaxcbm._inference.predict import Prediction as Prediction
+    from jaxcbm._inference.predict import predict as predict
     from jaxcbm._inference.result import Fit as Fit
     from jaxcbm._io.study import Study as Study
     from jaxcbm._io.study import example as example
@@ -64,6 +66,7 @@ _HOMES = {
     "InverseGaussianProcess": "_processes.inverse_gaussian",
     "Optimum": "_optimize.optimum",
     "Policy": "_model.policy",
+    "Prediction": "_inference.predict",
     "Problem": "_model.problem",
     "Process": "_processes",
     "Resolution": "_state.resolution",
@@ -86,6 +89,7 @@ _HOMES = {
     "load_study": "_io.study",
     "optimize": "_optimize",
     "optimize_schedule": "_optimize.schedule",
+    "predict": "_inference.predict",
     "risk_curve": "_optimize.risk",
     "robustness": "_optimize.robustness",
     "sensitivity": "_optimize.sensitivity",

@@ -1,0 +1,84 @@
+"""Integrals over a surviving unit's increment, however singular its density is."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+from jaxcbm._inference.predict.path import tilted
+from jaxcbm._numerics.quadrature import Cumulative, gauss_legendre
+from jaxcbm._numerics.special import off_zero
+from jaxcbm._processes.wiener import _stays_below
+from jaxcbm._runtime.tracing import any_in_batch
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+    from jaxcbm._model.process import Process
+
+# From this many times 1 / steadiness on, a step's density is smooth enough at 0 for a graded rule.
+_SHORT_STEP, _EARLY = 4.0, 0.03
+_BETWEEN_GAPS, _TO_FIRST_GAP, _REACH = 3, 96, 8.0
+
+
+def log_kernel(kind: type[Process], steadiness: Array, step: Array, increment: Array, gap: Array) -> Array:
+    """The log density of an increment that ends `gap` below failure, and did not touch it on the way."""
+    log_density = kind.log_increment(steadiness, step, increment)
+    if kind.monotone:
+        return log_density
+    return log_density + jnp.log(off_zero(_stays_below(steadiness, step, gap + increment, gap)))
+
+
+def atom(
+    kind: type[Process],
+    steadiness: Array,
+    step: Array,
+    nodes: Float[Array, "row node"],
+    weights: Float[Array, "row node"],
+    upto: Float[Array, " row"],
+) -> Float[Array, " row"]:
+    """The mass that rules from 0 `upto` some increment miss. In a short step, much lies before any node."""
+    if not kind.monotone:
+        return jnp.zeros_like(upto)
+
+    def missed() -> Array:
+        rules = Cumulative(
+            upto, nodes.ravel(), lambda values: (values.reshape(nodes.shape) * weights).sum(-1)
+        )
+        mass = weights * jnp.exp(kind.log_increment(steadiness, step, nodes))
+        found, early = mass.sum(-1), jnp.where(nodes < _EARLY * upto[:, None], mass, 0).sum(-1)
+        whole = kind.survival(steadiness, step[None], jnp.ones(1), rules)
+        # With no mass near 0, the difference is only the rule's error further on.
+        return jnp.where(whole - found + early > _EARLY**2 * whole, whole - found, 0)
+
+    is_short = (step > 0) & (steadiness * step < _SHORT_STEP)
+    return is_short * jax.lax.cond(any_in_batch(is_short), missed, lambda: jnp.zeros_like(upto))
+
+
+def lasting_bounds(
+    kind: type[Process], steadiness: Array, step: Array, gap: Array, reach: float
+) -> tuple[Array, Array]:
+    """The range of the increment of a unit that lasts the step from `gap` below failure."""
+    held, length, room = jax.lax.stop_gradient((steadiness, step, gap))
+    tilt = kind.tilt_for(held, jnp.clip(room / off_zero(length), 1e-6, 1))
+    increment = tilted(kind, held, length, tilt)
+    least, most = increment._replace(mean=jnp.minimum(room, length)).bounds(reach)
+    return jnp.maximum(least, 0) if kind.monotone else least, jnp.minimum(most, gap)
+
+
+def lasting(kind: type[Process], steadiness: Array, step: Array, gap: Float[Array, " point"]) -> Array:
+    """The chance of lasting a step from each gap. The gaps rise, and small chances keep their digits."""
+    first, between = gauss_legendre(_TO_FIRST_GAP, 1), gauss_legendre(_BETWEEN_GAPS)
+    least, most = lasting_bounds(kind, steadiness, step, gap[0], _REACH)
+    width = jnp.diff(gap)[:, None]
+    nodes = jnp.append(least + (most - least) * first.nodes, gap[:-1, None] + width * between.nodes)
+
+    def integral(values: Array) -> Array:
+        head = (most - least) * (values[:_TO_FIRST_GAP] * first.weights).sum()
+        rest = values[_TO_FIRST_GAP:].reshape(-1, _BETWEEN_GAPS) * width * between.weights
+        return jnp.cumsum(jnp.append(head, rest.sum(-1)))
+
+    lasts = kind.survival(steadiness, step[None], jnp.ones(1), Cumulative(gap, nodes, integral))
+    return jnp.where(step > 0, lasts, 1)

@@ -1,0 +1,227 @@
+"""The joint law of a unit's level and pace, what follows from it, and how accurate that is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcbm._inference.predict.filtering import Law, Sizes, filtered
+from jaxcbm._inference.predict.increments import lasting
+from jaxcbm._inference.predict.path import Track
+from jaxcbm._numerics.special import off_zero
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+    from jaxcbm._model.process import Process
+
+# Each refinement's sizes. The error is the change from a rule with _EMBEDDED times the nodes.
+REFINEMENTS = (
+    Sizes(20, 24, 28, 5.5),
+    Sizes(48, 56, 56, 7.0),
+    Sizes(128, 96, 96, 9.0),
+    Sizes(384, 192, 160, 12.0),
+)
+_EMBEDDED = 0.75
+# The range of paces ends where their density is exp(-_PACE_REACH² / 2) of its peak.
+_PACE_REACH, _MOST_ZOOMS = 5.2, 16
+# The error is tried at these remaining lives, in deviations from the mean.
+_TRIED = (-3.0, -1.5, -0.3, 1.0)
+_LIFE_TOLERANCE, _MOST_ITERATIONS = 1e-3, 60
+# A level of unknown start may lie this many of its first reading's deviations from that reading.
+_VAGUE = 100.0
+
+
+class Outlook(NamedTuple):
+    """All that the unit's future depends on. Clock steps are those of the median unit.
+
+    Attributes:
+        gap: Nodes of the distance to failure at the last reading, and `weight` their probabilities.
+        since: The clock's step from then to now, and `lasted` the chance of lasting it from each node.
+        nominal_step: About the step that remains.
+    """
+
+    steadiness: Array
+    since: Array
+    pace: Float[Array, " pace"]
+    gap: Float[Array, "pace node"]
+    weight: Float[Array, "pace node"]
+    lasted: Float[Array, "pace node"]
+    nominal_step: Array
+
+    @property
+    def has_lasted(self) -> Array:
+        """Where the chance of lasting until now is large enough to divide by."""
+        return self.lasted > jnp.finfo(self.lasted.dtype).tiny ** 0.5
+
+    def failing(self, kind: type[Process], step: Array) -> Array:
+        """The chance of failing within a further clock step."""
+        lasts = _lasting(kind, self.steadiness, self.pace * (self.since + step), self.gap)
+        share = jnp.where(self.has_lasted, lasts / jnp.where(self.has_lasted, self.lasted, 1), 0)
+        return jnp.where(step > 0, jnp.clip((self.weight * (1 - share)).sum(), 0, 1), 0)
+
+    def life(self, kind: type[Process], quantile: Array) -> Array:
+        """The inverse of `failing`: Newton's method on log odds and log step, kept within a bracket."""
+
+        def newton(outlook: Outlook, quantile: Array, at: Array) -> tuple[Array, Array]:
+            def log_odds(at: Array) -> Array:
+                chance = outlook.failing(kind, jnp.exp(at))
+                return jnp.log(off_zero(chance)) - jnp.log(off_zero(1 - chance))
+
+            value, slope = jax.jvp(log_odds, (at,), (jnp.ones_like(at),))
+            miss = value - jax.scipy.special.logit(quantile)
+            return miss, at - miss / jax.lax.stop_gradient(off_zero(slope))
+
+        held = jax.lax.stop_gradient((self, quantile))
+
+        def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            at, low, high, _, count = state
+            miss, better = newton(*held, at)
+            low, high = jnp.where(miss < 0, at, low), jnp.where(miss < 0, high, at)
+            better = jnp.clip(better, at - 3, at + 3)
+            return (
+                jnp.where((low <= better) & (better <= high), better, (low + high) / 2),
+                low,
+                high,
+                miss,
+                count + 1,
+            )
+
+        def goes_on(state: tuple[Array, ...]) -> Array:
+            return (jnp.abs(state[3]) > _LIFE_TOLERANCE) & (state[4] < _MOST_ITERATIONS)
+
+        at = jnp.log(jax.lax.stop_gradient(self.nominal_step))
+        at = jax.lax.while_loop(goes_on, improve, (at, at - 50, at + 50, jnp.ones_like(at), jnp.array(0)))[0]
+        miss, at = newton(self, quantile, at)  # this step carries the derivatives
+        return jnp.where(jnp.abs(miss) < _LIFE_TOLERANCE, jnp.exp(at), np.nan)
+
+
+def _lasting(kind: type[Process], steadiness: Array, step: Array, gap: Array) -> Array:
+    return jax.vmap(lambda step, gap: lasting(kind, steadiness, step, gap))(step, gap)
+
+
+class Posterior(NamedTuple):
+    """The `law`, whose weights sum to 1 over all paces, and its summaries."""
+
+    law: Law
+    outlook: Outlook
+    level: Array
+    level_sd: Array
+    pace: Array
+    deviance: Array
+
+    @property
+    def levels(self) -> Array:
+        """The level now at each of the law's weights."""
+        return 1 - self.law.gap[..., None] + self.law.increment
+
+    def level_quantile(self, chance: Array) -> Array:
+        """By bisection, with each weight spread over its cell. It is good to 3 % of the level's deviation."""
+
+        def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            level, width = state
+            below = jnp.clip((level - self.levels) / off_zero(self.law.cell) + 0.5, 0, 1)
+            return level + jnp.sign(chance - (self.law.weight * below).sum()) * width, width / 2
+
+        return jnp.minimum(jax.lax.fori_loop(0, 10, halve, (self.level, 2.5 * self.level_sd))[0], 1)
+
+
+def posterior(
+    kind: type[Process], steadiness: Array, spread: Array | None, track: Track, free: Array, refinement: int
+) -> tuple[Posterior, Array]:
+    """The posterior and its error. A `free` unit's start is unknown, and its first reading places it."""
+    sizes = REFINEMENTS[refinement]
+    fewer = Sizes(*(int(count * _EMBEDDED) for count in sizes[:3]), sizes.reach - 0.5)
+    vague = _VAGUE * jnp.sqrt(off_zero(track.variance(track.reading)[0]))
+    lead_in = jax.lax.stop_gradient(vague * (steadiness * vague + 10) + 10 / steadiness)
+
+    def at_paces(normal: Array, sizes: Sizes) -> Posterior:
+        def at_pace(pace: Array) -> Law:
+            step = (pace * track.step).at[0].set(jnp.where(free, lead_in, pace * track.step[0]))
+            start = jnp.where(free, track.reading[0] - lead_in, track.start)
+            return filtered(kind, steadiness, track._replace(step=step, start=start), sizes)
+
+        pace = jnp.exp((0 if spread is None else spread) * normal)
+        law = jax.vmap(at_pace)(pace)
+        law = law._replace(
+            log_likelihood=law.log_likelihood - normal**2 / 2, deviance=law.deviance + normal**2
+        )
+        return _summary(kind, steadiness, track.step[-1], pace, law)
+
+    def roughly(normal: Array) -> Posterior:
+        return jax.lax.stop_gradient(at_paces(normal, fewer))
+
+    if spread is None:
+        rough, settled, normal = roughly(jnp.zeros(1)), jnp.array(True), jnp.zeros(1)
+    else:
+        guess = jax.lax.stop_gradient(_likely_paces(steadiness, spread, track, free))
+        rough, settled, ends = _zoom(roughly, guess, fewer.paces)
+        normal = jnp.linspace(*ends, sizes.paces)
+    fine = at_paces(normal, sizes)
+    return fine, jnp.where(settled, _difference(kind, jax.lax.stop_gradient(fine), rough), np.inf)
+
+
+def _summary(kind: type[Process], steadiness: Array, since: Array, pace: Array, law: Law) -> Posterior:
+    share = jax.nn.softmax(law.log_likelihood)
+    law = law._replace(weight=share[:, None, None] * law.weight)
+    lasted = _lasting(kind, steadiness, pace * since, law.gap)
+    origin = jax.lax.stop_gradient(law.gap[jnp.argmax(share), -1])
+    offset = (origin - law.gap)[..., None] + law.increment
+    mean = (law.weight * offset).sum()
+    variance = (law.weight * (offset - mean) ** 2).sum()
+    deviation = jnp.where(variance > off_zero(0.0), jnp.sqrt(off_zero(variance)), 0)
+    mean_pace = (share * pace).sum()
+    nominal_step = (origin - mean + 0.5 / steadiness) / mean_pace
+    outlook = Outlook(steadiness, since, pace, law.gap, law.weight.sum(-1), lasted, nominal_step)
+    return Posterior(law, outlook, 1 - origin + mean, deviation, mean_pace, law.deviance.min())
+
+
+def _likely_paces(steadiness: Array, spread: Array, track: Track, free: Array) -> Array:
+    """A guess at the range of the pace, in deviations of its prior, from the last reading alone."""
+    last = jnp.maximum(track.seen.sum() - 1, 0)
+    clock, noise = track.step[:-1].sum() - free * track.step[0], track.variance(track.reading)[last]
+    wear = jnp.maximum(track.reading[last] - free * track.reading[0], jnp.sqrt(noise) + 1 / steadiness)
+    doubt = (wear / steadiness + noise) / wear**2
+    precision = jnp.where(clock > 0, 1 / doubt, 0)
+    variance = 1 / (1 + spread**2 * precision)
+    mean = variance * spread * precision * jnp.log(wear / off_zero(clock))
+    return mean + jnp.sqrt(variance) * (_PACE_REACH + 0.6) * np.array([-1.1, 1])
+
+
+def _zoom(at_paces: Callable[[Array], Posterior], ends: Array, count: int) -> tuple[Posterior, Array, Array]:
+    """Widen or narrow the range of paces until it just holds their law."""
+
+    def adjust(state: tuple) -> tuple:
+        normal = jnp.linspace(*state[3], count)
+        found = at_paces(normal)
+        log_density = jnp.nan_to_num(found.law.log_likelihood, nan=-np.inf)
+        depth = jnp.sqrt(2 * (log_density.max() - log_density))
+        first, after = jnp.argmax(depth < _PACE_REACH), jnp.argmax(depth[::-1] < _PACE_REACH)
+        outside, old = jnp.stack([first, after]), state[3]
+        more = jnp.clip(_PACE_REACH / depth[np.array([0, -1])] - 0.9, 0, 3) * (old[1] - old[0]) / 2
+        inward = jnp.where(outside > 0, (outside - 1) * (normal[1] - normal[0]), -more)
+        settled = jnp.all(outside > 0) & (outside.sum() - 2 <= count / 4)
+        return found, settled, state[2] + 1, jnp.where(settled, old, old + inward * np.array([1, -1]))
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(at_paces, jnp.zeros(count)))
+    state = (empty, jnp.array(False), jnp.array(0), ends)
+    found, settled, _, ends = jax.lax.while_loop(lambda at: ~at[1] & (at[2] < _MOST_ZOOMS), adjust, state)
+    return found, settled, ends
+
+
+def _difference(kind: type[Process], fine: Posterior, rough: Posterior) -> Array:
+    """The greatest change in a chance of failing, the relative pace, or the level over its deviation."""
+    outlook, gap = fine.outlook, fine.outlook.nominal_step * fine.pace
+    pace_variance = (outlook.weight.sum(-1) * (outlook.pace / fine.pace - 1) ** 2).sum()
+    scatter = jnp.sqrt(jnp.log1p((fine.level_sd**2 + gap / outlook.steadiness) / gap**2 + pace_variance))
+    steps = fine.outlook.nominal_step * jnp.exp(scatter * np.array(_TRIED))
+    chances = jax.vmap(lambda step: outlook.failing(kind, step) - rough.outlook.failing(kind, step))(steps)
+    levels = jnp.stack([fine.level - rough.level, fine.level_sd - rough.level_sd])
+    lost = jnp.where(outlook.has_lasted, 0, outlook.weight).sum()
+    floor = jnp.finfo(gap.dtype).eps ** 0.5
+    changes = chances, levels / (fine.level_sd + floor), fine.pace / rough.pace - 1, lost
+    return jnp.abs(jnp.hstack(changes)).max()

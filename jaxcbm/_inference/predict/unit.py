@@ -1,0 +1,130 @@
+"""One unit's readings: checked, and put in standard form. It runs on the host and in traced code alike."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcbm._errors import InputError
+from jaxcbm._inference.predict.path import Track
+from jaxcbm._model.clock import StandardClock
+from jaxcbm._model.problem import GaussianNoise, Problem
+from jaxcbm._model.record import FINITE, NOT_NEGATIVE, Real, as_vector, on_host, require
+from jaxcbm._runtime.tracing import is_traced, namespace
+
+_FEWEST_PLACES = 16
+
+
+class Unit(NamedTuple):
+    """A unit's readings in order of age, each with its gauge. Missing ones are NaN, and come last.
+
+    Attributes:
+        now: The age at which it is known to work.
+        free: Above 0 if its starting level is not known, so that its first reading only places it.
+    """
+
+    time: Real
+    value: Real
+    sigma: Real
+    bias: Real
+    growth: Real
+    now: Real
+    free: Real = 0.0
+
+
+def unit_of(time: Any, value: Any, noise: Any, now: Real | None, places: int = 0) -> Unit:
+    """The arguments of `predict`. Known readings are padded, so that units share a compilation."""
+    time, value, gauge = _vector("time", time), _vector("value", value), _gauge(noise)
+    if len(time) != len(value):
+        raise InputError(f"time and value must be equally long, not {len(time)} and {len(value)}")
+    if shapes := [np.shape(part) for part in gauge if np.shape(part) not in ((), time.shape)]:
+        raise InputError(
+            f"noise must be one for all readings or one for each of {len(time)}, not {shapes[0]}"
+        )
+    if now is not None:
+        require("now", now, NOT_NEGATIVE)
+        if np.ndim(now):
+            raise InputError(f"now must be one number, not of shape {np.shape(now)}; for many, use jax.vmap")
+    xp, places = namespace(), max(places, len(time), 1)
+    if on_host((time, value)) is not None:
+        places = max(_FEWEST_PLACES, 1 << (places - 1).bit_length())
+    table = xp.stack([xp.broadcast_to(xp.asarray(part, float), time.shape) for part in (time, value, *gauge)])
+    table = xp.concatenate([table, xp.full((5, places - len(time)), np.nan)], axis=1)
+    table = table[:, xp.argsort(xp.where(xp.isnan(table[1]), np.inf, table[0]), stable=True)]
+    return Unit(*table, xp.where(xp.isnan(table[1]), 0, table[0]).max() if now is None else now)
+
+
+def _gauge(noise: Any) -> list[Real]:
+    """The sigma, the bias and the growth, each one number or one for each reading."""
+    listed = list(noise) if isinstance(noise, list | tuple) else [noise]
+    if not all(isinstance(each, GaussianNoise) for each in listed):
+        raise InputError(
+            f"noise must be a GaussianNoise, or a list with one for each reading, not {noise!r:.60}"
+        )
+    parts = [[0.0 if x is None else x for x in (each.sigma, each.bias, each.growth)] for each in listed]
+    if isinstance(noise, GaussianNoise):
+        return parts[0]
+    return [_vector("noise", [each[at] for each in parts]) for at in range(3)]
+
+
+def _vector(name: str, values: Any) -> Real:
+    is_empty = getattr(values, "shape", None) == (0,) or (isinstance(values, list | tuple) and not values)
+    return np.zeros(0) if is_empty else as_vector(name, values)
+
+
+def spread_of(problem: Problem) -> Real | None:
+    """None where the units are known to be alike."""
+    return problem.spread if is_traced(problem.spread) or problem.spread else None
+
+
+def clock_step(clock: StandardClock, age: Real, duration: Real) -> Real:
+    """How far the clock runs, from any age and for any duration, 0 included."""
+    xp = namespace()
+    start, length = xp.where(age > 0, age, 1), xp.where(duration > 0, duration, 1)
+    return xp.where(duration > 0, xp.where(age > 0, clock.step(start, length), clock.at(length)), 0)
+
+
+def standard_form(problem: Problem, unit: Unit) -> tuple[Track, Real, Real]:
+    """The readings, the age now in nominal lives, and whether all of it is possible."""
+    xp, d_cm = namespace(), problem.d_cm
+    seen = ~xp.isnan(unit.value)
+    time, value, sigma, bias, growth = (xp.where(seen, part, 0) for part in unit[:5])
+    ages = xp.append(xp.where(seen, time, time.max()), unit.now) / problem.nominal_life
+    before = xp.append(0, ages[:-1])
+    steps = clock_step(problem.standard_clock, before, ages - before)
+    track = Track(steps, (value - bias) / d_cm, sigma / d_cm, growth, seen, xp.zeros(()))
+    checks = [ages >= before, xp.isfinite(ages), xp.isfinite(value), sigma >= 0, growth >= 0]
+    checks += [~wrong for wrong in _impossible(problem, track, unit.free > 0).values()]
+    checks += [problem.is_valid()[None]] if is_traced(problem) else []
+    return track, ages[-1], xp.concatenate(checks).all()
+
+
+def _impossible(problem: Problem, track: Track, free: Real) -> dict[str, Real]:
+    """Which exact readings no path passes through, for each cause."""
+    xp, index, kind = namespace(), np.arange(len(track.reading)), problem.process
+    latest = xp.maximum.accumulate(xp.where(track.exact, index + 1, 0))
+    earlier, clock = xp.append(0, latest[:-1]), xp.append(0, xp.cumsum(track.step[:-1]))
+    rise, has_run = track.reading - xp.append(0, track.reading)[earlier], clock[1:] > clock[earlier]
+    judged = track.exact & ~(free & (earlier == 0))
+    return {
+        "is at or past the failure level, so the unit does not work": track.exact & (track.reading >= 1),
+        "differs from the exact level at the same age": judged & ~has_run & (rise != 0),
+        "is below an earlier level, and this wear never falls": judged & (rise < 0) & kind.monotone,
+        "shows no wear at all, which fits no pace": (
+            judged & has_run & (rise == 0) & (kind.monotone and spread_of(problem) is not None)
+        ),
+    }
+
+
+def require_possible(problem: Problem, unit: Unit) -> None:
+    """Raise InputError for known readings that `standard_form` finds impossible."""
+    time, value = (part[~np.isnan(unit.value)] for part in unit[:2])
+    require("time", time, NOT_NEGATIVE)
+    require("value", value, FINITE)
+    if len(time) and unit.now < time[-1]:
+        raise InputError(f"now is {unit.now:.12g}, which is before the last reading, at {time[-1]:.12g}")
+    for cause, wrong in _impossible(problem, standard_form(problem, unit)[0], unit.free > 0).items():
+        for at in np.flatnonzero(wrong)[:1]:
+            raise InputError(
+                f"the exact reading {value[at]:.12g} at age {time[at]:.12g} {cause}; if readings are rounded "
+                "or noisy, give their sigma"
+            )
