@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -68,6 +69,27 @@ def fit(
     ] = None,
     force: Force = False,
     as_json: Json = False,
+    spread: Annotated[
+        str | None,
+        _option("auto|NUMBER", "How much the units' paces differ. Without it, ranked, or 0 with --process."),
+    ] = None,
+    clock: Annotated[
+        str | None,
+        _option(
+            "KIND",
+            "power, exponential, three_stage or auto, the default without --process and --exponent.",
+        ),
+    ] = None,
+    covariate: Annotated[
+        list[str] | None,
+        _option(
+            "COL[:LAW]", "A condition that sets the pace: linear, power, arrhenius or category. Repeatable."
+        ),
+    ] = None,
+    at: Annotated[
+        list[str] | None, _option("COL=VALUE", "The conditions that the estimates are for. Repeatable.")
+    ] = None,
+    status: reading.Status = None,
 ) -> None:
     """Fit a wear process to inspection records, and write a study file.
 
@@ -87,6 +109,9 @@ def fit(
     scale = {"start": _number("--start", start, signed=True), "rounding": _number("--rounding", rounding)}
     if given_exponent == 0:
         raise InputError("--exponent must be above 0")
+    is_ranked = spread is None and process is None
+    given_spread = None if is_ranked or str(spread).lower() == "auto" else _number("--spread", spread) or 0.0
+    laws = _laws(covariate or [])
 
     from jaxcbm._io.readings import read_readings
 
@@ -105,16 +130,24 @@ def fit(
             sheet=sheet,
             decimal=decimal,
             dates=dates,
+            status=status,
+            covariates=list(laws),
+            categories=[column for column, law in laws.items() if law == "category"],
         )
-        for at in readings.censored.nonzero()[0][:1]:
-            raise InputError(f"{file}: {readings.place(at)}: a censored reading cannot be fitted")
+        conditions = _conditions(at or [], readings.covariates)
 
         from jaxcbm._cli import fitted
-        from jaxcbm._inference import kinds_named, rank
-        from jaxcbm._inference.histories import BY_HAND, histories_of
-        from jaxcbm._model.study import Units, wear_at_failure
+        from jaxcbm._inference import clocks_named, kinds_named
+        from jaxcbm._inference.conditions import design_of
+        from jaxcbm._inference.histories import histories_of
+        from jaxcbm._inference.ranking import rank
+        from jaxcbm._inference.selection import Request
+        from jaxcbm._inference.visits import BY_HAND
+        from jaxcbm._model.study import Units
 
         kinds, units = kinds_named(process), Units(readings.time_unit, readings.level_unit)
+        clocks = clocks_named(clock or ("auto" if process is None and exponent is None else None))
+        request = Request(given_exponent, given_sigma, given_spread, clocks, ranks_spread=is_ranked)
         with computing():
             try:
                 histories = histories_of(
@@ -122,12 +155,16 @@ def fit(
                     **scale,
                     direction=direction,
                     sigma=given_sigma,
+                    censored=readings.censored,
+                    failed=readings.failed,
+                    d_cm=for_study["d_cm"],
                     place=readings.place,
                     after_jump=readings.after_jump,
                 )
-                if for_study["d_cm"] is not None:
-                    wear_at_failure(for_study["d_cm"], histories.start, histories.direction)
-                fits, refusals = rank(histories, kinds, given_exponent, given_sigma, announce)
+                design = design_of(histories, readings.unit, readings.covariates, laws, conditions)
+                ranking = rank(histories, design, kinds, request, announce)
+                announce("Checking the model")
+                fits = [ranking.checked(for_study["d_cm"]), *ranking.fits[1:]]
             except InputError as error:
                 message = _with_flags(error) if split else _with_flags(error).replace(BY_HAND, "pass --split")
                 raise type(error)(f"{file}: {message}") from None
@@ -136,19 +173,21 @@ def fit(
                 fitted.save_plot(plot, fits[0], units, for_study["d_cm"], overwrite=force)
 
     notes = [*readings.notes, *map(_with_flags, fits[0].notes)]
-    notes += [f"No {kind} fit: {_with_flags(error)}." for kind, error in refusals.items()]
+    notes += [f"No {kind} fit: {_with_flags(error)}." for kind, error in ranking.refusals.items()]
+    notes += fitted.too_steady(fits[0], for_study["d_cm"])
     last_word = [] if plot is None else [f"Drew {plot}."]
     if out is not None:
         text, missing = fitted.study_draft(fits[0], for_study, units, Path(file).name, notes)
         write_text(out, text, overwrite=force)
         to_do = f"Fill in {', '.join(missing)}, then run" if missing else "Next, run"
         last_word.append(f"Wrote {out}. {to_do}: jaxcbm optimize {out}")
-    elif any(value is not None for name, value in for_study.items() if name != "d_cm" or plot is None):
+    elif any(value is not None for name, value in for_study.items() if name != "d_cm"):
         last_word.append("No study file was written; pass --out FILE for one.")
     if as_json:
         fitted.print_fits_json(fits, notes)
     else:
-        fitted.print_fits(fits, readings.layout)
+        numbers = {"process.exponent": given_exponent, "noise.sigma": given_sigma, "spread": given_spread}
+        fitted.print_fits(fits, readings.layout, [name for name, each in numbers.items() if each is not None])
     for line in notes + last_word:
         note(line)
 
@@ -160,6 +199,32 @@ def _number(flag: str, text: str | None, *, signed: bool = False) -> float | Non
     if not abs(value) < float("inf") or (value < 0 and not signed):
         raise InputError(f"{flag} must be a finite number{'' if signed else ', 0 or more'}, not {text}")
     return value
+
+
+def _laws(covariates: list[str]) -> dict[str, str | None]:
+    """Each column's law, if it has one, from texts such as "celsius:arrhenius"."""
+    laws: dict[str, str | None] = {}
+    for text in covariates:
+        column, _, law = text.rpartition(":") if ":" in text else (text, "", "")
+        if (column := column.strip()) in laws:
+            raise InputError(f"--covariate names {column!r} twice")
+        laws[column] = law.strip().lower() or None
+    return laws
+
+
+def _conditions(at: list[str], covariates: Mapping[str, Any]) -> dict[str, float | str]:
+    """The value asked of each column, from texts such as "celsius=40". It is a number if the column's are."""
+    conditions: dict[str, float | str] = {}
+    columns = {name.casefold(): name for name in covariates}
+    for text in at:
+        name, equals, wanted = (part.strip() for part in text.partition("="))
+        if not equals:
+            raise InputError(f"--at takes COLUMN=VALUE, not {text!r}")
+        if (column := columns.get(name.casefold(), name)) in conditions:
+            raise InputError(f"--at names {name!r} twice")
+        is_number = column in covariates and covariates[column].dtype == float
+        conditions[column] = number(f"--at {name}", wanted) if is_number else wanted
+    return conditions
 
 
 def _check_outputs(file: str, out: str | None, plot: str | None, force: bool) -> None:
@@ -175,4 +240,5 @@ def _check_outputs(file: str, out: str | None, plot: str | None, force: bool) ->
 
 def _with_flags(message: object) -> str:
     """A message of `fit`, with its arguments spelled as flags."""
-    return re.sub("`(start|direction|exponent|sigma|rounding)`", r"--\1", str(message))
+    text = re.sub("`(start|direction|exponent|sigma|rounding|spread|at)`", r"--\1", str(message))
+    return text.replace("`d_cm`", "--d-cm")

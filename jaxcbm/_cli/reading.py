@@ -38,4 +38,7 @@ Installed = Annotated[
         "first reading.",
     ),
 ]
+Status = Annotated[
+    str | None, _option("status", "COL", "The column that says whether a unit had failed by that time.")
+]
 Split = Annotated[bool, typer.Option("--split", help="Begin a new unit wherever one was replaced.")]

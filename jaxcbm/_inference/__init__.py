@@ -1,17 +1,22 @@
 """Fitting a wear process to inspection records."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 from jaxcbm._errors import InputError
-from jaxcbm._inference.histories import Histories, histories_of, optional_number
-from jaxcbm._inference.maximum import maximum_likelihood
+from jaxcbm._inference.conditions import design_of
+from jaxcbm._inference.histories import histories_of, optional_number
+from jaxcbm._inference.ranking import rank
 from jaxcbm._inference.result import Fit
+from jaxcbm._inference.selection import Request
+from jaxcbm._model.clock import CLOCKS, Clock
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import NOT_NEGATIVE, POSITIVE, suggest
 from jaxcbm._model.series import are_years
 from jaxcbm._processes import PROCESSES
+
+T = TypeVar("T")
 
 _YEARS = (
     "The times look like calendar years, and are taken as ages. If so, subtract the year of installation."
@@ -29,19 +34,38 @@ def fit(
     start: float | None = None,
     direction: str | None = None,
     rounding: float | None = None,
+    spread: float | None = 0.0,
+    clock: str | None = None,
+    covariates: Mapping[str, Any] | None = None,
+    laws: Mapping[str, str] | None = None,
+    at: Mapping[str, float | str] | None = None,
+    censored: Any = None,
+    failed: Any = None,
+    d_cm: float | None = None,
 ) -> Fit:
     """Fit a wear process to readings by maximum likelihood. It runs in float64, and not under `jit`.
 
     Args:
         time: The unit's age at each reading, in any order. Dates become days since the unit's first reading.
-        value: The readings, on the user's own scale. Missing ones are skipped and counted.
+        value: The readings, on the user's own scale. Missing ones are skipped and counted. Those of one unit
+            and time are repeated shots.
         unit: The unit that each belongs to. Without it, there is one.
         process: "gamma", "inverse_gaussian" or "wiener".
-        exponent: That of the clock t^exponent. None estimates it.
+        exponent: That of the clock t^exponent. None estimates it. On another `clock` it then stays 1, unless
+            the readings call for more.
         sigma: The standard deviation of a reading's error. None estimates it.
         start: The level of a new unit. None takes it from the readings at age 0, and is 0 without any.
         direction: "rising" or "falling". None takes it from the readings.
         rounding: The step that readings are rounded to. None finds it, if any reading stands still.
+        spread: The standard deviation of the logarithm of a unit's pace. None estimates it.
+        clock: "exponential" or "three_stage", or "auto" to choose. Without it, wear runs on a power of age.
+        covariates: Conditions that set the pace, by name, each with a value for every reading.
+        laws: The law of each covariate: "linear", "power", "arrhenius" (in degrees Celsius) or "category".
+            Without one, numbers are linear and texts are categories.
+        at: The value of each covariate that the estimates stand for. Without one, the usual value.
+        censored: For each reading, -1 if it lay below `value`, 1 if it lay above, and otherwise 0.
+        failed: For each reading, whether the unit had failed since the one before. Its value may be missing.
+        d_cm: The failure level, on the scale of the readings. It is needed if any unit has `failed`.
 
     Returns:
         The estimates with their standard errors. Its `.study(d_cm, costs)` leads on to a policy.
@@ -57,44 +81,44 @@ def fit(
         >>> round(fit.process.shape / fit.process.rate, 1)  # the wear in a unit of time
         0.5
     """
-    (kind,) = kinds_named(str(process))
-    exponent, sigma = (
+    kinds = kinds_named(str(process))
+    request = Request(
         optional_number("exponent", exponent, POSITIVE),
         optional_number("sigma", sigma, NOT_NEGATIVE),
+        optional_number("spread", spread, NOT_NEGATIVE),
+        clocks_named(clock),
     )
     histories = histories_of(
-        time, value, unit, start=start, direction=direction, rounding=rounding, sigma=sigma
+        time,
+        value,
+        unit,
+        start=start,
+        direction=direction,
+        rounding=rounding,
+        sigma=request.sigma,
+        censored=censored,
+        failed=failed,
+        d_cm=d_cm,
     )
     if are_years(histories.age):
         histories = dataclasses.replace(histories, notes=(*histories.notes, _YEARS))
-    return maximum_likelihood(histories, kind, exponent, sigma)
-
-
-def rank(
-    histories: Histories,
-    kinds: list[type[Process]],
-    exponent: float | None,
-    sigma: float | None,
-    announce: Callable[[str], None],
-) -> tuple[list[Fit], dict[str, InputError]]:
-    """The fits, lowest AIC first, and why any process has none. If none has, the first reason is raised."""
-    fits, refusals = [], {}
-    for kind in kinds:
-        announce(f"Fitting {kind.kind} wear")
-        try:
-            fits.append(maximum_likelihood(histories, kind, exponent, sigma))
-        except InputError as error:
-            refusals[kind.kind] = error
-    if not fits:
-        raise refusals[kinds[0].kind]
-    return sorted(fits, key=lambda fit: fit.aic), refusals
+    design = design_of(histories, unit, covariates, laws, at)
+    return rank(histories, design, kinds, request).checked(d_cm)
 
 
 def kinds_named(name: str | None) -> list[type[Process]]:
     """The process with this name, however it is spelled, or all of them for None."""
-    if name is None:
-        return list(PROCESSES.values())
-    key = name.lower().replace("-", "_").replace(" ", "_")
-    if key not in PROCESSES:
-        raise InputError(f"process cannot be {name!r}; {suggest(key, PROCESSES)}")
-    return [PROCESSES[key]]
+    return list(PROCESSES.values()) if name is None else [_named("process", name, PROCESSES)]
+
+
+def clocks_named(name: str | None) -> tuple[type[Clock] | None, ...]:
+    """The clocks to choose from: the one with this name, or all for "auto". None is the power of age."""
+    choices: dict[str, tuple[type[Clock] | None, ...]] = {kind: (clock,) for kind, clock in CLOCKS.items()}
+    return _named("clock", name or "power", {"power": (None,), **choices, "auto": (None, *CLOCKS.values())})
+
+
+def _named(what: str, name: object, choices: Mapping[str, T]) -> T:
+    key = str(name).lower().replace("-", "_").replace(" ", "_")
+    if key not in choices:
+        raise InputError(f"{what} cannot be {name!r}; {suggest(key, choices)}")
+    return choices[key]

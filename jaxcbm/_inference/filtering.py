@@ -38,8 +38,11 @@ def filtered(
     steps: Steps,
     points: int,
     band: Array | float = 1.0,
-) -> Array:
-    """The log likelihood, on a lattice of `points`. If a `band` below 1 changes it, they are too few."""
+) -> Float[Array, "step lane"]:
+    """Terms that sum to each unit's log likelihood, on a lattice of `points`.
+
+    If a `band` below 1 changes them, the points are too few.
+    """
     saddle = _likeliest_tilts(kind, steadiness, clock, sigma, steps)
     tilt = jnp.where(steps.free, 0, saddle - _DAMPING / sigma)
     error, increment = _path(tilt, sigma, steps)
@@ -53,7 +56,7 @@ def filtered(
     in_band = frequency < band * frequency[-1]
     cell, near = sigma * _PERIOD / points, np.abs(lag) <= _REACH
 
-    def read(mass: Float[Array, "lane point"], step: tuple[Array, ...]) -> tuple[Array, Array]:
+    def predict(mass: Float[Array, "lane point"], step: tuple[Array, ...]) -> Array:
         clock, increment, tilt, log_scale, sampled, first, free = (part[:, None] for part in step)
         log_density = kind.log_increment(steadiness, clock, increment + sigma * lag) + tilt * sigma * lag
         weights = jnp.where(near, cell * jnp.exp(log_density - log_scale), 0)
@@ -61,14 +64,21 @@ def filtered(
         log_transform = clock * kind.cumulant(steadiness, wave) - wave * increment - log_scale
         transform = jnp.where(sampled, jnp.fft.rfft(weights), jnp.exp(log_transform) * in_band)
         worn = jnp.fft.irfft(jnp.where(first, 1, jnp.fft.rfft(mass)) * transform)
-        mass = jnp.where(free, cell, worn) * np.exp(-(lag**2) / 2)
+        return jnp.where(free, cell, worn)
+
+    def update(mass: Float[Array, "lane point"], shots: Array) -> tuple[Array, Array]:
+        mass = mass * jnp.exp(-shots[:, None] * lag**2 / 2)
         total = jnp.sum(mass, axis=1)
         return mass / total[:, None], total
 
     parts = (clock, increment, tilt, log_scale, sampled, steps.first, steps.free)
-    _, totals = jax.lax.scan(read, jnp.zeros((clock.shape[1], points)), parts)
+    new = jnp.zeros((clock.shape[1], points))
+    _, totals = jax.lax.scan(
+        lambda mass, step: update(predict(mass, step[0]), step[1]), new, (parts, steps.shots)
+    )
+    precision = steps.shots / sigma**2
     log_scale = jnp.where(steps.free, 0, log_scale)
-    return jnp.sum(jnp.log(totals / (sigma * np.sqrt(2 * np.pi))) + log_scale - (error / sigma) ** 2 / 2)
+    return jnp.log(totals * jnp.sqrt(precision / (2 * np.pi))) + log_scale - precision * error**2 / 2
 
 
 def points_needed(steadiness: float, clock: float, sigma: float, readings: int) -> float:
@@ -80,7 +90,7 @@ def points_needed(steadiness: float, clock: float, sigma: float, readings: int) 
 
 def _path(tilt: Array, sigma: Array, steps: Steps) -> tuple[Array, Array]:
     """The readings' errors, and the hidden level's increments, on the path that these tilts single out."""
-    error = sigma**2 * (tilt - jnp.roll(jnp.where(steps.first, 0, tilt), -1, axis=0))
+    error = sigma**2 / steps.shots * (tilt - jnp.roll(jnp.where(steps.first, 0, tilt), -1, axis=0))
     return error, steps.increment - error + jnp.where(steps.first, 0, jnp.roll(error, 1, axis=0))
 
 
@@ -94,14 +104,15 @@ def _likeliest_tilts(
     kind: type[Process], steadiness: Array, clock: Array, sigma: Array, steps: Steps
 ) -> Array:
     """The tilts under which each increment has its mean on their own `_path`, by Newton's method."""
-    behind = jnp.where(steps.first, 0, -(sigma**2))
+    noise = sigma**2 / steps.shots
+    behind = jnp.where(steps.first, 0, -jnp.roll(noise, 1, axis=0))
     ahead = jnp.where(steps.free, 0, jnp.roll(behind, -1, axis=0))
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tilt, _, count = state
         mean, variance = _tilted_moments(kind, steadiness, clock, tilt)
         miss = jnp.where(steps.free, 0, _path(tilt, sigma, steps)[1] - mean)
-        diagonal = variance + sigma**2 - behind
+        diagonal = variance + noise - behind
         change = jax.lax.linalg.tridiagonal_solve(behind.T, diagonal.T, ahead.T, miss.T[..., None])[..., 0].T
         # Stepping up in the mean, and down in the tilt, keeps both within their range.
         raised = kind.tilt_for(steadiness, (mean + variance * jnp.maximum(change, 0)) / clock)

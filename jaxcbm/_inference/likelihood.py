@@ -1,4 +1,4 @@
-"""The likelihood of readings where it has a closed form. All is in the standard form of `Process`."""
+"""The likelihood of readings where it has a closed form, step by step and in standard form."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import log_ndtr
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -15,23 +16,43 @@ if TYPE_CHECKING:
 
 
 def without_noise(
-    kind: type[Process], steadiness: Array, clock: Float[Array, "step lane"], steps: Steps
-) -> Array:
+    kind: type[Process], steadiness: Array, clock: Float[Array, "*b step lane"], steps: Steps
+) -> Float[Array, "*b step lane"]:
     """The log likelihood of exact readings, whose increments are independent."""
-    return jnp.sum(jnp.where(steps.free, 0, kind.log_increment(steadiness, clock, steps.increment)))
+    return jnp.where(steps.free, 0, kind.log_increment(steadiness, clock, steps.increment))
 
 
-def kalman(steadiness: Array, clock: Float[Array, "step lane"], sigma: Array, steps: Steps) -> Array:
-    """The log likelihood of noisy readings of Gaussian wear. For other wear it gives a first guess."""
+def kalman(
+    steadiness: Array,
+    clock: Float[Array, "step lane"],
+    sigma: Array,
+    steps: Steps,
+    start: tuple[Array | float, Array | float] = (0.0, 0.0),
+) -> Float[Array, "step lane"]:
+    """The log likelihood of noisy readings of Gaussian wear, whose `start` has this mean and deviation.
 
-    def read(state: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        clock, increment, first, free = step
-        # The mean and the variance of the last reading's error.
-        error, variance = (jnp.where(first, 0, part) for part in state)
-        innovation, spread = increment + error - clock, variance + clock / steadiness + sigma**2
-        share = jnp.where(free, 0, sigma**2 / spread)
-        log_density = jnp.where(free, 0, -(jnp.log(2 * jnp.pi * spread) + innovation**2 / spread) / 2)
-        return (share * innovation, (1 - share) * sigma**2), log_density
+    For other wear it is a first guess. So it is after a censored reading, where it keeps only two moments.
+    """
+
+    def read(state: tuple[Array, Array], given: tuple[Array, Steps]) -> tuple[tuple[Array, Array], Array]:
+        # The state is the mean and the variance of the last reading's error.
+        clock, step = given
+        innovation = step.increment + jnp.where(step.first, -start[0], state[0]) - clock
+        prior = jnp.where(step.first, start[1] ** 2, state[1]) + clock / steadiness
+        noise = sigma**2 / step.shots
+        total = prior + noise
+        share = noise / total
+        error, variance = share * innovation, share * prior
+        log_density = -(jnp.log(2 * jnp.pi * total) + innovation**2 / total) / 2
+        if step.side is not None:
+            margin, is_read = -step.side * innovation / jnp.sqrt(total), step.side == 0
+            log_chance = log_ndtr(margin)
+            hazard = jnp.exp(-(margin**2) / 2 - log_chance) / (2 * jnp.pi) ** 0.5
+            error = jnp.where(is_read, error, innovation - step.side * hazard * prior / jnp.sqrt(total))
+            variance = jnp.where(is_read, variance, prior - prior**2 / total * hazard * (hazard + margin))
+            log_density = jnp.where(is_read, log_density, log_chance)
+        state = jnp.where(step.free, 0, error), jnp.where(step.free, noise, variance)
+        return state, jnp.where(step.free, 0, log_density)
 
     new = jnp.zeros_like(clock[0])
-    return jnp.sum(jax.lax.scan(read, (new, new), (clock, steps.increment, steps.first, steps.free))[1])
+    return jax.lax.scan(read, (new, new), (clock, steps))[1]

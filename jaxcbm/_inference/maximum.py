@@ -1,27 +1,50 @@
 """From the likelihood's peak to estimates, their covariance, and what the readings cannot tell."""
 
-import jax
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxcbm._errors import InputError
-from jaxcbm._inference.histories import Histories
-from jaxcbm._inference.objective import EXPONENT, PACE, SIGMA, STEADINESS, Objective
+from jaxcbm._inference.coordinates import (
+    EFFECTS,
+    EXPONENT,
+    PACE,
+    SIGMA,
+    SPREAD,
+    STEADINESS,
+    Coordinates,
+    Model,
+    moved,
+)
+from jaxcbm._inference.notes import notes_on
+from jaxcbm._inference.objective import Objective
 from jaxcbm._inference.peak import Peak
 from jaxcbm._inference.result import Fit
+from jaxcbm._inference.selection import Announce, Search, describe, with_vague_held
 from jaxcbm._model.problem import GaussianNoise
 from jaxcbm._model.process import Process
 
 # Halves of χ² quantiles with one degree of freedom: a 5 % test on a boundary, and a 95 % interval.
 _SIGMA_SHOWS = 2.706 / 2
 _INTERVAL = 3.841 / 2
-# A logarithm with a standard error past the first is not determined, and past the second hardly.
-_UNDETERMINED, _VAGUE = 5.0, 0.5
+# A logarithm with a standard error past this is not determined.
+_UNDETERMINED = 5.0
+# The coordinates of a deviation that is as good as 0, and of one that just shows.
+_NONE, _SLIGHT = 0.05, 0.5
+# A sigma with a relative standard error below this is clearly above 0.
+_CLEAR_SIGMA = 0.25
 _CANNOT_TELL = {
     PACE: "the readings show no clear wear; check `start` and `direction`",
     STEADINESS: "the readings cannot tell the wear's scatter from noise; add units, or give a small `sigma`",
     EXPONENT: "the readings cannot tell the exponent; give `exponent` (1 for wear at a steady pace)",
     SIGMA: "the readings cannot tell sigma; give `sigma`",
+    SPREAD: "the readings cannot tell the spread from the wear's own scatter; give `spread`",
 }
+_CANNOT_TELL_OTHERS = (
+    "the readings cannot tell so many numbers apart; give `exponent`, or fit a simpler model"
+)
 _NO_PEAK = "the likelihood has no peak that could be found; give `exponent` or `sigma`, or check `start`"
 _OVERFLOWS = (
     "the estimates overflow; check that the times are ages, counted from new, and give `exponent` or use "
@@ -29,113 +52,207 @@ _OVERFLOWS = (
 )
 
 
-def maximum_likelihood(
-    histories: Histories, kind: type[Process], exponent: float | None, sigma: float | None
-) -> Fit:
-    """The fit of one process, or an InputError with the cause. It is in float64, whatever JAX's setting."""
+@contextlib.contextmanager
+def as_refusals() -> Iterator[None]:
+    """Turn a failure of the arithmetic into an InputError with its cause."""
     try:
         with np.errstate(all="ignore"):  # the search tries points that overflow, and turns back from them
-            return _estimate(histories, kind, exponent, sigma)
+            yield
     except np.linalg.LinAlgError:
         raise InputError(_NO_PEAK) from None
     except ArithmeticError:
         raise InputError(_OVERFLOWS) from None
 
 
-def _estimate(histories: Histories, kind: type[Process], exponent: float | None, sigma: float | None) -> Fit:
-    falls = np.flatnonzero(histories.increment < 0)
-    needs_noise = kind.monotone and len(falls) > 0
-    if needs_noise and sigma == 0:
+class _Found(NamedTuple):
+    """A model's peak, and the point from which it was reached."""
+
+    peak: Peak
+    start: np.ndarray
+
+
+def maximum_likelihood(search: Search, kind: type[Process], announce: Announce, to_beat: float) -> list[Fit]:
+    """The best fit of one process, and then its others from the shortlist.
+
+    Args:
+        to_beat: The best log likelihood of another process. A spread that cannot make up for it is not tried.
+
+    Raises:
+        InputError: With the cause, if there is no fit.
+    """
+    objective, errors = search.objective, list[InputError]()
+    found: dict[Model, _Found] = {}
+    with as_refusals():
+        shortlist = search.shortlist(announce)
+    for guided in sorted(shortlist, key=search.penalty):
+        model, alike = guided._replace(kind=kind), guided._replace(spread=False)
+        without = found.get(alike._replace(kind=kind)) if model.spread else None
+        announce(describe(model))
+        with _collected(errors):
+            if without is not None and without.peak.converged:
+                is_hopeless = without.peak.value + search.could_gain(guided, alike) < to_beat
+                if (is_hopeless and search.request.ranks_spread) or _is_highest_at_zero(
+                    objective, model, without.peak, SPREAD
+                ):
+                    continue
+            found[model] = _peak(search, guided, model, without)
+
+    def loss(model: Model) -> float:
+        return search.penalty(model) - np.nan_to_num(found[model].peak.value, nan=-np.inf)
+
+    fits: list[Fit] = []
+    for model in sorted(found, key=loss):
+        (peak, start), sigma_below = found[model], None
+        with _collected(errors):
+            if model.sigma and not fits and _may_be_exact(search, model, peak):
+                peak, sigma_below = _against_no_noise(objective, model, start, peak)
+            _require_determined(peak)
+            fits.append(_fit(search, model, peak, sigma_below))
+    if not fits:
+        raise errors[0]
+    return fits
+
+
+@contextlib.contextmanager
+def _collected(errors: list[InputError]) -> Iterator[None]:
+    try:
+        with as_refusals():
+            yield
+    except InputError as error:
+        errors.append(error)
+
+
+def _may_be_exact(search: Search, model: Model, peak: Peak) -> bool:
+    """Whether the peak must be compared with that at sigma = 0. With a spread, a clear sigma need not be."""
+    is_clear = peak.errors().get(SIGMA, np.inf) < _CLEAR_SIGMA * abs(np.tanh(peak.point[SIGMA]))
+    return not (is_clear and model.spread) and _against_exactness(search.objective, model) is None
+
+
+def _is_highest_at_zero(objective: Objective, model: Model, peak: Peak, deviation: int) -> bool:
+    faint, slight = (objective.height(model, moved(peak.point, deviation, each)) for each in (_NONE, _SLIGHT))
+    return slight < faint
+
+
+def _peak(search: Search, guided: Model, model: Model, without: _Found | None) -> _Found:
+    """The model's peak, from that of the search's guide, or else its own `without` a spread."""
+    objective, kind = search.objective, model.kind
+    free, start = objective.coordinates.free(model), search.start
+    assert kind is not None
+    if search.request.sigma == 0 and (cause := _against_exactness(objective, model)):
+        raise InputError(cause)
+    if objective.count <= len(free):
         raise InputError(
-            f"{histories.describe_step(falls[0], 'goes back')}, which {kind.kind} wear read without noise "
-            "cannot; "
-            "give `sigma`, or have it estimated"
+            f"{objective.count} readings are too few for {len(free)} estimates; give `exponent` or `sigma`"
         )
-    ties = np.flatnonzero(
-        (histories.increment == 0) & ~histories.free & (kind.monotone and not histories.rounding)
-    )
-    if len(ties) and sigma == 0:
-        raise InputError(
-            f"{histories.describe_step(ties[0], 'stands still')}; give `sigma` or `rounding` above 0"
-        )
-    needs_noise |= len(ties) > 0
-    free = [PACE, STEADINESS] + [EXPONENT] * (exponent is None) + [SIGMA] * (sigma is None)
-    with jax.enable_x64(True):
-        objective = Objective(histories)
-        if objective.count <= len(free):
-            raise InputError(
-                f"{objective.count} readings are too few for {len(free)} estimates;"
-                " give `exponent` or `sigma`"
-            )
-        start = objective.first_guess(exponent, sigma)
-        if kind.monotone and (sigma != 0 or histories.rounding):
-            start = _gaussian_guess(objective, start, free)
-        peak, sigma_below = objective.peak(kind, start, free), None
-        if sigma is None and not needs_noise:
-            peak, sigma_below = _against_no_noise(objective, kind, start, peak)
-    _require_determined(peak)
-
-    process = objective.process(kind, peak.point)
-    noise = GaussianNoise(objective.sigma(peak.point) if sigma is None else sigma)
-    names, covariance = _covariance(objective, kind, peak)
-    if not (np.isfinite(covariance).all() and np.isfinite(peak.value) and np.all(np.diag(covariance) > 0)):
-        raise OverflowError
-    return Fit(
-        process=process if exponent is None else process.replace(exponent=exponent),
-        noise=noise,
-        standard_errors=dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True)),
-        log_likelihood=float(peak.value),
-        aic=float(2 * len(free) - 2 * peak.value),
-        start=histories.start,
-        direction=histories.direction,
-        sigma_below=sigma_below,
-        notes=(*histories.notes, *_notes(objective, peak, sigma_below), *_misfit(histories, process, noise)),
-        names=names,
-        covariance=covariance,
-        histories=histories,
+    if search.is_plain(model):
+        if not objective.is_closed(model, start):
+            start = _off_the_edges(objective, objective.peak(model._replace(kind=None), start, free))
+        return _Found(objective.peak(model, start, free), start)
+    settled = search.settled(guided)
+    if without is not None and without.peak.converged and not objective.is_closed(model, start):
+        settled = settled._replace(point=moved(without.peak.point, SPREAD, settled.point[SPREAD]))
+    start = settled.point if objective.is_closed(model, start) else _off_the_edges(objective, settled)
+    if model.spread:
+        start = moved(start, SPREAD, max(abs(start[SPREAD]), 0.3))
+    if (exact := _peak_at_no_noise(objective, model, settled, start)) is not None:
+        return _Found(exact, start)
+    return _Found(
+        with_vague_held(objective, model, objective.peak(model, start, settled.free, like=settled)), start
     )
 
 
-def _gaussian_guess(objective: Objective, start: np.ndarray, free: list[int]) -> np.ndarray:
+def _peak_at_no_noise(objective: Objective, model: Model, first: Peak, start: np.ndarray) -> Peak | None:
+    """The peak at sigma = 0, if the `first` guess lies there and a little noise lowers it. It is quicker."""
+    coordinates, exact = objective.coordinates, model._replace(sigma=False)
+    if not model.sigma or abs(first.point[SIGMA]) > _NONE or _against_exactness(objective, model):
+        return None
+    free = [at for at in first.free if at != SIGMA]
+    peak = with_vague_held(objective, exact, objective.peak(exact, coordinates.with_sigma(start, 0), free))
+    return peak if _is_highest_at_zero(objective, model, peak, SIGMA) else None
+
+
+def _against_exactness(objective: Objective, model: Model) -> str | None:
+    """Why the readings cannot be free of noise under this model, if they cannot."""
+    histories, kind = objective.histories, model.kind
+    if histories.shot_squares:
+        return "the shots of one visit differ; give `sigma`, or have it estimated"
+    if kind is None or not kind.monotone:
+        return None
+    remedy = f"which {kind.kind} wear read without noise cannot; give `sigma`, or have it estimated"
+    is_step = ~(histories.first if model.nominal else histories.free)
+    for at in np.flatnonzero(is_step & (histories.increment < 0))[:1]:
+        return f"{histories.describe_step(at, 'goes back')}, {remedy}"
+    for at in np.flatnonzero(is_step & (histories.increment == 0) & (not histories.rounding))[:1]:
+        return f"{histories.describe_step(at, 'stands still')}; give `sigma` or `rounding` above 0"
+    if len(histories.limits.age):
+        rows = histories.all_rows()[0]
+        is_back = (np.roll(rows.side, 1) >= 0) & (rows.side <= 0) & (rows.level <= np.roll(rows.level, 1))
+        for at in np.flatnonzero(is_back & ~rows.first & (rows.side != np.roll(rows.side, 1)))[:1]:
+            unit = f"{histories.place(rows.source[at])}: unit {histories.names[rows.unit[at]]!r}"
+            return f"{unit} goes back across the gauge's limit, {remedy}"
+    return None
+
+
+def _off_the_edges(objective: Objective, gaussian: Peak) -> np.ndarray:
     """The peak for Gaussian wear, which is quick to find, moved off the edges where a search would stall."""
-    point = objective.peak(None, start, free).point.copy()
-    if SIGMA in free:
+    point, coordinates = gaussian.point.copy(), objective.coordinates
+    if SIGMA in gaussian.free:
         # Jumps hide a small sigma from a Gaussian fit, but not from the count of falls.
         falls = np.count_nonzero(objective.histories.increment < 0)
         point[SIGMA] = np.clip(abs(point[SIGMA]), np.arcsinh(1), np.arcsinh(3) if falls > 4 else np.inf)
-    scatter = max(objective.sigma(point), objective.histories.rounding) / objective.level_unit
-    point[STEADINESS] = min(point[STEADINESS], np.log(10 / scatter**2))
+    if STEADINESS in gaussian.free:
+        scatter = max(coordinates.sigma(point), objective.histories.rounding) / coordinates.level_unit
+        point[STEADINESS] = min(point[STEADINESS], np.log(10 / scatter**2))
     return point
 
 
 def _against_no_noise(
-    objective: Objective, kind: type[Process], start: np.ndarray, peak: Peak
+    objective: Objective, model: Model, start: np.ndarray, peak: Peak
 ) -> tuple[Peak, float | None]:
     """The better of this peak and that at sigma = 0, and a bound on sigma if they cannot be told apart."""
+    coordinates = objective.coordinates
     others = [at for at in peak.free if at != SIGMA]
-    exact = objective.peak(kind, objective.with_sigma(start, 0), others)
+    exact = peak
+    if SIGMA in peak.free:
+        exact = objective.peak(model._replace(sigma=False), coordinates.with_sigma(start, 0), others)
     if peak.value - exact.value > _SIGMA_SHOWS:
         return peak, None
     top = max(peak.value, exact.value)
-    if peak.value - exact.value < 1e-3 or _flat_coordinate(peak) is not None:
+    if (
+        peak.value - exact.value < 1e-3
+        or abs(peak.point[SIGMA]) < _NONE
+        or _flat_coordinate(peak) is not None
+    ):
         peak = exact
     _require_determined(peak)
+    return peak, _sigma_below(objective, model, peak, exact, top)
 
-    # The profile likelihood's root deficit is close to linear in sigma², so a few secants find the bound.
-    low, high = (objective.sigma(peak.point) ** 2, -(_INTERVAL**0.5)), None
-    point, trial = peak.point, max(2 * objective.sigma(peak.point), 2 * objective.sigma_unit) ** 2
-    for _ in range(16):
-        profile = objective.peak(kind, objective.with_sigma(point, trial**0.5), others)
-        excess = max(top - profile.value, 0) ** 0.5 - _INTERVAL**0.5
-        if abs(excess) < 0.02:
+
+def _sigma_below(objective: Objective, model: Model, peak: Peak, exact: Peak, top: float) -> float:
+    """The sigma at which the profile likelihood has fallen from its `top` by the `_INTERVAL`.
+
+    The fall is close to a power of sigma, so a few secants in their logarithms find it.
+    """
+    coordinates, point, power = objective.coordinates, peak.point, 2.0
+    low, high, last = coordinates.sigma(point), np.inf, None
+    trial = 2 * max(low, coordinates.sigma_unit)
+    for _ in range(16):  # one value is far cheaper than a peak, so these bring the first trial near
+        if top - objective.height(model, coordinates.with_sigma(point, trial)) < 4 * _INTERVAL:
             break
-        if excess > 0:
-            high = (trial, excess)
-        else:
-            low, point = (trial, excess), profile.point
-        share = np.clip(low[1] / (low[1] - high[1]), 0.1, 0.9) if high else 0
-        trial = low[0] + share * (high[0] - low[0]) if high else 4 * trial
-    return peak, float(trial**0.5)
+        trial = low + 0.6 * (trial - low)
+    for _ in range(16):
+        start = coordinates.with_sigma(point, trial)
+        profile = objective.peak(model, start, exact.free, rough=True, like=exact)
+        excess = np.log(np.clip(np.nan_to_num(top - profile.value, nan=np.inf), 0.01, 1e3) / _INTERVAL)
+        if last is not None:
+            power = np.clip((excess - last[1]) / np.log(trial / last[0]), 1, 8)
+        low, high, last = (low, trial, (trial, excess)) if excess > 0 else (trial, high, (trial, excess))
+        trial *= np.exp(np.clip(-excess / power, -2, 1))
+        if abs(excess) < 0.1:
+            break
+        trial = trial if low < trial < high else (low + high) / 2
+        point = profile.point if excess < 1 else point
+    return float(trial)
 
 
 def _flat_coordinate(peak: Peak) -> int | None:
@@ -151,68 +268,59 @@ def _require_determined(peak: Peak) -> None:
     if peak.point[STEADINESS] > 25:
         raise InputError("the readings lie on one smooth curve, and a wear process needs some scatter")
     if np.isfinite(peak.value) and (flat := _flat_coordinate(peak)) is not None:
-        raise InputError(_CANNOT_TELL[flat])
+        raise InputError(_CANNOT_TELL.get(flat, _CANNOT_TELL_OTHERS))
     if not peak.converged:
         raise InputError(_NO_PEAK)
 
 
-def _covariance(objective: Objective, kind: type[Process], peak: Peak) -> tuple[tuple[str, ...], np.ndarray]:
-    """The inverse curvature, carried to the process's own numbers by the delta method."""
+def _fit(search: Search, model: Model, peak: Peak, sigma_below: float | None) -> Fit:
+    coordinates, request, point = search.objective.coordinates, search.request, peak.point
+    histories, design = coordinates.histories, coordinates.design
+    process, (offset, deviation) = coordinates.process(model, point), coordinates.start(model, point)
+    names, covariance = _covariance(coordinates, model, peak)
+    if not (np.isfinite(covariance).all() and np.isfinite(peak.value) and np.all(np.diag(covariance) > 0)):
+        raise OverflowError
+    errors = peak.errors()
+    effect_errors = np.array([errors[at] for at in range(EFFECTS, len(point))])
+    if model.nominal:
+        histories = histories.with_own_starts(float(offset * coordinates.level_unit))
+    return Fit(
+        process=process if model.exponent else process.replace(exponent=request.exponent or 1.0),
+        noise=GaussianNoise(coordinates.sigma(point) if request.sigma is None else request.sigma),
+        standard_errors=dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True)),
+        log_likelihood=float(peak.value),
+        aic=float(2 * len(coordinates.free(model)) - 2 * peak.value),
+        start=histories.start,
+        direction=histories.direction,
+        sigma_below=sigma_below,
+        notes=tuple(notes_on(coordinates, model, peak, sigma_below)),
+        names=names,
+        covariance=covariance,
+        histories=histories,
+        spread=coordinates.spread(point) if model.spread else request.spread or 0.0,
+        clock=coordinates.clock(model, point),
+        covariates=design.covariates(point[EFFECTS:], effect_errors),
+        unit_pace=np.exp((design.matrix - design.at) @ point[EFFECTS:]) if design.conditions else None,
+        start_deviation=float(deviation * coordinates.level_unit),
+    )
+
+
+def _covariance(coordinates: Coordinates, model: Model, peak: Peak) -> tuple[tuple[str, ...], np.ndarray]:
+    """The inverse curvature, carried to the model's own numbers by the delta method."""
 
     def numbers(point: np.ndarray) -> dict[str, float]:
-        values = {name: value for name, value, _ in objective.process(kind, point).numbers("process.")}
-        if EXPONENT not in peak.free:
-            del values["process.exponent"]
-        return values | ({"noise.sigma": objective.sigma(point)} if SIGMA in peak.free else {})
+        parts = {"process.": coordinates.process(model, point), "clock.": coordinates.clock(model, point)}
+        values = {name: x for prefix, part in parts.items() if part for name, x, _ in part.numbers(prefix)}
+        return values | {"spread": coordinates.spread(point), "noise.sigma": coordinates.sigma(point)}
 
-    step = 1e-6
+    step, axes = 1e-6, np.eye(len(peak.point))[peak.free]
     ahead, behind = (
-        np.array([list(numbers(peak.point + sign * step * axis).values()) for axis in np.eye(4)[peak.free]])
+        np.array([list(numbers(peak.point + sign * step * axis).values()) for axis in axes])
         for sign in (1, -1)
     )
     slopes = (ahead - behind) / (2 * step)
     covariance = slopes.T @ np.linalg.solve(peak.curvature, slopes)
-    return tuple(numbers(peak.point)), (covariance + covariance.T) / 2
-
-
-def _notes(objective: Objective, peak: Peak, sigma_below: float | None) -> list[str]:
-    notes, errors = [], np.sqrt(np.diag(np.linalg.inv(peak.curvature)))
-    histories = objective.histories
-    if histories.rounding > objective.sigma(peak.point) / 3:
-        notes.append(
-            f"The readings are taken as rounded to {histories.rounding:.6g}; sigma is the error before that."
-        )
-    if sigma_below is not None:
-        notes.append(
-            f"The readings cannot tell sigma from 0. It is below {sigma_below:.2g}, with 95 % confidence."
-        )
-    elif SIGMA in peak.free and errors[-1] > _VAGUE * np.tanh(abs(peak.point[SIGMA])) / 2:
-        notes.append("Few readings show the noise, so sigma is rough. Give `sigma` if the gauge's is known.")
-    if histories.rounding and np.mean(histories.increment[~histories.free] == 0) > 0.5:
-        notes.append(
-            "Most readings stand still. Rounding this coarse makes the wear's variance come out high."
-        )
-    if (error := errors[STEADINESS]) > _VAGUE:
-        notes.append(
-            f"The readings tell the wear's variance only to within a factor of {np.exp(error):.2g}, so "
-            "the standard "
-            "errors are rough. More units would help."
-        )
-    return notes
-
-
-def _misfit(histories: Histories, process: Process, noise: GaussianNoise) -> list[str]:
-    """A warning if whole paths spread more than their steps explain, as when each unit has its own pace."""
-    starts, (mean, variance) = np.flatnonzero(histories.first), process.moments()
-    steps = np.where(histories.free, 0, histories.age**process.exponent - histories.before**process.exponent)
-    clock, wear = np.add.reduceat(steps, starts), np.add.reduceat(histories.increment, starts)
-    errors = (1 + histories.free[starts]) * (noise.sigma**2 + histories.rounding**2 / 12)
-    clock, wear, errors = (part[clock > 0] for part in (clock, wear, errors))
-    ratio = np.mean((wear - mean * clock) ** 2 / (variance * clock + errors))
-    # Its standard error allows for the kurtosis of inverse Gaussian wear, the greatest of the three.
-    if ratio < 1 + 3 * np.sqrt(np.mean(2 + 15 * variance / mean / (mean * clock)) / len(clock)):
-        return []
-    return [
-        f"The units differ more than this process allows: their wear spreads {ratio**0.5:.2g} times as "
-        "widely. The risk of an early failure is then understated; fit groups of like units apart."
-    ]
+    # A number that was given or held varies by no more than rounding.
+    kept = np.flatnonzero(~(np.abs(slopes).max(axis=0) <= 1e-7 * np.abs(ahead[0])))
+    names = tuple(numbers(peak.point))
+    return tuple(names[at] for at in kept), ((covariance + covariance.T) / 2)[np.ix_(kept, kept)]

@@ -1,112 +1,269 @@
-"""The log likelihood of a set of histories, over coordinates in which it is nearly quadratic."""
+"""The log likelihood of a set of histories under any model, and its peak. It needs float64."""
 
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxcbm._errors import InputError, LimitError
+from jaxcbm._errors import LimitError
+from jaxcbm._inference.censoring import log_chance, stretches_of
+from jaxcbm._inference.coordinates import (
+    EFFECTS,
+    EXPONENT,
+    GROWTH,
+    PACE,
+    SIGMA,
+    SPREAD,
+    STEADINESS,
+    Coordinates,
+    Model,
+)
 from jaxcbm._inference.filtering import filtered, points_needed
-from jaxcbm._inference.histories import Histories
 from jaxcbm._inference.likelihood import kalman, without_noise
+from jaxcbm._inference.paces import Paces
 from jaxcbm._inference.peak import Peak, climb
-from jaxcbm._inference.steps import Steps, lay_out
+from jaxcbm._inference.steps import Lanes, Steps
 from jaxcbm._model.process import Process
 from jaxcbm._runtime.programs import program
 
-# The coordinates: three logarithms, and for sigma an inverse sinh, which is a logarithm that can reach 0.
-PACE, STEADINESS, EXPONENT, SIGMA = range(4)
 _LATTICES = (64, 128, 256, 512, 1024, 2048)
+_CELLS = (256, 1024, 4096)
+_NODES = (3, 5, 9, 17, 33, 65)
+# A closed form takes this many paces in one call, and so has at least this many nodes.
+_BATCH = 9
 # Below this many readings, a finer lattice costs less than the risk of compiling two.
 _FEW_READINGS = 5000
+# From this many on, a slow likelihood tries the fewest nodes first.
+_MANY_FOR_NODES = 1000
+# The share of a stretch's range that is left empty at each end, and one that widens its cells by half.
+_SPARE, _COARSE_SPARE = 0.03, 0.3
+# A clock's coordinate that passes its bound by this much loses a half in log likelihood.
+_SOFTNESS = 0.2
+_TOO_COARSE = {
+    "points": "too many readings in a row see the same level through the noise for the filter to be "
+    "accurate; keep every tenth reading, say, or fit Wiener wear",
+    "cells": "the censored readings or failures are too unlikely beside the other readings for their chance "
+    "to be accurate; check them, and `d_cm`",
+    "nodes": "the units' paces differ too widely for the likelihood to be accurate; fit like units apart",
+}
 
 
 @program(0, 1)
-def _log_likelihood(kind: type[Process] | None, points: int, numbers: jax.Array, steps: Steps) -> jax.Array:
-    pace, steadiness, exponent, sigma, band = numbers
-    clock = pace * steps.clock(exponent)
+def _of_readings(
+    kind: type[Process] | None, points: int, numbers: jax.Array, clocks: jax.Array, steps: Steps
+) -> jax.Array:
+    steadiness, sigma, offset, deviation, band = numbers
     if kind is None:
-        return kalman(steadiness, clock, sigma, steps)
+        return jax.vmap(lambda clock: kalman(steadiness, clock, sigma, steps, (offset, deviation)))(clocks)
     if points == 0:
-        return without_noise(kind, steadiness, clock, steps)
-    return filtered(kind, steadiness, clock, sigma, steps, points, band)
+        return without_noise(kind, steadiness, clocks, steps)
+    return filtered(kind, steadiness, clocks[0], sigma, steps, points, band)[None]
+
+
+@program(0, 1)
+def _of_limits(
+    kind: type[Process], cells: int, numbers: jax.Array, clock: jax.Array, *tables: Any
+) -> jax.Array:
+    steadiness, sigma, offset, deviation, lowest, margin, spare = numbers
+    steps, stretches = tables
+    return log_chance(
+        kind, steadiness, clock, sigma, (offset, deviation), steps, stretches, cells, (lowest, margin, spare)
+    )
+
+
+class _Sizes(NamedTuple):
+    """How finely the likelihood is computed. A size of 0 leaves its part out.
+
+    Attributes:
+        points: Those of the lattice for noisy readings, with `band` as `filtered` takes it.
+        nodes: Those for the mean over a unit's pace.
+        cells: Those for censored readings, with `reach` and `spare` as `log_chance` takes them.
+    """
+
+    points: int
+    nodes: int
+    cells: int
+    reach: tuple[float, float]
+    band: float = 1.0
+    spare: float = _SPARE
 
 
 class Objective:
-    """Ages are in units of the oldest, and levels in units of the usual wear by then. It needs float64."""
+    """The readings, laid out once for every model that is tried."""
 
-    def __init__(self, histories: Histories) -> None:
-        self.histories, used = histories, ~histories.free
-        self.count = np.count_nonzero(used)
-        self.age_unit = histories.age.max()
-        span, increment = (histories.age - histories.before)[used] / self.age_unit, histories.increment[used]
-        self.level_unit = max(increment.sum(), 0.01 * np.abs(increment).sum()) / span.sum()
-        self.steps = lay_out(
-            histories.before / self.age_unit,
-            histories.age / self.age_unit,
-            histories.increment / self.level_unit,
-            histories.first,
-            histories.free,
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates, histories = coordinates, coordinates.histories
+        self.histories, self.count = histories, int(np.count_nonzero(~histories.free))
+        rows, self._free, self._shots = histories.all_rows()
+        self._rows = rows._replace(
+            age=rows.age / coordinates.age_unit, level=rows.level / coordinates.level_unit
         )
-        self._span, self._longest = np.median(span), np.bincount(histories.unit).max()
-        increment = increment / self.level_unit
-        self._variance = max(np.sum((increment - span) ** 2) / span.sum(), 1e-12)
-        # The size of sigma that falls suggest, or else the smallest increments.
-        falls, small = increment[increment < 0], np.quantile(np.abs(increment[increment != 0]), 0.1)
-        hint = (
-            np.sqrt(np.mean(falls**2)) if len(falls) else min(np.sqrt(self._variance * self._span), small) / 3
-        )
-        self.sigma_unit = self.level_unit * max(hint / 2, 1e-8)
+        self._longest = np.bincount(histories.unit).max()
+        self._layouts: dict[tuple[str, bool], Any] = {}
+        self._peaks: dict[tuple[Any, ...], Peak] = {}
+        self._clock_steps: dict[Lanes, tuple[Any, np.ndarray]] = {}
+        self._repeats, self._log_shots = np.sum(histories.shots - 1), np.sum(np.log(histories.shots))
 
-    def first_guess(self, exponent: float | None, sigma: float | None) -> np.ndarray:
-        """A point with the given numbers, and the others from the moments of the increments."""
-        point = np.array([0, -np.log(self._variance), np.log(exponent or 1), np.arcsinh(2)])
-        return point if sigma is None else self.with_sigma(point, sigma)
+    def is_closed(self, model: Model, point: np.ndarray) -> bool:
+        """Whether the likelihood of the ordinary readings needs no lattice."""
+        is_exact = not (model.sigma or point[SIGMA] or self.histories.rounding)
+        return model.kind is None or model.kind.gaussian or is_exact
 
-    def sigma(self, point: np.ndarray) -> float:
-        return float(self.sigma_unit * abs(np.sinh(point[SIGMA])))
+    def peak(
+        self,
+        model: Model,
+        start: np.ndarray,
+        free: list[int],
+        *,
+        rough: bool = False,
+        like: Peak | None = None,
+    ) -> Peak:
+        """The peak over the `free` coordinates, at sizes that are shown to be enough unless it is `rough`."""
+        key = model, start.tobytes(), *free, rough
+        if key not in self._peaks:
+            self._peaks[key] = self._climb(model, start, free, rough, like)
+        return self._peaks[key]
 
-    def with_sigma(self, point: np.ndarray, sigma: float) -> np.ndarray:
-        return np.r_[point[:SIGMA], np.arcsinh(sigma / self.sigma_unit)]
+    def _climb(
+        self, model: Model, start: np.ndarray, free: list[int], rough: bool, like: Peak | None
+    ) -> Peak:
+        sizes, paces = self._first_sizes(model, start), Paces(len(self.histories.names))
+        bounds = {at: ends for at, ends in self.coordinates.bounds.items() if at in free}
 
-    def process(self, kind: type[Process], point: np.ndarray) -> Process:
-        """The process at a point, in the user's units."""
-        pace, steadiness, exponent = np.exp(point[:SIGMA])
-        mean = self.level_unit * pace / self.age_unit**exponent
-        variance = mean * self.level_unit / steadiness
-        try:
-            return kind.from_moments(float(mean), float(variance), float(exponent))
-        except InputError as error:  # a parameter came out as 0 or infinite
-            raise OverflowError from error
+        def value(point: np.ndarray) -> float:
+            excess = sum(max(low - point[at], 0, point[at] - high) ** 2 for at, (low, high) in bounds.items())
+            return self._value(model, sizes, paces, point) - excess / _SOFTNESS**2 / 2
 
-    def value(self, kind: type[Process] | None, points: int, point: np.ndarray, band: float = 1.0) -> float:
-        """The log likelihood. With no `kind` the wear is Gaussian, and with no `points` there is no noise."""
-        numbers = np.array([*np.exp(point[:SIGMA]), self._scatter(point), band])
-        if points:
-            numbers[SIGMA] = max(numbers[SIGMA], 1e-10)
-        return float(_log_likelihood(kind, points, numbers, self.steps)) - self.count * np.log(
-            self.level_unit
-        )
+        def adapt(point: np.ndarray) -> None:
+            of_units = partial(self._of_units, model, sizes, point)
+            paces.adapt(of_units, self._medians(point), self.coordinates.spread(point))
 
-    def peak(self, kind: type[Process] | None, start: np.ndarray, free: list[int]) -> Peak:
-        """The peak, on a lattice that is shown there to be fine enough."""
-        if kind is None or kind.gaussian:
-            return climb(partial(self.value, None, 0), start, free)
-        if SIGMA not in free and self._scatter(start) == 0:
-            return climb(partial(self.value, kind, 0), start, free)
-        steadiness, clock = np.exp(start[STEADINESS]), np.exp(start[PACE]) * self._span
-        least = points_needed(steadiness, clock, self._scatter(start), self._longest)
-        least = min(max(least, 128 if self.count < _FEW_READINGS else 0), _LATTICES[-1])
-        for points in (points for points in _LATTICES if points >= least):
-            peak = climb(partial(self.value, kind, points), start, free)
-            # Dropping a quarter of the frequencies overstates the error, by a hundred times or more.
-            if abs(self.value(kind, points, peak.point, 0.75) - peak.value) < 1e-2 + 1e-5 * self.count:
+        while True:
+            peak = climb(value, start, free, rough=rough, like=like, adapt=adapt if sizes.nodes else None)
+            if rough or (finer := self._enough(model, sizes, paces, peak)) == sizes:
                 return peak
-        raise LimitError(
-            "too many readings in a row see the same level through the noise for the filter to be accurate; "
-            "keep every tenth reading, say, or fit Wiener wear"
+            sizes, start = finer, peak.point if finer.points == sizes.points else start
+
+    def height(self, model: Model, point: np.ndarray) -> float:
+        """The log likelihood at a point, with no check of its accuracy."""
+        sizes, paces = self._first_sizes(model, point), Paces(len(self.histories.names))
+        if sizes.nodes:
+            of_units = partial(self._of_units, model, sizes, point)
+            paces.adapt(of_units, self._medians(point), self.coordinates.spread(point))
+        return self._value(model, sizes, paces, point)
+
+    def _first_sizes(self, model: Model, point: np.ndarray) -> _Sizes:
+        points = 0
+        if not self.is_closed(model, point):
+            steadiness, clock = np.exp(point[STEADINESS]), np.exp(point[PACE]) * self.coordinates.usual_span
+            least = points_needed(steadiness, clock, self.coordinates.scatter(point), self._longest)
+            least = max(least * self.histories.shots.max() ** 0.5, 128 if self.count < _FEW_READINGS else 0)
+            points = next((each for each in _LATTICES if each >= least), _LATTICES[-1])
+        has_cells = model.kind is not None and (
+            len(self.histories.limits.age) or (model.nominal and not model.kind.gaussian)
+        )
+        reach = self._reach(model, point, 7) if has_cells else (0.0, 0.0)
+        nodes = _NODES[self.count < _MANY_FOR_NODES] if points or has_cells else _BATCH
+        return _Sizes(
+            points, nodes if model.spread or point[SPREAD] else 0, _CELLS[0] if has_cells else 0, reach
         )
 
-    def _scatter(self, point: np.ndarray) -> float:
-        """The deviation of a reading's error, in level units. Rounding adds Sheppard's step² / 12."""
-        return float(np.hypot(self.sigma(point), self.histories.rounding / 12**0.5) / self.level_unit)
+    def _reach(self, model: Model, point: np.ndarray, deviations: float) -> tuple[float, float]:
+        """The least wear of a new unit, and how far the wear may lie from a reading."""
+        assert model.kind is not None
+        (offset, deviation), steadiness = self.coordinates.start(model, point), np.exp(point[STEADINESS])
+        fall = min(model.kind.fall(steadiness, 2 * deviations), deviations / 2 * steadiness**-0.5)
+        return offset - deviations * deviation, deviations * self.coordinates.scatter(point) + fall
+
+    def _enough(self, model: Model, sizes: _Sizes, paces: Paces, peak: Peak) -> _Sizes:
+        """These sizes, if the value at the peak does not depend on them, or else the next to try."""
+        if not (sizes.points or sizes.nodes or sizes.cells):
+            return sizes
+        if sizes.cells:
+            lowest, margin = self._reach(model, peak.point, 4.5)
+            if lowest - margin < sizes.reach[0] - sizes.reach[1] or margin > sizes.reach[1]:
+                wider = self._reach(model, peak.point, 7)
+                return sizes._replace(reach=(min(wider[0], sizes.reach[0]), max(wider[1], sizes.reach[1])))
+        value, slack = self._value(model, sizes, paces, peak.point), 1e-2 + 1e-5 * self.count
+        is_slow = sizes.points or sizes.cells
+        # Dropping a quarter of the frequencies overstates the lattice's error, by a hundred times or more.
+        checks = {
+            "points": (_LATTICES, sizes._replace(band=0.75), slack),
+            "cells": (_CELLS, sizes._replace(spare=_COARSE_SPARE), 0.1 + 1e-3 * len(self._free)),
+            "nodes": (_NODES, sizes._replace(nodes=2 * sizes.nodes - 1), slack * (5 if is_slow else 1)),
+        }
+        for name, (ladder, other, tolerance) in checks.items():
+            if (size := getattr(sizes, name)) and not abs(
+                self._value(model, other, paces, peak.point) - value
+            ) < tolerance:
+                if size == ladder[-1]:
+                    raise LimitError(_TOO_COARSE[name])
+                return sizes._replace(**{name: ladder[ladder.index(size) + 1]})
+        return sizes
+
+    def _medians(self, point: np.ndarray) -> np.ndarray:
+        """The median log pace under each unit's conditions."""
+        return point[PACE] + self.coordinates.design.matrix @ point[EFFECTS:]
+
+    def _value(self, model: Model, sizes: _Sizes, paces: Paces, point: np.ndarray) -> float:
+        of_units, medians = partial(self._of_units, model, sizes, point), self._medians(point)
+        if sizes.nodes:
+            value = paces.marginal(of_units, medians, self.coordinates.spread(point), sizes.nodes)
+        else:
+            value = float(of_units(medians[None]).sum())
+        value -= self.count * np.log(self.coordinates.level_unit)
+        if self._repeats:  # the shots about their means, which the filters do not see
+            variance = (self.coordinates.scatter(point) * self.coordinates.level_unit) ** 2
+            value -= (self._repeats * np.log(2 * np.pi * variance) + self._log_shots) / 2
+            value -= self.histories.shot_squares / np.float64(variance) / 2
+        return value
+
+    def _of_units(self, model: Model, sizes: _Sizes, point: np.ndarray, log_paces: np.ndarray) -> np.ndarray:
+        """Each unit's log likelihood at each of its log paces. Both have the axes (node, unit)."""
+        coordinates, paces, units = self.coordinates, np.exp(log_paces), log_paces.shape[1]
+        kind = None if model.kind is None or model.kind.gaussian else model.kind
+        sigma, start = (
+            max(coordinates.scatter(point), 1e-10 * bool(sizes.points)),
+            coordinates.start(model, point),
+        )
+        # With cells, the readings' own likelihood leaves out the limits, and what a nominal start tells.
+        lanes = self._layout("readings", model.nominal) if sizes.cells else self._layout("rows", False)
+        numbers = np.array([np.exp(point[STEADINESS]), sigma, *start, sizes.band])
+        clocks = paces[:, lanes.unit] * self._clock(model, point, lanes)
+        size = 1 if sizes.points or len(clocks) == 1 else _BATCH
+        batches = np.resize(clocks, (-(-len(clocks) // size), size, *clocks.shape[1:]))
+        terms = np.concatenate(
+            [_of_readings(kind, sizes.points, numbers, each, lanes.steps) for each in batches]
+        )
+        total = lanes.by_unit(terms[: len(clocks)], units)
+        if sizes.cells:
+            lanes, stretches = self._layout("stretches", model.nominal)
+            numbers = np.r_[numbers[:4], sizes.reach, sizes.spare]
+            clocks = paces[:, lanes.unit] * self._clock(model, point, lanes)
+            chances = [
+                _of_limits(model.kind, sizes.cells, numbers, each, lanes.steps, stretches) for each in clocks
+            ]
+            total += lanes.by_unit(np.array(chances), units)
+        return total
+
+    def _layout(self, which: str, nominal: bool) -> Any:
+        """The lanes of all "rows", of the ordinary "readings", or of the "stretches" with their tables."""
+        if (which, nominal) not in self._layouts:
+            kept = (self._rows.side == 0) | (which != "readings")
+            rows, free, shots = self._rows.only(kept), self._free[kept], self._shots[kept]
+            self._layouts[which, nominal] = (
+                stretches_of(rows, free, shots, nominal=nominal)
+                if which == "stretches"
+                else Lanes(rows, rows.first, rows.first if nominal else free, shots)
+            )
+        return self._layouts[which, nominal]
+
+    def _clock(self, model: Model, point: np.ndarray, lanes: Lanes) -> np.ndarray:
+        """The length of each step on the clock. The last is kept, since most differences leave it alone."""
+        key = model.clock, point[EXPONENT], *point[GROWTH:EFFECTS]
+        if self._clock_steps.get(lanes, [None])[0] != key:
+            clock = self.coordinates.standard_clock(model, point)
+            steps = clock.step(lanes.before, lanes.age - lanes.before)
+            self._clock_steps[lanes] = key, np.where(lanes.before == 0, clock.at(lanes.age), steps)
+        return self._clock_steps[lanes][1]

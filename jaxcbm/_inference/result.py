@@ -30,8 +30,8 @@ class Fit(Displayed):
         direction: "rising" or "falling".
         covariance: That of the estimates.
         histories: The readings that were used, by unit and age.
-        names: The dotted names of the estimates, in the order of `covariance`. A sigma that is estimated as 0
-            is not among them.
+        names: The dotted names of the estimates, in the order of `covariance`. A sigma or a spread that is
+            estimated as 0 is not among them, nor is a number that is held.
         aic: Akaike's criterion. Among fits to the same readings, the lowest is best.
         sigma_below: Set only if the readings cannot tell sigma from 0: the upper end of its 95 % interval.
         notes: What was assumed or skipped, and what the readings cannot tell, in sentences.
@@ -84,7 +84,7 @@ class Fit(Displayed):
             sigma: The error of the cheap inspection, if it is not the readings' own.
 
         Returns:
-            A study that carries the estimates' covariance.
+            A study that carries the estimates' covariance, the covariates and the evidence.
 
         Raises:
             InputError: If `d_cm` does not lie ahead of `start`, or sigma is neither given nor determined.
@@ -101,6 +101,12 @@ class Fit(Displayed):
         if sigma is None and self.sigma_below is not None:
             raise InputError("the readings cannot tell sigma; give that of the cheap inspection")
         noise = self.noise if sigma is None else GaussianNoise(sigma)
-        problem = Problem(self.process, wear_at_failure(d_cm, self.start, self.direction), noise, costs)
-        covariance = self.covariance_for_study(own_sigma=sigma is None)
-        return Study(problem, start=self.start, direction=self.direction, fit=covariance)
+        wear = wear_at_failure(d_cm, self.start, self.direction)
+        return Study(
+            Problem(self.process, wear, noise, costs, spread=self.spread or None, clock=self.clock),
+            start=self.start,
+            direction=self.direction,
+            fit=self.covariance_for_study(own_sigma=sigma is None),
+            covariates=self.covariates,
+            evidence=self.evidence,
+        )

@@ -18,6 +18,10 @@ _INSTALLED = (
     r"|date.in.service|(date|year).(laid|of.construction)|(build|construction|in.service).(date|year)\b"
 )
 _MEASURE = re.compile(r"(?i)((value|reading).)?(units?|uom|unit.of.measure(ment)?)|einheit")
+# Counts of use, which stand for the age where nothing else does.
+_USES = re.compile(
+    r"(?i)(cut|pass|hole|stroke|revolution|landing|operation)(e?s)?([ _](no\.?|number|count))?"
+)
 _WORDS = {
     "unit": "unit id specimen serial asset item sample device machine component equipment tag subject path",
     # Where on an asset a reading is taken. Such a column names the unit alone, or together with others.
@@ -102,7 +106,8 @@ def find_columns(
     def candidates(role: str) -> list[int]:
         return given.get(role, [at for at in with_role(table, role) if at not in (*named, *aside)])
 
-    time_at = _only(table, "time", candidates("time"))
+    uses = [at for at, name in enumerate(table.names) if _USES.fullmatch(name) and at not in (*named, *aside)]
+    time_at = _only(table, "time", candidates("time") or uses)
     taken = {time_at, *named, *aside, *with_role(table, "installed")}
     others = [at for at in range(len(table.names)) if at not in taken and has_figure(table.column(at))]
     series = [at for at in others if not is_summary(table.names[at])] or others

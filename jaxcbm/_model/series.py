@@ -16,6 +16,15 @@ def are_years(time: np.ndarray | float) -> bool:
     return bool(np.all((_YEARS[0] <= time) & (time <= _YEARS[1])))
 
 
+def step_scatter(span: np.ndarray, increment: np.ndarray) -> float:
+    """The robust standard deviation of a usual step's increment. Some `span` must be above 0."""
+    timed = span > 0
+    pace, usual_span = np.median(increment[timed] / span[timed]), np.median(span[timed])
+    return float(
+        1.48 * np.median(np.abs(increment - pace * span) / np.sqrt(np.maximum(span / usual_span, 1)))
+    )
+
+
 def jumps_back(
     span: np.ndarray, increment: np.ndarray, wear: np.ndarray, whole: float, noise: float
 ) -> np.ndarray:
@@ -29,8 +38,7 @@ def jumps_back(
     if not np.any(timed := span > 0):
         return np.zeros(len(span), bool)
     pace, usual_span = np.median(increment[timed] / span[timed]), np.median(span[timed])
-    scatter = np.abs(increment - pace * span) / np.sqrt(np.maximum(span / usual_span, 1))
-    usual = max(1.48 * np.median(scatter), noise)
+    usual = max(step_scatter(span, increment), noise)
     shortfall = pace * np.minimum(span, usual_span) - increment
     return (-increment > np.maximum((wear - increment) / 2, max(whole / 5, 0))) & (
         shortfall > _JUMP_DEVIATIONS * usual

@@ -12,7 +12,8 @@ from scipy import special, stats
 import jaxcbm as cbm
 from jaxcbm._inference.filtering import filtered
 from jaxcbm._inference.likelihood import kalman
-from jaxcbm._inference.steps import lay_out
+from jaxcbm._inference.steps import Lanes
+from jaxcbm._inference.visits import Rows
 
 CLOCK = np.array([0.7, 2.0, 2.6])
 INCREMENTS = {
@@ -23,19 +24,25 @@ INCREMENTS = {
 }
 
 
-def steps_of(clock, values, free=False):
-    first = np.arange(len(clock)) == 0
-    return lay_out(np.r_[0, clock[:-1]], clock, np.diff(values, prepend=0.0), first, first & free)
+def lanes_of(unit, age, values, free=False, shots=1):
+    zero = np.zeros(len(age))
+    rows = Rows(np.asarray(unit), np.asarray(age), np.asarray(values, float), zero, zero > 0, zero)
+    return Lanes(rows, rows.first, rows.first & free, zero + shots)
+
+
+def steps_of(clock, values, free=False, shots=1):
+    lanes = lanes_of(np.zeros(len(clock), int), clock, values, free, shots)
+    return lanes.age - lanes.before, lanes.steps
 
 
 @partial(jax.jit, static_argnums=0)
 def by_filter(kind, steadiness, sigma, steps):
-    return filtered(kind, steadiness, steps.clock(1.0), sigma, steps, 128)
+    return filtered(kind, steadiness, steps[0], sigma, steps[1], 128).sum()
 
 
 @jax.jit
 def by_kalman(steadiness, sigma, steps):
-    return kalman(steadiness, steps.clock(1.0), sigma, steps)
+    return kalman(steadiness, steps[0], sigma, steps[1]).sum()
 
 
 def by_integration(kind, steadiness, sigma, values):
@@ -84,11 +91,12 @@ def test_filter_tends_to_the_likelihood_without_noise(kind):
 def test_on_gaussian_wear_the_filter_is_kalmans_and_both_are_the_joint_normal(steady, noisy, seed, free):
     random, steadiness = np.random.default_rng(seed), 10.0**steady
     sigma, clock = 10.0**noisy / steadiness**0.5, random.uniform(0.1, 2, 8).cumsum()
-    covariance = np.minimum.outer(clock, clock) / steadiness + sigma**2 * np.eye(8)
+    shots = random.integers(1, 4, 8)
+    covariance = np.minimum.outer(clock, clock) / steadiness + np.diag(sigma**2 / shots)
     values = random.multivariate_normal(clock, covariance)
     seen = np.diff(np.eye(8), axis=0) if free else np.eye(8)
     joint = stats.multivariate_normal(seen @ clock, seen @ covariance @ seen.T).logpdf(seen @ values)
-    steps = steps_of(clock, values, free)
+    steps = steps_of(clock, values, free, shots)
     assert by_kalman(steadiness, sigma, steps) == pytest.approx(joint, abs=1e-8)
     assert by_filter(cbm.WienerProcess, steadiness, sigma, steps) == pytest.approx(joint, abs=1e-6)
 
@@ -97,8 +105,10 @@ def test_on_gaussian_wear_the_filter_is_kalmans_and_both_are_the_joint_normal(st
 def test_lanes_keep_every_unit_whole_and_waste_little(lengths):
     first = np.concatenate([np.arange(length) == 0 for length in lengths])
     index = np.arange(1.0, len(first) + 1)
-    steps = lay_out(index, index, index, first, np.zeros_like(first))
-    age, begins, free = (np.asarray(part).T.ravel() for part in (steps.age, steps.first, steps.free))
+    lanes = lanes_of(np.cumsum(first), index, index)
+    age, begins, free = (
+        np.asarray(part).T.ravel() for part in (lanes.age, lanes.steps.first, lanes.steps.free)
+    )
     assert sorted(age[~free]) == list(index)
     assert np.array_equal(begins[~free], first[age[~free].astype(int) - 1])
     assert np.all(np.diff(age, prepend=0)[~begins] == 1)

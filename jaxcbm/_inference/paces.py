@@ -1,0 +1,58 @@
+"""The mean of each unit's likelihood over its unknown pace, by adaptive Gauss–Hermite quadrature."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import hermite_e
+
+# From log paces with the axes (node, unit) to the log likelihoods at them.
+LogLikelihood = Callable[[np.ndarray], np.ndarray]
+
+# The nodes are in place once Newton's method moves them by less than this share of a standard deviation.
+_SETTLED, _MOST_STEPS = 0.3, 12
+_LEAST_SPAN, _LONGEST_STEP = 0.01, 1.0
+
+
+@functools.cache
+def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes, and the logarithms of weights for a function that is not divided by the normal density."""
+    nodes, weights = hermite_e.hermegauss(count)
+    return nodes[:, None], (np.log(weights / weights.sum()) + nodes**2 / 2)[:, None]
+
+
+class Paces:
+    """A parabola for each unit's log likelihood in its log pace. With the prior, it places the nodes."""
+
+    def __init__(self, units: int) -> None:
+        self._slope_at_zero, self._curvature = np.zeros(units), np.zeros(units)
+
+    def _posterior(self, median: np.ndarray, spread: float) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the deviation of (log pace - median) / spread under the parabola."""
+        variance = 1 / (1 + self._curvature * spread**2)
+        return variance * spread * (self._slope_at_zero - self._curvature * median), np.sqrt(variance)
+
+    def adapt(self, log_likelihood: LogLikelihood, median: np.ndarray, spread: float) -> None:
+        """Fit the parabolas where the posteriors lie."""
+        mean, deviation = self._posterior(median, spread)
+        centre = median + spread * mean
+        for _ in range(_MOST_STEPS):
+            span = np.maximum(spread * deviation, _LEAST_SPAN)
+            below, middle, above = log_likelihood(centre + np.outer([-1, 0, 1], span))
+            curvature = np.maximum((2 * middle - below - above) / span**2, 0)
+            slope = (above - below) / (2 * span) + curvature * centre
+            self._curvature, self._slope_at_zero = np.where(np.isfinite(slope), [curvature, slope], 0)
+            mean, deviation = self._posterior(median, spread)
+            move = median + spread * mean - centre
+            if np.all(np.abs(move) <= _SETTLED * spread * deviation):
+                return
+            centre = centre + np.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
+
+    def marginal(self, log_likelihood: LogLikelihood, median: np.ndarray, spread: float, count: int) -> float:
+        """The log likelihood of all units, if each log pace is normal about its `median`."""
+        (nodes, log_weights), (mean, deviation) = _rule(count), self._posterior(median, spread)
+        normal = mean + deviation * nodes
+        terms = log_likelihood(median + spread * normal) - normal**2 / 2 + log_weights
+        # At a pace that is far too fast or slow, a filter may lose all its digits.
+        terms = np.where(np.isnan(terms), -np.inf, terms)
+        return float(np.sum(np.logaddexp.reduce(terms) + np.log(deviation)))
