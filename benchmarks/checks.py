@@ -11,7 +11,6 @@ from collections.abc import Callable
 import numpy as np
 
 import jaxcbm as cbm
-from jaxcbm._inference.checks import evidence_of
 
 # The words by which each check's sentence is known.
 CHECKS = {"age": "at every age", "spread": "differ more", "stray": "stray", "starts": "starts them all"}
@@ -27,6 +26,9 @@ class Design:
         starts: Draws so many units' starting levels. They are then read at age 0.
         stray: What is added to one reading.
         stop: A unit's record ends at its first reading past this level.
+        fails: Whether that reading is only a failure.
+        limit: Readings below it are censored.
+        effect: That of a load on the log pace. The units have three loads.
     """
 
     process: str = "gamma"
@@ -40,12 +42,16 @@ class Design:
     starts: Callable[[np.random.Generator, int], np.ndarray] | None = None
     stray: float = 0.0
     stop: float = np.inf
+    fails: bool = False
+    limit: float = -np.inf
+    effect: float = 0.0
     options: dict[str, object] = dataclasses.field(default_factory=dict)
 
     def records(self, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         random = np.random.default_rng(seed)
         age = random.uniform(0.7, 1.3, (self.units, self.readings)).cumsum(axis=1)
         step = np.diff(self.clock(age), prepend=0) * random.lognormal(0, self.spread, (self.units, 1))
+        step *= np.exp(self.effect * (np.arange(self.units)[:, None] % 3 - 1))
         level = {
             "gamma": lambda: random.gamma(step / self.variance, self.variance),
             "inverse_gaussian": lambda: random.wald(step, step**2 / self.variance),
@@ -63,8 +69,16 @@ class Design:
 
     def warnings(self, seed: int) -> set[str]:
         """The checks that fault the fit to one record."""
+        age, level, unit = self.records(seed)
         options = {"process": self.process, "sigma": None if self.sigma else 0.0, **self.options}
-        doubts = " ".join(evidence_of([cbm.fit(*self.records(seed), **options)], None).doubts)
+        options |= {
+            "censored": -1 * (level < self.limit),
+            "covariates": {"load": unit % 3} if self.effect else None,
+        }
+        if self.fails:
+            options |= {"failed": level > self.stop, "d_cm": self.stop}
+            level = np.where(level > self.stop, np.nan, level)
+        doubts = " ".join(cbm.fit(age, np.maximum(level, self.limit), unit, **options).evidence.doubts)
         return {name for name, words in CHECKS.items() if words in doubts}
 
 
@@ -80,6 +94,12 @@ SOUND = {
     "coarse rounding": Design(rounding=0.5),
     "units with their own starts": Design("wiener", sigma=0.2, starts=lambda r, n: r.normal(5, 0.5, n)),
     "records that end at a threshold": Design(stop=6),
+    "units that fail between readings": Design(units=30, stop=6, fails=True),
+    "readings below a limit": Design(units=30, limit=2),
+    "a spread": Design(spread=0.4, options={"spread": None}),
+    "a spread, and records that end": Design(units=40, spread=0.4, stop=6, options={"spread": None}),
+    "an exponential clock": Design(clock=lambda age: np.expm1(age / 5) * 5, options={"clock": "exponential"}),
+    "a covariate": Design(effect=0.7),
 }
 FAULTY = {
     "age": Design(variance=0.1, clock=lambda age: age + 1.5 * (1 - np.exp(-age)) + (age / 9) ** 6),

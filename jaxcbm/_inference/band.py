@@ -56,13 +56,15 @@ def band_of(model: WearModel, readings: UnitReadings) -> Band:
 def passage(model: WearModel, readings: UnitReadings, level: float) -> Passage:
     """Kaplan and Meier's estimate from the readings, and from replicates that are read at the same ages.
 
-    Whatever noise or sparse readings do to the estimate, they then do to both.
+    A unit passes at its first reading past the level. What noise and long gaps do to that, they do to both.
     """
     sample = Sample.at_ages(model, readings.sigma, readings.ages)
     levels = np.c_[np.concatenate(readings.levels), _levels(sample, readings, _REPLICATES)]
-    wear, limit = readings.sign * (levels - readings.start), readings.sign * (level - readings.start)
-    age = np.linspace(0, sample.age.max(), _PASSAGE_AGES + 1)
-    shares = _kaplan_meier(*_first_passage(sample, wear, limit * (1 - 1e-9)), age)
+    is_past = (levels - readings.start) / (level - readings.start) >= 1 - 1e-9
+    first = np.minimum.reduceat(np.where(is_past, sample.age[:, None], np.inf), sample.starts)
+    last = np.maximum.reduceat(sample.age, sample.starts)[:, None]
+    age = np.unique(np.quantile(np.r_[0, sample.age], np.linspace(0, 1, _PASSAGE_AGES), method="nearest"))
+    shares = _kaplan_meier(np.minimum(first, last), np.isfinite(first), age)
     low, high = np.quantile(shares[:, 1:], [0.05, 0.95], axis=1)
     return Passage(level, age, shares[:, 0], shares[:, 1:].mean(axis=1), low, high)
 
@@ -73,18 +75,6 @@ def _levels(sample: Sample, readings: UnitReadings, count: int) -> np.ndarray:
         readings.start, readings.start_sigma, (len(sample.starts), count)
     )
     return starts[sample.member] + readings.sign * sample.replicates(count)
-
-
-def _first_passage(sample: Sample, wear: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
-    """The age at which lines between a unit's readings pass the limit, or else its last; and which."""
-    age, first = sample.age[:, None], sample.first[:, None]
-    age_before, before = (np.where(first, 0, np.roll(part, 1, axis=0)) for part in (age, wear))
-    crosses = (wear >= limit) & (before < limit)
-    share = (limit - before) / np.where(crosses, wear - before, 1)
-    at = np.minimum.reduceat(
-        np.where(crosses, age_before + share * (age - age_before), np.inf), sample.starts
-    )
-    return np.minimum(at, np.maximum.reduceat(age, sample.starts)), np.isfinite(at)
 
 
 def _kaplan_meier(time: np.ndarray, passed: np.ndarray, age: np.ndarray) -> np.ndarray:

@@ -36,4 +36,4 @@ def test_units_that_were_followed_briefly_do_not_lower_the_share():
     wanted = stats.gamma.sf(18, 0.542 * found.age + 1e-9, scale=1 / 1.147)
     assert found.mean == pytest.approx(wanted, abs=0.015)
     assert found.seen == pytest.approx(wanted, abs=0.08)
-    assert found.low[150] < wanted[150] - 0.03 < wanted[150] + 0.03 < found.high[150]
+    assert found.low[18] < wanted[18] - 0.03 < wanted[18] + 0.03 < found.high[18]

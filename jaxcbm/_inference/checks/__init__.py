@@ -45,9 +45,11 @@ def readings_of(fit: Fit, sample: Sample) -> UnitReadings:
         ages=tuple(np.split(ages, kept.starts[1:])),
         levels=tuple(np.split(_level(fit, kept.wear), kept.starts[1:])),
         start=fit.start,
-        furthest=float(f"{_level(fit, sample.wear.max()):.14g}"),  # without the rounding error of the wear
-        sigma=sample.error,
-        start_sigma=float(between_starts**0.5),
+        furthest=float(
+            f"{_level(fit, sample.wear[sample.side >= 0].max()):.14g}"
+        ),  # without the rounding error of the wear
+        sigma=float(np.mean(sample.error)),
+        start_sigma=fit.start_deviation or float(between_starts**0.5),
         units=len(sample.starts),
     )
 
@@ -83,10 +85,10 @@ def _about(fit: Fit, wear: float, difference: float) -> str:
 
 
 def _stray(fit: Fit, sample: Sample, stray: Stray) -> str:
-    histories, source, wear = fit.histories, sample.source[stray.at], sample.wear[stray.at]
-    name = histories.names[histories.unit[np.argmax(histories.source == source)]]
+    place, name = fit.histories.place(sample.source[stray.at]), fit.histories.names[sample.unit[stray.at]]
+    wear = sample.wear[stray.at]
     return (
-        f"A stray reading, at {histories.place(source)}: unit {name!r} reads {_level(fit, wear):.10g}, where "
+        f"A stray reading, at {place}: unit {name!r} reads {_level(fit, wear):.10g}, where "
         f"its other readings suggest about {_about(fit, stray.expected, wear - stray.expected)}. It distorts "
         "the whole fit; if it is wrong, mend or remove it, and fit again."
     )

@@ -22,13 +22,13 @@ class Residuals:
         starts = np.flatnonzero(position % _BLOCK == 0)
         lengths, free = np.diff(starts, append=len(sample)), (sample.free | (position > 0))[starts]
         self.count, self._mean = len(sample) - np.count_nonzero(free), sample.mean[:, None]
-        self._blocks = []
+        self._blocks, clock = [], sample.shown
         for length in np.unique(lengths):
             index = starts[lengths == length, None] + np.arange(length)
-            is_free, shown = free[lengths == length, None, None], sample.shown[index]
-            covariance = sample.covariance(shown[:, :, None], shown[:, None]) + sample.error**2 * np.eye(
-                length
-            )
+            is_free, shown = free[lengths == length, None, None], clock[index]
+            covariance = sample.covariance(shown[:, :, None], shown[:, None]) + sample.error[
+                index, None
+            ] ** 2 * np.eye(length)
             largest = covariance[:, -1:, -1:] + (covariance[:, -1:, -1:] == 0)
             covariance += largest * (_DIFFUSE * is_free + _JITTER * np.eye(length))
             self._blocks.append((index, is_free, np.linalg.inv(np.linalg.cholesky(covariance))))

@@ -12,7 +12,7 @@ from jaxcbm._model.evidence import WearModel
 from jaxcbm._model.process import Process
 from jaxcbm._processes import GammaProcess, InverseGaussianProcess, WienerProcess
 
-_PER_READING = ("unit", "age", "wear", "pace", "free", "source")
+_PER_READING = ("unit", "age", "wear", "pace", "free", "shots", "side", "source")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Sample:
     Attributes:
         pace: The factor by which the unit's conditions speed up its clock.
         free: Whether the unit has a starting level of its own.
+        side: 1 if the reading is known only to lie past `wear`, as at a failure; -1 if short of it; else 0.
     """
 
     model: WearModel
@@ -32,30 +33,33 @@ class Sample:
     wear: np.ndarray
     pace: np.ndarray
     free: np.ndarray
+    shots: np.ndarray
+    side: np.ndarray
     source: np.ndarray
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
-        histories = fit.histories
-        unit = np.cumsum(histories.first) - 1
+        rows, free, shots = fit.histories.all_rows()
         return cls(
             WearModel.of(fit),
             float(fit.noise.sigma),
-            histories.rounding,
-            unit,
-            histories.age,
-            histories.wear,
-            np.ones(len(unit)),
-            histories.free[histories.first][unit],
-            histories.source,
+            fit.histories.rounding,
+            rows.unit,
+            rows.age,
+            rows.level,
+            np.ones(len(free)) if fit.unit_pace is None else fit.unit_pace[rows.unit],
+            np.isin(rows.unit, rows.unit[free]),
+            shots,
+            rows.side,
+            rows.source,
         )
 
     @classmethod
     def at_ages(cls, model: WearModel, sigma: float, ages: Sequence[np.ndarray]) -> Self:
         """Units to draw `replicates` of, each with its own ages."""
         unit = np.repeat(np.arange(len(ages)), list(map(len, ages)))
-        zero = np.zeros(len(unit))
-        return cls(model, sigma, 0.0, unit, np.concatenate(ages), zero, zero + 1, zero > 0, zero)
+        zero, one = np.zeros(len(unit)), np.ones(len(unit))
+        return cls(model, sigma, 0.0, unit, np.concatenate(ages), zero, one, zero > 0, one, zero, zero)
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -89,9 +93,9 @@ class Sample:
         return self.model.process.moments()[0] * self.model.mean_pace * self.shown
 
     @property
-    def error(self) -> float:
-        """The standard deviation of a reading's error, with its rounding."""
-        return float(np.hypot(self.sigma, self.rounding / 12**0.5))
+    def error(self) -> np.ndarray:
+        """The standard deviation of each reading's error, with its rounding."""
+        return np.hypot(self.sigma, self.rounding / 12**0.5) / np.sqrt(self.shots)
 
     def covariance(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """That of a unit's wear at two values of `shown`, by the law of total covariance over its pace."""
@@ -117,8 +121,9 @@ class Sample:
         total = np.cumsum(increments, axis=0)
         wear = total - (total - increments)[self.starts][member]
         if self.sigma:
-            wear += random.normal(0, self.sigma, wear.shape)
-        return self.rounding * np.round(wear / self.rounding) if self.rounding else wear
+            wear += random.normal(0, self.sigma, wear.shape) / np.sqrt(self.shots[:, None])
+        grain = self.rounding / self.shots[:, None]
+        return grain * np.round(wear / grain) if self.rounding else wear
 
 
 def _increments(process: Process, step: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -14,7 +14,7 @@ _MOST_GROUPS = 4
 def own_starts(sample: Sample) -> tuple[np.ndarray, float]:
     """The sorted starts of the units that have their own, as wear, and the largest standard error of one."""
     firsts = sample[sample.first & sample.free]
-    variance = np.max(firsts.covariance(firsts.shown, firsts.shown), initial=0) + sample.error**2
+    variance = np.max(firsts.covariance(firsts.shown, firsts.shown) + firsts.error**2, initial=0)
     return np.sort(firsts.wear - firsts.mean), float(variance**0.5)
 
 

@@ -11,6 +11,7 @@ from jaxcbm._inference.checks.sample import Sample
 # The chance that a test of the ages, or of the spread, faults a true model with known parameters.
 _SIZE = 0.04
 _REPLICATES, _MOST_DRAWS = 400, 1_000_000
+_SWEEPS = 20
 _AGE_BINS, _LEAST_IN_A_BIN = 8, 5
 # A stray reading is at least this many deviations out, and further by the margin than 99 % of the worst
 # readings of replicates. The margin allows for a tail that is judged without its largest values.
@@ -32,7 +33,7 @@ def strays(sample: Sample) -> list[Stray]:
     Strays inflate the fitted variances, and hide each other. So the worst readings are set aside one by one,
     as in Rosner's test, and the replicates have the scatter of the rest.
     """
-    kept = np.arange(len(sample))
+    kept = np.flatnonzero(sample.side == 0)
     suspects: list[tuple[Stray, float, float]] = []
     while len(suspects) < _MOST_STRAYS and (residuals := Residuals(sample[kept])).count > _LEAST_OTHERS:
         wear = sample.wear[kept, None]
@@ -43,7 +44,9 @@ def strays(sample: Sample) -> list[Stray]:
         suspects.append((stray, sizes[at, 0], scales[at, 0]))
         kept = np.delete(kept, at)
     for count, (_, size, scale) in reversed(list(enumerate(suspects, 1))):
-        if size > _SUSPECT and size > _MARGIN * _worst_of_replicates(_rescaled(sample, scale)):
+        if size > _SUSPECT and size > _MARGIN * _worst_of_replicates(
+            _rescaled(sample[sample.side == 0], scale)
+        ):
             return [stray for stray, _, _ in suspects[:count]]
     return []
 
@@ -58,7 +61,11 @@ def _rescaled(sample: Sample, scale: float) -> Sample:
 
 def _worst_of_replicates(sample: Sample) -> float:
     drawn = sample.replicates(int(np.clip(_MOST_DRAWS // len(sample), 5, _REPLICATES)))
-    return float(np.quantile(Residuals(sample).studentised(drawn)[0].max(axis=0), 0.99))
+    residuals = Residuals(sample)
+    size, scale = residuals.studentised(drawn)
+    # A great jump tends to end a real record, so each reading also counts as if it were its unit's last.
+    size = np.maximum(size, np.abs(residuals.innovations(drawn)) / scale)
+    return float(np.quantile(size.max(axis=0), 0.99))
 
 
 class Bootstrap:
@@ -68,8 +75,9 @@ class Bootstrap:
     """
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.residuals = sample, Residuals(sample)
-        self.innovations = self.residuals.innovations(np.c_[sample.wear, sample.replicates(_REPLICATES)])
+        self.residuals, replicates = Residuals(sample), sample.replicates(_REPLICATES)
+        self.sample = _imputed(sample, self.residuals, replicates) if sample.side.any() else sample
+        self.innovations = self.residuals.innovations(np.c_[self.sample.wear, replicates])
 
     def misfit_by_age(self) -> np.ndarray | None:
         """If the innovations lean one way at some ages, a mask of the readings at the age that fits worst."""
@@ -91,11 +99,30 @@ class Bootstrap:
         score, information = (
             np.add.reduceat(slope * part, sample.starts) for part in (self.innovations, slope)
         )
-        told = information[:, 0] > 0
-        if np.count_nonzero(told) < 2:
+        if np.count_nonzero(information) < 2:
             return None
-        variance = np.mean(score[told] ** 2 / information[told], axis=0)
+        # Standardising each unit's score first would bias this, wherever fast units' records end sooner.
+        variance = np.sum(score**2, axis=0)
         return float(np.sqrt(variance[0] / variance[1:].mean())) if _is_extreme(variance) else None
+
+
+def _imputed(sample: Sample, residuals: Residuals, replicates: np.ndarray) -> Sample:
+    """The sample with a draw for each censored reading. Leaving those out would bias the rest.
+
+    It is Gibbs sampling: what the unit's other readings predict, plus a replicate's miss that fits the limit.
+    """
+    random, censored = np.random.default_rng(1), np.flatnonzero(sample.side)
+    distance, deviation = residuals.deleted(replicates)
+    misses, side, limit = (distance * deviation)[censored], sample.side[censored], sample.wear[censored]
+    wear = np.where(sample.side * (sample.mean - sample.wear) > 0, sample.mean, sample.wear)
+    for sweep in range(_SWEEPS):
+        predicted = wear - np.multiply(*residuals.deleted(wear[:, None]))[:, 0]
+        drawn = predicted[censored, None] + misses
+        fits = side[:, None] * (drawn - limit[:, None]) >= 0
+        chosen = drawn[np.arange(len(drawn)), np.argmax(fits * random.random(fits.shape), axis=1)]
+        turn = censored % 2 == sweep % 2  # neighbours take turns
+        wear[censored[turn]] = np.where(fits.any(axis=1), chosen, limit)[turn]
+    return dataclasses.replace(sample, wear=wear)
 
 
 def expected_wear(sample: Sample) -> np.ndarray:

@@ -40,11 +40,20 @@ def draw_passages(ax: Axes, passages: Sequence[Passage], units: Units) -> Axes:
     for each, colour in zip(passages, (style.BLUE, style.VERMILION), strict=False):
         label = f"Your units past {figure(each.level, 6)}"
         ax.step(each.age, 100 * each.seen, where="post", color=colour, linewidth=2, label=label)
-        ax.plot(
-            each.age, 100 * each.mean, "--", color=colour, linewidth=1.2, label="The model, and 90 % band"
+        ax.step(
+            each.age,
+            100 * each.mean,
+            "--",
+            where="post",
+            color=colour,
+            linewidth=1.2,
+            label="The model, and 90 % band",
         )
-        ax.fill_between(each.age, 100 * each.low, 100 * each.high, color=colour, alpha=0.15, linewidth=0)
+        ax.fill_between(
+            each.age, 100 * each.low, 100 * each.high, step="post", color=colour, alpha=0.15, linewidth=0
+        )
     ax.set_ylim(-2, 102)
+    ax.margins(x=0.03)
     return _labelled(ax, units, "Share of units (%)")
 
 
