@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import jax
 
-from benchmarks import engine, fitting, grids, operations, peers, startup, sweeping
+from benchmarks import advising, engine, fitting, grids, operations, peers, startup, sweeping
 from benchmarks.timing import Row
 
-PARTS = ("grids", "engine", "startup", "operations", "peers", "fit", "sweep")
+PARTS = ("grids", "engine", "startup", "operations", "peers", "fit", "advise", "sweep")
 
 
 def _show(rows: Iterable[Row]) -> None:
@@ -39,6 +39,7 @@ def main() -> None:
         "operations": operations.measure,
         "peers": peers.measure,
         "fit": fitting.measure,
+        "advise": advising.measure,
         "sweep": lambda: sweeping.measure(baseline, options.quick),
     }
     for part in options.parts or (("grids", "engine", "sweep") if options.quick else PARTS):

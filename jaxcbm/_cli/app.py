@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from jaxcbm._cli import interrupt
+from jaxcbm._cli.advise import advise
 from jaxcbm._cli.evaluate import evaluate
 from jaxcbm._cli.example import example
 from jaxcbm._cli.fit import fit
@@ -31,6 +32,7 @@ app = typer.Typer(
 app.command()(example)
 app.command()(fit)
 app.command()(optimize)
+app.command()(advise)
 app.command()(evaluate)
 app.command()(simulate)
 app.command()(sweep)

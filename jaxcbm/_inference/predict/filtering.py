@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._inference.predict.increments import atom, lasting_bounds, log_kernel
+from jaxcbm._inference.predict.increments import Rules, atom, lasting_bounds, log_kernel
 from jaxcbm._inference.predict.path import Track, Windows, windows
 from jaxcbm._numerics.quadrature import dot, gauss_legendre
-from jaxcbm._numerics.special import off_zero, per_precision
+from jaxcbm._numerics.special import is_double, off_zero, per_precision
+from jaxcbm._runtime.tracing import any_in_batch
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -56,7 +57,8 @@ class Mesh(NamedTuple):
         above = (self.scale + start) * jnp.expm1(span * nodes)
         radius = self.scale + start + above
         place = self.place(start) + span * nodes / jnp.log1p(self.width / self.scale)
-        return above, radius * jnp.expm1(span * nodes[::-1].copy()), place, radius * span * weights
+        below = length - above if is_double() else radius * jnp.expm1(span * nodes[::-1].copy())
+        return above, below, place, radius * span * weights
 
 
 @per_precision
@@ -114,8 +116,8 @@ def _moved(
     if kind.monotone:  # all the wear may have come in this step, or none of it
         steps = jnp.stack([step, state.elapsed])[:, None]
         ends = jnp.stack([foot, unmoved]) + kind.log_increment(steadiness, steps, lead + level)
-        new = jnp.where(lead + start > 0, 0, atom(kind, steadiness, state.elapsed, rise, weights, end))
-        still = jnp.where(level > end, 0, atom(kind, steadiness, step, increment, weights, end - start))
+        new = atom(kind, steadiness, state.elapsed, Rules(rise, weights, before, end, lead + start <= 0))
+        still = atom(kind, steadiness, step, Rules(increment, weights, after, end - start, level <= end))
         atoms = jnp.stack([new, still])
         terms = jnp.hstack([terms, jnp.where(atoms == 0, terms[:, 0], ends).T])
         weights = jnp.hstack([weights, atoms.T])
@@ -142,7 +144,11 @@ def _read(
     mesh = Mesh(low, off_zero(at.high - low), off_zero(jax.lax.stop_gradient(scale)))
     offset, elapsed = mesh.offset((np.arange(sizes.mesh) + 0.5) / sizes.mesh), state.elapsed + one.step
 
-    moved = _moved(kind, steadiness, state, one.step, low - before.low + offset, at, sizes.rule)
+    moved = jax.lax.cond(
+        any_in_batch(state.elapsed > 0),
+        lambda: _moved(kind, steadiness, state, one.step, low - before.low + offset, at, sizes.rule),
+        lambda: 0 * offset,
+    )
     variance = jnp.where(one.exact, 1, off_zero(one.variance(low + offset)))
     noisy = -((one.reading - low - offset) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
     exact = jnp.where(elapsed > 0, log_kernel(kind, steadiness, elapsed, low - state.anchor, 1 - low), 0)
@@ -186,7 +192,7 @@ def filtered(kind: type[Process], steadiness: Array, track: Track, sizes: Sizes)
     new = _State(Mesh(track.start, off_zero(zero), zero + 1), jnp.zeros(sizes.mesh), zero, track.start, zero)
     readings = track._replace(step=track.step[:-1], start=None)
     state = jax.lax.scan(read, new, (readings, places))[0]
-    gap, log_density, weight = _last_reading(kind, steadiness, state, 2 * sizes.rule)
+    gap, log_density, weight = _last_reading(kind, steadiness, state, 3 * sizes.rule // 2)
     increment, log_lasting, lasting = _since(kind, steadiness, track.step[-1], gap, sizes)
     cell = jnp.maximum(jnp.abs(jnp.gradient(gap))[:, None], jnp.abs(jnp.gradient(increment, axis=1)))
 
@@ -205,8 +211,9 @@ def _last_reading(kind: type[Process], steadiness: Array, state: _State, count: 
     gap = off_zero(1 - mesh.low - mesh.width) + jnp.append(below[::-1], mesh.width)
     log_density = log_kernel(kind, steadiness, state.elapsed, lead + above[::-1], gap[:-1])
     log_likelihood = _interpolated(state.log_likelihood, jnp.append(place[::-1], 0))
-    foot = atom(kind, steadiness, state.elapsed, above[None], weights[None], mesh.width[None])
-    weights = jnp.append(weights[::-1] * ~is_known, jnp.where(is_known, 1, jnp.where(lead > 0, 0, foot)))
+    rule = above[::-1], weights[::-1], log_density, mesh.width, lead <= 0
+    foot = atom(kind, steadiness, state.elapsed, Rules(*(part[None] for part in rule)))
+    weights = jnp.append(weights[::-1] * ~is_known, jnp.where(is_known, 1, foot))
     return gap, jnp.append(log_density, 0) + log_likelihood, weights
 
 
@@ -221,7 +228,7 @@ def _since(
     log_density = log_kernel(
         kind, steadiness, step, increment, (gap - most)[:, None] + width * nodes[::-1].copy()
     )
-    still = jnp.where(least > 0, 0, atom(kind, steadiness, step, increment, weights, most))
+    still = atom(kind, steadiness, step, Rules(increment, weights, log_density, most, least <= 0))
     first = (least, jnp.zeros_like(gap), jnp.where(step > 0, still, 1))
     rest = (increment, log_density, weights * (step > 0))
     return tuple(jnp.hstack([one[:, None], others]) for one, others in zip(first, rest, strict=True))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,13 @@ from jaxcbm._processes.wiener import _stays_below
 from jaxcbm._runtime.tracing import any_in_batch
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float
+    from jaxtyping import Array, Bool, Float
 
     from jaxcbm._model.process import Process
 
 # From this many times 1 / steadiness on, a step's density is smooth enough at 0 for a graded rule.
-_SHORT_STEP, _EARLY = 4.0, 0.03
-_BETWEEN_GAPS, _TO_FIRST_GAP, _REACH = 3, 96, 8.0
+_SHORT_STEP, _EARLY = 2.5, 0.03
+_BETWEEN_GAPS, _TO_FIRST_GAP, _REACH = 3, 64, 7.0
 
 
 def log_kernel(kind: type[Process], steadiness: Array, step: Array, increment: Array, gap: Array) -> Array:
@@ -31,30 +31,32 @@ def log_kernel(kind: type[Process], steadiness: Array, step: Array, increment: A
     return log_density + jnp.log(off_zero(_stays_below(steadiness, step, gap + increment, gap)))
 
 
-def atom(
-    kind: type[Process],
-    steadiness: Array,
-    step: Array,
-    nodes: Float[Array, "row node"],
-    weights: Float[Array, "row node"],
-    upto: Float[Array, " row"],
-) -> Float[Array, " row"]:
-    """The mass that rules from 0 `upto` some increment miss. In a short step, much lies before any node."""
+class Rules(NamedTuple):
+    """Rules for the increment over one step, up to a different end in each row. Some start `from_zero`."""
+
+    nodes: Float[Array, "row node"]
+    weights: Float[Array, "row node"]
+    log_density: Float[Array, "row node"]
+    upto: Float[Array, " row"]
+    from_zero: Bool[Array, " row"]
+
+
+def atom(kind: type[Process], steadiness: Array, step: Array, rules: Rules) -> Float[Array, " row"]:
+    """The mass that each rule misses at 0. In a short step, much of it lies before any node."""
+    nodes, weights, log_density, upto, from_zero = rules
     if not kind.monotone:
         return jnp.zeros_like(upto)
 
     def missed() -> Array:
-        rules = Cumulative(
-            upto, nodes.ravel(), lambda values: (values.reshape(nodes.shape) * weights).sum(-1)
-        )
-        mass = weights * jnp.exp(kind.log_increment(steadiness, step, nodes))
+        gaps = Cumulative(upto, nodes.ravel(), lambda values: (values.reshape(nodes.shape) * weights).sum(-1))
+        whole = kind.survival(steadiness, step[None], jnp.ones(1), gaps)
+        mass = weights * jnp.exp(log_density)
         found, early = mass.sum(-1), jnp.where(nodes < _EARLY * upto[:, None], mass, 0).sum(-1)
-        whole = kind.survival(steadiness, step[None], jnp.ones(1), rules)
         # With no mass near 0, the difference is only the rule's error further on.
         return jnp.where(whole - found + early > _EARLY**2 * whole, whole - found, 0)
 
-    is_short = (step > 0) & (steadiness * step < _SHORT_STEP)
-    return is_short * jax.lax.cond(any_in_batch(is_short), missed, lambda: jnp.zeros_like(upto))
+    is_singular = from_zero & (step > 0) & (steadiness * step < _SHORT_STEP)
+    return jnp.where(is_singular, jax.lax.cond(any_in_batch(is_singular), missed, lambda: 0 * upto), 0)
 
 
 def lasting_bounds(

@@ -27,8 +27,7 @@ REFINEMENTS = (
     Sizes(384, 192, 160, 12.0),
 )
 _EMBEDDED = 0.75
-# The range of paces ends where their density is exp(-_PACE_REACH² / 2) of its peak.
-_PACE_REACH, _MOST_ZOOMS = 5.2, 16
+_MOST_ZOOMS = 16
 # The error is tried at these remaining lives, in deviations from the mean.
 _TRIED = (-3.0, -1.5, -0.3, 1.0)
 _LIFE_TOLERANCE, _MOST_ITERATIONS = 1e-3, 60
@@ -158,8 +157,9 @@ def posterior(
     if spread is None:
         rough, settled, normal = roughly(jnp.zeros(1)), jnp.array(True), jnp.zeros(1)
     else:
-        guess = jax.lax.stop_gradient(_likely_paces(steadiness, spread, track, free))
-        rough, settled, ends = _zoom(roughly, guess, fewer.paces)
+        reach = min(sizes.reach - 1, 6)
+        guess = jax.lax.stop_gradient(_likely_paces(steadiness, spread, track, free, reach))
+        rough, settled, ends = _zoom(roughly, guess, fewer.paces, reach)
         normal = jnp.linspace(*ends, sizes.paces)
     fine = at_paces(normal, sizes)
     return fine, jnp.where(settled, _difference(kind, jax.lax.stop_gradient(fine), rough), np.inf)
@@ -180,7 +180,7 @@ def _summary(kind: type[Process], steadiness: Array, since: Array, pace: Array, 
     return Posterior(law, outlook, 1 - origin + mean, deviation, mean_pace, law.deviance.min())
 
 
-def _likely_paces(steadiness: Array, spread: Array, track: Track, free: Array) -> Array:
+def _likely_paces(steadiness: Array, spread: Array, track: Track, free: Array, reach: float) -> Array:
     """A guess at the range of the pace, in deviations of its prior, from the last reading alone."""
     last = jnp.maximum(track.seen.sum() - 1, 0)
     clock, noise = track.step[:-1].sum() - free * track.step[0], track.variance(track.reading)[last]
@@ -189,20 +189,20 @@ def _likely_paces(steadiness: Array, spread: Array, track: Track, free: Array) -
     precision = jnp.where(clock > 0, 1 / doubt, 0)
     variance = 1 / (1 + spread**2 * precision)
     mean = variance * spread * precision * jnp.log(wear / off_zero(clock))
-    return mean + jnp.sqrt(variance) * (_PACE_REACH + 0.6) * np.array([-1.1, 1])
+    return mean + jnp.sqrt(variance) * reach * np.array([-1.3, 1.15])
 
 
-def _zoom(at_paces: Callable[[Array], Posterior], ends: Array, count: int) -> tuple[Posterior, Array, Array]:
-    """Widen or narrow the range of paces until it just holds their law."""
+def _zoom(at_paces: Callable[[Array], Posterior], ends: Array, count: int, reach: float) -> tuple[Posterior, Array, Array]:
+    """Widen or narrow the range of paces until it ends just past `reach` deviations of their law."""
 
     def adjust(state: tuple) -> tuple:
         normal = jnp.linspace(*state[3], count)
         found = at_paces(normal)
         log_density = jnp.nan_to_num(found.law.log_likelihood, nan=-np.inf)
         depth = jnp.sqrt(2 * (log_density.max() - log_density))
-        first, after = jnp.argmax(depth < _PACE_REACH), jnp.argmax(depth[::-1] < _PACE_REACH)
+        first, after = jnp.argmax(depth < reach), jnp.argmax(depth[::-1] < reach)
         outside, old = jnp.stack([first, after]), state[3]
-        more = jnp.clip(_PACE_REACH / depth[np.array([0, -1])] - 0.9, 0, 3) * (old[1] - old[0]) / 2
+        more = jnp.clip(reach / depth[np.array([0, -1])] - 0.9, 0, 3) * (old[1] - old[0]) / 2
         inward = jnp.where(outside > 0, (outside - 1) * (normal[1] - normal[0]), -more)
         settled = jnp.all(outside > 0) & (outside.sum() - 2 <= count / 4)
         return found, settled, state[2] + 1, jnp.where(settled, old, old + inward * np.array([1, -1]))

@@ -1,0 +1,244 @@
+"""What to do with each unit in service: its state, its next action under a policy, and a yardstick."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcbm._inference.predict import TOLERANCE, Prediction, at_refinement
+from jaxcbm._inference.predict.posterior import REFINEMENTS, Posterior
+from jaxcbm._inference.predict.unit import unit_of
+from jaxcbm._model.policy import AnyPolicy, kind_of_inspection
+from jaxcbm._model.problem import GaussianNoise, Problem
+from jaxcbm._runtime.programs import program
+from jaxcbm._solvers.monte_carlo import rules_of
+
+# The ends and the middle of every interval on the list.
+QUANTILES = np.array([0.05, 0.5, 0.95])
+# Readings are very unlikely if their chi-square has a tail below exp(-_UNLIKELY), or 1 in 100,000.
+_UNLIKELY = 11.5
+# With fewer units of their own pace, a second compilation would cost more than the coarse rule saves.
+_MANY_UNITS = 100
+
+
+class InService(NamedTuple):
+    """One unit, with its readings as wear in order of age.
+
+    Attributes:
+        sigma: The deviation of each reading's error.
+        now: Its age today, or NaN if that is unknown.
+        origin: The calendar's time at its age 0.
+        pace: That which its conditions set.
+        free: Whether it has a starting level of its own.
+        remarks: The names of what a planner should know of it.
+    """
+
+    name: str
+    age: np.ndarray
+    wear: np.ndarray
+    sigma: np.ndarray
+    now: float
+    origin: float = 0.0
+    pace: float = 1.0
+    free: bool = False
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def last_age(self) -> float:
+        return float(self.age.max(initial=0))
+
+    @property
+    def last_reading(self) -> float:
+        """The mean of the last visit's readings, or NaN."""
+        return float(self.wear[self.age == self.age[-1]].mean()) if len(self.age) else math.nan
+
+
+class Plan(NamedTuple):
+    """How units are run. Without `inspects`, the policy's one inspection stands for replacement by age.
+
+    Attributes:
+        limit: The highest chance that a unit may fail before its next action.
+        grain: The step of the calendar, such as a day, or 0.
+    """
+
+    problem: Problem
+    policy: AnyPolicy
+    inspects: bool = True
+    runs_to_failure: bool = False
+    limit: float | None = None
+    grain: float = 0.0
+
+
+class Advice(NamedTuple):
+    """A unit's next action. Levels are wear, and each triple holds the `QUANTILES`.
+
+    Attributes:
+        kind: That of the inspection, as `kind_of_inspection` counts them. It is -1 for a replacement.
+        number: The policy's number for that inspection.
+        due: The unit's age when the action is due, and `risk` its chance of failing before then.
+        level: The interval, with the mean in its middle.
+        draws: Levels and paces drawn from its law at the age `known`, the last at which it is known to work.
+    """
+
+    unit: InService
+    kind: int
+    number: int
+    due: float
+    remarks: tuple[str, ...]
+    risk: float = math.nan
+    level: np.ndarray = np.full(3, np.nan)
+    life: np.ndarray = np.full(3, np.nan)
+    pace: float = math.nan
+    known: float = math.nan
+    draws: np.ndarray | None = None
+
+    @property
+    def has_failed(self) -> bool:
+        return bool({"failed", "past_failure"} & set(self.remarks))
+
+    def urgency(self) -> tuple[float, ...]:
+        """What is due comes first, replacements before inspections. The rest go by date, and then by risk."""
+        wait = max(self.due - self.unit.now, 0) if self.unit.now >= 0 else 0
+        stakes = np.nan_to_num([-self.risk * (wait > 0), self.life[0]])
+        return float(f"{wait:.9g}"), wait == 0 and self.kind >= 0, *stakes
+
+
+def advise(
+    plan: Plan,
+    units: Sequence[InService],
+    *,
+    draws: int = 0,
+    workers: int = 1,
+    progress: Callable[[int], None] = lambda done: None,
+) -> list[Advice]:
+    """The advice for each unit, most urgent first, with so many `draws` from its law."""
+    places = max(len(unit.age) for unit in units)
+    first = 0 if plan.problem.spread and len(units) >= _MANY_UNITS else 1
+    pool, found = ThreadPoolExecutor(workers), []
+    try:
+        for advice in pool.map(
+            lambda due: _assessed(plan, due, places, first, draws), _scheduled(plan, units)
+        ):
+            found.append(advice)
+            progress(len(found))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return sorted(found, key=Advice.urgency)
+
+
+def _scheduled(plan: Plan, units: Sequence[InService]) -> list[Advice]:
+    """The policy's actions. The last reading counts as the inspection nearest to it in age."""
+    policy, rules, life = plan.policy, rules_of(plan.problem, plan.policy), plan.problem.nominal_life
+    ages, last = life * rules.ages, np.array([unit.last_age for unit in units])
+    intervals = np.diff(ages, append=ages[-1] + policy.tau)
+    counts_from = ages[1:] - np.minimum(intervals[:-1], intervals[1:]) / 2
+    beyond = np.maximum(last - counts_from[-1], 0) // policy.tau
+    done = plan.inspects * (np.searchsorted(counts_from, last, side="right") + beyond.astype(int))
+    dues = np.where(done > 0, last + intervals[np.minimum(done, len(ages) - 1)], ages[1])
+    kinds, thresholds = jax.device_get((kind_of_inspection(policy, done + 1), policy.threshold(done)))
+    perfect = 1 + (0 if policy.stages is None else len(policy.stages))
+
+    def action(unit: InService, done: int, due: float, kind: int, threshold: float) -> Advice:
+        remarks = unit.remarks + ("past_failure",) * (unit.last_reading >= plan.problem.d_cm)
+        advice = Advice(unit, kind if plan.inspects else -1, done + 1, due, remarks)
+        if advice.has_failed:
+            return advice._replace(kind=-1, due=unit.last_age if "past_failure" in remarks else unit.now)
+        if not plan.inspects or not unit.last_reading > threshold:
+            return advice
+        if policy.confirm and unit.sigma[-1] > 0:
+            return advice._replace(
+                kind=perfect, number=done, due=unit.last_age, remarks=(*remarks, "confirm")
+            )
+        return advice._replace(kind=-1, due=unit.last_age)
+
+    return list(map(action, units, done.tolist(), dues.tolist(), kinds.tolist(), thresholds.tolist()))
+
+
+def _assessed(plan: Plan, advice: Advice, places: int, first: int, draws: int) -> Advice:
+    """The scheduled action with the unit's state, brought forward if the risk is too high."""
+    unit = advice.unit
+    if advice.has_failed:
+        level = unit.last_reading if unit.last_reading >= plan.problem.d_cm else plan.problem.d_cm
+        return advice._replace(risk=1.0, level=np.array([np.nan, level, np.nan]), life=np.zeros(3))
+    # A hidden failure may have come at any time since the last inspection.
+    known = unit.last_age if plan.problem.hidden_failures and unit.now >= 0 else unit.now
+    prediction, found, remarks = _estimate(plan.problem, unit, known, places, first)
+    advice = advice._replace(remarks=advice.remarks + remarks)
+    if prediction is None or found is None:
+        is_due = advice.due <= unit.now
+        return advice if is_due else advice._replace(kind=max(advice.kind, 0), due=unit.now)
+
+    *life, safe = known + np.asarray(prediction.remaining_life([*QUANTILES, _solvable(plan.limit)]))
+    due = life[1] if plan.runs_to_failure else advice.due
+    if plan.limit is not None and plan.limit < 1 and max(safe, unit.now) < advice.due:
+        due, advice = max(safe, unit.now), advice._replace(remarks=(*advice.remarks, "called_in"))
+    elif plan.runs_to_failure:
+        advice = advice._replace(remarks=(*advice.remarks, "run_to_failure"))
+    if plan.grain and due > unit.now:
+        due = max(math.floor((unit.origin + due) / plan.grain + 1e-6) * plan.grain - unit.origin, unit.now)
+    low, high = plan.problem.d_cm * np.asarray(_level_interval(found))
+    return advice._replace(
+        due=due,
+        risk=float(prediction.failure_probability(max(due, unit.now) - known)),
+        level=np.array([low, prediction.level, high]),
+        life=np.maximum(np.array(life) - unit.now, 0),
+        pace=unit.pace * float(prediction.pace),
+        known=known,
+        draws=_drawn(found, draws) if draws else None,
+    )
+
+
+def _solvable(limit: float | None) -> float:
+    return 0.5 if limit is None or limit == 1 else limit
+
+
+def _estimate(
+    problem: Problem, unit: InService, known: float, places: int, first: int
+) -> tuple[Prediction | None, Posterior | None, tuple[str, ...]]:
+    """The prediction from all readings, or else from the last visit alone, and remarks on it."""
+    if math.isnan(known):
+        return None, None, ()
+    problem = problem if unit.pace == 1 else problem.at_pace(unit.pace)
+    for used, remarks in (unit.age >= 0, ()), (unit.age == unit.last_age, ("last_alone",)):
+        noise = problem.noise.replace(sigma=unit.sigma[used]) if used.any() else GaussianNoise(0)
+        readings = unit_of(unit.age[used], unit.wear[used], noise, known, places)
+        readings = readings._replace(free=float(used.any() and (unit.free or bool(remarks))))
+        # Laurent and Massart's bound on the tail of a chi-square.
+        count = np.count_nonzero(used) + 1
+        most = count + 2 * math.sqrt(count * _UNLIKELY) + 2 * _UNLIKELY
+        for refinement in range(first, len(REFINEMENTS)):
+            prediction, found = at_refinement(problem, readings, refinement)
+            is_unlikely, error = not float(found.deviance) <= most, float(prediction.error)
+            if error <= TOLERANCE:
+                return prediction, found, remarks or ("unlikely",) * is_unlikely
+            if refinement and (is_unlikely or math.isinf(error)):
+                break
+    return None, None, ("no_estimate",)
+
+
+@program()
+def _level_interval(found: Posterior) -> jax.Array:
+    return jax.vmap(found.level_quantile)(QUANTILES[::2].copy())
+
+
+def _drawn(found: Posterior, count: int) -> np.ndarray:
+    """Levels, as shares of d_cm, and paces: an even sample of the law."""
+    law, pace = jax.device_get((found.law, found.outlook.pace))
+    below = np.cumsum(np.maximum(law.weight, 0))
+    chosen = np.searchsorted(below, below[-1] * (np.arange(count) + 0.5) / count)
+    paces, nodes, _ = index = np.unravel_index(chosen, law.weight.shape)
+    return np.stack([1 - law.gap[paces, nodes] + law.increment[index], pace[paces]])
+
+
+def half_life(unit: InService, d_cm: float) -> float:
+    """The age at half the remaining life, at the worse of the long-term and the short-term rate, or NaN."""
+    ages, visit = np.unique(unit.age, return_inverse=True)
+    wear = np.bincount(visit, unit.wear) / np.bincount(visit)
+    if not unit.free:
+        ages, wear = np.append(0, ages), np.append(0, wear)
+    if len(ages) < 2 or (rate := np.max((wear[-1] - wear[[0, -2]]) / (ages[-1] - ages[[0, -2]]))) <= 0:
+        return math.nan
+    return float(ages[-1] + max(d_cm - wear[-1], 0) / rate / 2)

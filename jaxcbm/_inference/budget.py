@@ -1,0 +1,194 @@
+"""What a fleet will need in each period, by simulating each unit from its present law, and later ones."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcbm._analysis.arguments import as_floats
+from jaxcbm._errors import LimitError
+from jaxcbm._inference.advice import Advice, Plan
+from jaxcbm._runtime.programs import program
+from jaxcbm._runtime.tracing import select
+from jaxcbm._solvers.monte_carlo import Rules, inspect, rules_of
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+    from jaxcbm._model.process import Process
+
+SPARES_COVER = 0.95
+# The runs of all units together, the fewest of each, and how many run side by side.
+_RUNS, _FEWEST_RUNS, _LANES = 2**17, 32, 2**12
+_MOST_PERIODS, _MOST_LIVES = 240, 200
+
+
+class Budget(NamedTuple):
+    """The fleet's expected needs in each period, which begin and end at the `edges`, counted from today.
+
+    Attributes:
+        cost: In the prices of today, without interest. `standard_error` is the simulation's error in it.
+        spares: The replacements, planned or not, that are enough in 95 % of cases.
+        all_spares: The same from today to the period's end.
+    """
+
+    edges: np.ndarray
+    inspections: np.ndarray
+    planned: np.ndarray
+    failures: np.ndarray
+    cost: np.ndarray
+    standard_error: np.ndarray
+    spares: np.ndarray
+    all_spares: np.ndarray
+
+
+def runs_for(units: int) -> int:
+    """How often each unit is run. It is a power of two, so that no unit's runs are split between batches."""
+    return max(2 ** int(math.log2(max(_RUNS / units, 1))), _FEWEST_RUNS) if units * _LANES > _RUNS else _LANES
+
+
+def edges_of(horizon: float, period: float, life: float) -> np.ndarray:
+    """The ends of the periods, of which the last may be short."""
+    if (count := math.ceil(horizon / period - 1e-6)) > _MOST_PERIODS:
+        raise LimitError(f"the horizon holds {count:,} periods, and the limit is {_MOST_PERIODS}")
+    if horizon > _MOST_LIVES * life:
+        raise LimitError(
+            f"the horizon is {horizon / life:,.0f} nominal lives, and the limit is {_MOST_LIVES}"
+        )
+    return np.append(period * np.arange(max(count, 1)), horizon)
+
+
+def budget(plan: Plan, advice: Sequence[Advice], edges: np.ndarray) -> Budget:
+    """The budget of units whose advice holds `runs_for` draws. The same input gives the same answer."""
+    rules, life = rules_of(plan.problem, plan.policy), plan.problem.nominal_life
+    runs, periods = runs_for(len(advice)), len(edges) - 1
+    means, variance, chances = np.zeros((4, periods)), np.zeros(periods), [np.ones(1)] * (2 * periods)
+    for start in range(0, len(advice), size := _LANES // runs):
+        starts = np.hstack([_start(each, runs, life) for each in advice[start : start + size]])
+        padded = np.pad(starts, ((0, 0), (0, _LANES - starts.shape[1])), mode="wrap")
+        played = _played(
+            type(plan.problem.process), rules, *as_floats((padded, edges / life)), np.uint32(start)
+        )
+        tally = np.asarray(played)[:, : starts.shape[1]].reshape(4, -1, runs, periods)
+        means, variance = means + tally.mean(2).sum(1), variance + tally[3].var(1, ddof=1).sum(0) / runs
+        used = np.rint(tally[1] + tally[2]).astype(int)
+        used = np.moveaxis(np.concatenate([used, used.cumsum(-1)], axis=-1), -1, 0)
+        chances = [
+            np.convolve(so_far, _law_of_sum(counts)) for so_far, counts in zip(chances, used, strict=True)
+        ]
+    spares = np.array([np.searchsorted(np.cumsum(each), SPARES_COVER - 1e-9) for each in chances])
+    inspections, planned, failures, cost = means
+    return Budget(
+        edges, inspections * plan.inspects, planned, failures, cost, variance**0.5, *np.split(spares, 2)
+    )
+
+
+def _law_of_sum(counts: np.ndarray) -> np.ndarray:
+    """The chance of each total of independent units, from a row of sampled counts for each."""
+    size = counts.max(1).sum() + 1
+    laws = np.zeros((len(counts), size))
+    np.add.at(laws, (np.arange(len(counts))[:, None], counts), 1 / counts.shape[1])
+    return np.fft.irfft(np.fft.rfft(laws).prod(0), size)
+
+
+class _Life(NamedTuple):
+    """A unit that works at `age`. Times are in nominal lives, and `born` is counted from today.
+
+    Attributes:
+        conditions: The pace that its place sets, for its successors too.
+        due: The age at its next action, which is inspection `number` unless it is to be `replaced`.
+        confirms: Whether that inspection is a perfect one, to confirm an alarm.
+    """
+
+    age: Array
+    level: Array
+    pace: Array
+    conditions: Array
+    born: Array
+    due: Array
+    number: Array
+    replaced: Array
+    confirms: Array
+
+
+def _start(advice: Advice, runs: int, life: float) -> np.ndarray:
+    """The fields of `_Life` for each run. A unit with no estimate is replaced today."""
+    unit = advice.unit
+    if advice.draws is None:
+        fields = 0, 2 * advice.has_failed, 1, unit.pace, 0, 0, 1, 1, 0
+    else:
+        due = math.inf if "run_to_failure" in advice.remarks else max(advice.due, unit.now)
+        (level, pace), confirms = advice.draws, "confirm" in advice.remarks
+        state = advice.known / life, level, unit.pace * pace, unit.pace, -unit.now / life
+        fields = *state, due / life, advice.number, advice.kind < 0, confirms
+    return np.array([np.broadcast_to(field, runs) for field in fields], float)
+
+
+@program(0)
+def _played(
+    kind: type[Process], rules: Rules, start: Array, edges: Array, seed: Array
+) -> Float[Array, "item lane period"]:
+    """The inspections, planned replacements, failures and cost of each lane, one life after another."""
+    lanes, horizon = np.arange(start.shape[1]), edges[-1]
+
+    def entered(tally: Array, time: Array, happens: Array, *items: Array) -> Array:
+        period = jnp.searchsorted(edges[1:], time + 1e-9 * horizon, side="right", method="compare_all")
+        entries = jnp.stack([jnp.broadcast_to(happens * item, time.shape) for item in items])
+        return tally.at[:, lanes, period].add(entries, mode="drop")
+
+    def interval(state: tuple) -> tuple:
+        key, unit, running, failure, tally = state
+        key, increment_key, touch_key, reading_key = jax.random.split(key, 4)
+        until = jnp.clip(horizon - unit.born, unit.age, unit.due)
+        step, gap = rules.clock_step(unit.age, until, unit.pace), 1 - unit.level
+        increment = jnp.where(step > 0, kind.draw_increment(increment_key, rules.steadiness, step), 0)
+        failed = running & kind.draw_failed(touch_key, rules.steadiness, step, gap, increment)
+        failure = jnp.where(failed, jnp.stack([step, gap, increment]), failure)
+
+        number, confirms = unit.number.astype(int), unit.confirms > 0
+        seen = inspect(rules, reading_key, number, unit.level + increment)
+        inspected = running & (unit.replaced == 0) & (~failed | rules.hidden)
+        confirmed = seen.confirmation & ~failed & ~confirms
+        price = rules.price[jnp.where(confirms, -1, rules.kind(number))] + confirmed * rules.price[-1]
+        planned = running & ~failed & ((unit.replaced > 0) | jnp.where(confirms, seen.worn, seen.replace))
+        cost = inspected * price + planned * rules.preventive
+        tally = entered(tally, unit.born + unit.due, 1, inspected * (1.0 + confirmed), planned, 0, cost)
+
+        running &= ~failed & ~planned & (unit.born + unit.due < horizon)
+        due = unit.due + rules.age(number + 1) - rules.age(number)
+        later = unit._replace(
+            age=unit.due, level=unit.level + increment, due=due, number=number + 1.0, confirms=0 * due
+        )
+        return key, select(running, later, unit), running, failure, tally
+
+    def life(state: tuple) -> tuple:
+        key, unit, running, tally = state
+        state = key, unit, running, jnp.zeros((3, len(lanes))), tally
+        key, unit, _, (step, gap, increment), tally = jax.lax.while_loop(
+            lambda at: at[2].any(), interval, state
+        )
+        key, passage_key = jax.random.split(key)
+        failed, is_timed = gap != 0, gap > 0
+        passage = (
+            jnp.where(is_timed, part, other) for part, other in ((step, 1e-6), (gap, 1), (increment, 2))
+        )
+        into = is_timed * kind.draw_passage(passage_key, rules.steadiness, *passage)
+        down = unit.born + rules.clock.age_at(rules.clock.at(unit.age) + into / unit.pace)
+        end = jnp.where(failed & ~rules.hidden, down, unit.born + unit.due)
+        tally = entered(tally, end, failed, 0, 0, 1, rules.corrective)
+        idle = jnp.diff(jnp.clip(edges, down[:, None], jnp.maximum(end, down)[:, None]))
+        tally = tally.at[3].add(failed[:, None] * rules.downtime * idle)
+
+        zero, pace = jnp.zeros_like(end), unit.conditions * rules.draw_pace(key, end.shape)
+        born = jnp.minimum(end, horizon)
+        new = _Life(zero, zero, pace, unit.conditions, born, zero + rules.ages[1], zero + 1, zero, zero)
+        return key, new, running & (end < horizon), tally
+
+    tally = jnp.zeros((4, len(lanes), len(edges) - 1))
+    state = jax.random.key(seed), _Life(*start), jnp.ones(len(lanes), bool), tally
+    return jax.lax.while_loop(lambda at: at[2].any(), life, state)[3]

@@ -1,0 +1,213 @@
+"""The units in service that a file of readings shows, in a study's terms."""
+
+import contextlib
+import datetime
+import math
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcbm._errors import InputError
+from jaxcbm._inference.advice import InService
+from jaxcbm._io import ages, measures
+from jaxcbm._io.cells import numbers_in, to_number
+from jaxcbm._io.dates import to_date
+from jaxcbm._io.readings import Readings, read_readings
+from jaxcbm._io.text import PathLike
+from jaxcbm._io.unread import unread_units
+from jaxcbm._model.study import Study
+
+DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+_SUCCESSOR = re.compile(r"(.*) \(replacement (\d+)\)", re.DOTALL)
+
+
+class Calendar(NamedTuple):
+    """The file's own times. One of its units is `scale` of the study's, and `today` is on the study's."""
+
+    dated: bool
+    scale: float
+    today: float | None
+
+    def shown(self, time: float) -> datetime.date | float | None:
+        """A time as the file would have it. A date is the day that the time falls in."""
+        if not math.isfinite(time):
+            return None
+        if not self.dated:
+            return float(f"{time / self.scale:.10g}")
+        first = datetime.datetime.min
+        days = math.floor(time / self.scale - ages.days(first) + 1e-6)
+        return datetime.date.fromordinal(min(max(days + 1, 1), datetime.date.max.toordinal()))
+
+
+class Service(NamedTuple):
+    """The units, and sentences on how they were read."""
+
+    units: list[InService]
+    calendar: Calendar
+    notes: list[str]
+
+
+def read_service(
+    path: PathLike, study: Study, today: str | None = None, sigma: float | None = None, **options: Any
+) -> Service:
+    """Read the file as `fit` does, with its `options`. `sigma` takes the place of the cheap inspection's."""
+    readings = _with_conditions(path, study, options)
+    notes, scale = readings.notes, _scale(readings, study)
+    time = readings.origin + readings.time
+    moment = _today(today, readings, options) if today else time.max() if _is_shared(readings) else None
+    calendar = Calendar(readings.dated, scale, None if moment is None else scale * moment)
+    if moment is None:
+        notes.append("Each unit is taken to be as old as at its last reading. If it is older, pass --today.")
+    elif today is None:
+        notes.append(
+            f"Today is taken to be {calendar.shown(scale * moment)}, the last in the file; see --today."
+        )
+    elif later := np.count_nonzero(time > moment):
+        notes.append(f"Left out the readings from after {today}: {later:,} of {len(time):,}.")
+    if sigma is None:
+        sigma = study.problem.noise.sigma
+        notes += _on_sigma(study)
+    units = list(_units(readings, study, calendar, sigma))
+    for name, origin, seen in unread_units(path, readings, **options):
+        now = (seen if moment is None else moment) - origin
+        if not now < 0:
+            none = np.zeros(0)
+            units.append(InService(name, none, none, none, scale * now, scale * origin, remarks=("unread",)))
+    if not units:
+        raise InputError(f"--today is {today}, and no unit of {path} was in service by then")
+    return Service(units, calendar, notes)
+
+
+def _with_conditions(path: PathLike, study: Study, options: dict[str, Any]) -> Readings:
+    columns = [each.column for each in study.covariates]
+    categories = [each.column for each in study.covariates if each.law == "category"]
+    try:
+        return read_readings(path, covariates=columns, categories=categories, **options)
+    except InputError as error:
+        if "(--covariate)" not in str(error) or path == "-":
+            raise
+    readings = read_readings(path, **options)
+    readings.notes.append(f"The file lacks {' or '.join(columns)}, so all units have the study's conditions.")
+    return readings
+
+
+def _scale(readings: Readings, study: Study) -> float:
+    """The study's units of time in one of the file's. Levels must be in the study's unit."""
+    theirs, ours = (measures.standard(unit) for unit in (readings.level_unit, study.units.level))
+    if theirs and ours and theirs != ours:
+        raise InputError(
+            f"the readings are in {readings.level_unit}, but the study is in {study.units.level}"
+        )
+    given, wanted = readings.time_unit, study.units.time
+    if not given or measures.same(given, wanted):
+        return 1.0
+    theirs, ours = measures.standard(given), measures.standard(wanted)
+    if theirs in DAYS and ours in DAYS:
+        readings.notes.append(f"The file's {given} are turned into the study's {wanted}, by the calendar.")
+        return DAYS[theirs] / DAYS[ours]
+    if wanted and (readings.dated or (theirs and ours)):
+        raise InputError(f"the readings' times are in {given}, but the study's are in {wanted}")
+    readings.notes.append(f"The study's unit of time is taken to be the file's: {given}.")
+    return 1.0
+
+
+def _is_shared(readings: Readings) -> bool:
+    """Whether all units are on one calendar, so that the latest time in the file has come for all."""
+    return readings.dated or (ages.are_years(readings.origin + readings.time) and readings.origin.all())
+
+
+def _today(text: str, readings: Readings, options: dict[str, Any]) -> float:
+    try:
+        if readings.dated:
+            return ages.days(to_date(text, options.get("dates")))
+        if numbers_in(text) and 0 <= (number := to_number(text, "point")) < math.inf:
+            return number
+    except InputError as error:
+        raise InputError(f"--today must be a date, as the file has them: {error}") from None
+    raise InputError(f"--today must be a number, 0 or more, as the file's times are, not {text!r}")
+
+
+def _on_sigma(study: Study) -> list[str]:
+    fitted = study.evidence and study.evidence.readings
+    if (
+        not fitted
+        or math.isclose(fitted.sigma, sigma := study.problem.noise.sigma, rel_tol=0.25)
+        or not sigma
+    ):
+        return []
+    return [
+        f"The readings are taken to have the cheap inspection's error of {sigma:.3g}. If they are those that "
+        f"were fitted, pass --sigma {fitted.sigma:.3g}."
+    ]
+
+
+def _units(readings: Readings, study: Study, calendar: Calendar, sigma: float) -> Iterator[InService]:
+    """The latest life of each unit, as far as today."""
+    age, origin, wear = (
+        calendar.scale * readings.time,
+        calendar.scale * readings.origin,
+        study.to_wear(readings.value),
+    )
+    rows: dict[str, list[int]] = {}
+    for at in np.lexsort((readings.failed, age)).tolist():
+        if calendar.today is None or origin[at] + age[at] <= calendar.today + 1e-9 * abs(calendar.today):
+            rows.setdefault(readings.unit[at], []).append(at)
+    lives = [
+        (*parts.groups(), name) if (parts := _SUCCESSOR.fullmatch(name)) else (name, 0, name) for name in rows
+    ]
+    latest = {base: name for base, _, name in sorted(lives, key=lambda life: int(life[1]))}
+
+    # Equal readings at age 0 are a nominal size. Any others give each unit a start of its own.
+    new = wear[(age == 0) & ~readings.after_jump & ~readings.failed]
+    is_nominal = (len(set(new)) == 1 and len(new) > 1) or not np.any(new)
+    fitted = study.evidence and study.evidence.readings
+    is_own = bool(np.any(np.abs(new) > 1e-9 * study.problem.d_cm) or (fitted and fitted.start_sigma > 0))
+    step = np.min(np.diff(np.unique(wear[~np.isnan(wear)])), initial=study.problem.d_cm / 100)
+    for base, name in latest.items():
+        index = np.array(rows[name])
+        is_rough, side = bool(readings.after_jump[index].any()), study.sign * readings.censored[index]
+        used = ~np.isnan(wear[index]) & ((age[index] > 0) | is_rough | (not is_nominal))
+        # A reading below the gauge's range lies anywhere from 0 to that limit.
+        value, errors = (
+            wear[index] / np.where(side < 0, 2, 1),
+            np.hypot(sigma, (side < 0) * wear[index] / 12**0.5),
+        )
+        if not sigma and np.any(np.diff(value[used], prepend=-np.inf if is_own else 0) <= 0):
+            errors = np.maximum(errors, step / 12**0.5)  # exact readings stand still only by rounding
+        pace, is_known = _pace(study, readings, index)
+        facts = {
+            "failed": readings.failed[index[-1]],
+            "censored": side.any(),
+            "unread": not (np.isfinite(wear[index]).any() or readings.failed[index[-1]]),
+            "conditions": not is_known,
+        }
+        now = (
+            age[index[-1]]
+            if calendar.today is None
+            else max(calendar.today - origin[index[-1]], age[index[-1]])
+        )
+        yield InService(
+            name=str(base),
+            age=age[index][used],
+            wear=value[used],
+            sigma=errors[used],
+            now=float(now),
+            origin=float(origin[index[-1]]),
+            pace=pace,
+            free=bool(used.any()) and (is_own or is_rough),
+            remarks=tuple(remark for remark, holds in facts.items() if holds),
+        )
+
+
+def _pace(study: Study, readings: Readings, index: np.ndarray) -> tuple[float, bool]:
+    """The pace under a unit's latest conditions, and whether all of them are known."""
+    paces = []
+    for covariate in (each for each in study.covariates if each.column in readings.covariates):
+        given = [
+            value for value in readings.covariates[covariate.column][index] if value == value and value != ""
+        ]
+        with contextlib.suppress(ValueError, IndexError):
+            paces.append(float(covariate.pace(given[-1])))
+    return math.prod(paces, start=1.0), len(paces) == len(readings.covariates)

@@ -1,0 +1,286 @@
+"""The work list and the budget of a fleet in service: as rows for programs and spreadsheets, and in words."""
+
+import dataclasses
+import datetime
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+import jaxcbm as cbm
+from jaxcbm._inference.advice import Advice, Plan, half_life
+from jaxcbm._inference.budget import Budget
+from jaxcbm._io.service import Service
+from jaxcbm._model.study import Study
+from jaxcbm._optimize.surface import by_age
+from jaxcbm._present.answer import Answer, _schedule
+from jaxcbm._present.caveats import caveats_of, notes_on_policy
+from jaxcbm._present.description import Description, Table
+from jaxcbm._present.numbers import policy_numbers
+from jaxcbm._present.verdict import _Verdict
+from jaxcbm._present.wear import describe_wear
+from jaxcbm._present.wording import AS_TYPED, Wording, chance, figure, percent
+
+REMARKS = {
+    "failed": "It has failed.",
+    "past_failure": "Its last reading is past the failure level.",
+    "unread": "It has no reading, so only its age tells of its wear.",
+    "ageless": "It has no reading, and its age is not known.",
+    "censored": "A reading beyond the gauge's range is taken only roughly.",
+    "conditions": "Its conditions are missing or unknown, so the study's are taken.",
+    "confirm": "Its alarm is to be confirmed before it is replaced.",
+    "called_in": "It is called in early, to keep within the limit on risk.",
+    "run_to_failure": "It runs until it fails, and is as likely to do so before then as after.",
+    "unlikely": "The model finds its readings, or its lasting so long, very unlikely: check its records.",
+    "last_alone": "The model finds its readings very unlikely, so only the last is used: check its records.",
+    "no_estimate": "The model finds it very unlikely to be still working, and has no estimate: check it.",
+}
+# Running to failure is replacement at this many nominal lives.
+_NEVER = 1e9
+
+
+class Choice(NamedTuple):
+    """The plan that a list follows, with the sentences that state it, and its caveats."""
+
+    plan: Plan
+    instruction: list[str]
+    notes: list[str]
+
+
+def choose_plan(study: Study, announce: Callable[[str], None]) -> Choice:
+    """The study's own policy, or else what `jaxcbm optimize` recommends."""
+    problem, limit = study.problem, study.search.max_failure_probability
+    if study.policy is not None:
+        policy = study.policy_in_use
+        sentences = Wording(study, AS_TYPED).instruction(policy)
+        return Choice(Plan(problem, policy, limit=limit), sentences, notes_on_policy(study, policy))
+    announce("Searching for the best policy")
+    arguments, schedule = study.search_arguments(), _schedule(study, "exact")
+    best = periodic = cbm.optimize(problem, **arguments)
+    if schedule != "periodic":
+        best = cbm.optimize_schedule(problem, kind=schedule, periodic=periodic, **arguments)
+    yardsticks = cbm.yardsticks(problem, max_failure_probability=limit)
+    found = Answer(study, "exact", schedule, *jax.device_get((periodic, best, yardsticks)), None)
+    notes = ["The study names no policy, so the list follows the best one."]
+    if (winner := found.recommended).policy is not None:
+        plan = Plan(problem, winner.policy, limit=limit)
+        notes += [f"Of that policy: {caveat.brief}." for caveat in caveats_of(found.periodic, study.search)]
+        notes += notes_on_policy(study, winner.policy)
+    else:
+        never = winner.key == "run_to_failure"
+        age = _NEVER * problem.nominal_life if never else found.yardsticks.age
+        plan = Plan(*by_age(problem, age), inspects=False, runs_to_failure=never, limit=limit)
+    return Choice(plan, _Verdict(found).instruction(), notes)
+
+
+@dataclasses.dataclass(frozen=True)
+class WorkList:
+    """The advice for every unit, most urgent first, and the budget if one was asked for."""
+
+    study: Study
+    choice: Choice
+    service: Service
+    advice: list[Advice]
+    budget: Budget | None = None
+
+    def row(self, advice: Advice) -> dict[str, Any]:
+        """One unit, on the user's scale and calendar. Its keys are public."""
+        study, unit, calendar = self.study, advice.unit, self.service.calendar
+        low, level, high = study.to_level(advice.level)[:: int(study.sign)].tolist()
+        fails, life = unit.origin + unit.now + advice.life, (advice.life / calendar.scale).tolist()
+        due = unit.origin + advice.due
+        due = calendar.shown(calendar.today if math.isnan(due) and calendar.today is not None else due)
+        today = calendar.shown(unit.origin + unit.now)
+        remarks = ("ageless",) if math.isnan(unit.now) else advice.remarks
+        return {
+            "id": unit.name,
+            "action": "replace" if advice.kind < 0 else "inspect",
+            "way": self._way(advice.kind),
+            "due": due,
+            "overdue": today is not None and due is not None and due < today,  # type: ignore[operator]
+            "failure_probability": advice.risk,
+            "level": level,
+            "level_low": low,
+            "level_high": high,
+            "remaining_life": life[1],
+            "remaining_life_low": life[0],
+            "remaining_life_high": life[2],
+            "fails": calendar.shown(fails[1]),
+            "fails_early": calendar.shown(fails[0]),
+            "fails_late": calendar.shown(fails[2]),
+            "half_life_due": calendar.shown(unit.origin + half_life(unit, study.problem.d_cm)),
+            "age": unit.now / calendar.scale,
+            "last_read": calendar.shown(unit.origin + unit.last_age) if len(unit.age) else None,
+            "last_reading": study.to_level(unit.last_reading),
+            "pace": advice.pace,
+            "remark": " ".join(REMARKS[name] for name in remarks),
+        }
+
+    def _way(self, kind: int) -> str | None:
+        stages = self.choice.plan.policy.stages
+        ways = ["cheap", *(f"gauge {n + 1}" for n in range(0 if stages is None else len(stages))), "accurate"]
+        return None if kind < 0 else ways[kind]
+
+    @functools.cached_property
+    def rows(self) -> list[dict[str, Any]]:
+        return [self.row(advice) for advice in self.advice]
+
+    @property
+    def periods(self) -> list[dict[str, Any]]:
+        """The budget's rows. With no calendar that all units share, their times count from today."""
+        if self.budget is None:
+            return []
+        calendar, columns = self.service.calendar, self.budget._asdict()
+        edges = [calendar.shown((calendar.today or 0) + edge) for edge in columns.pop("edges")]
+        return [
+            {
+                "from": edges[at],
+                "to": edges[at + 1],
+                **{name: values[at].item() for name, values in columns.items()},
+            }
+            for at in range(len(edges) - 1)
+        ]
+
+    @property
+    def notes(self) -> list[str]:
+        """The caveats, but for the doubts about the model."""
+        study, notes = self.study, [*self.choice.notes, *self.service.notes]
+        if (limit := self.choice.plan.limit) is not None:
+            notes.append(f"A unit's chance of failing before its next action is limited to {chance(limit)}.")
+        if study.fit is not None:
+            notes.append("The intervals take the fitted wear as known: its own uncertainty would widen them.")
+        if any(advice.unit.pace != 1 for advice in self.advice):
+            notes.append("Each unit wears under its own conditions, but the policy is that for the study's.")
+        if study.problem.hidden_failures:
+            notes.append(
+                "Failures are hidden, so each level is that at the unit's last reading, and its chance of "
+                "failing counts from then."
+            )
+        if self.budget is not None and any(
+            each.draws is None and not each.has_failed for each in self.advice
+        ):
+            notes.append("In the budget, a unit with no estimate is replaced today.")
+        return notes
+
+    def description(self, most: int) -> Description:
+        """In words, with at most this many units in its tables."""
+        rows, plan, calendar = self.rows, self.choice.plan, self.service.calendar
+        is_due = [not advice.due > advice.unit.now for advice in self.advice]
+        now = [row["action"] for row, due in zip(rows, is_due, strict=True) if due]
+        figures = [
+            ("Units in service", f"{len(rows):,}"),
+            ("To replace now", f"{now.count('replace'):,}"),
+            ("To inspect now", f"{now.count('inspect'):,}"),
+            ("Overdue", f"{sum(row['overdue'] for row in rows):,}"),
+        ]
+        remarks = [(row["id"], row["remark"]) for row in rows if row["remark"]]
+        title = "Remarks" + _first(most, len(remarks))
+        tables = [self._list(most), Table(remarks[:most], title=title, left=2), self._budget()]
+        numbers = {
+            "name": self.study.name,
+            "today": None if calendar.today is None else calendar.shown(calendar.today),
+            "policy": policy_numbers(self.study, plan.policy) if plan.inspects else None,
+            "units": rows,
+            **({} if self.budget is None else {"budget": self.periods}),
+        }
+        return Description(
+            name=self.study.name,
+            instruction=self.choice.instruction,
+            timetable=Wording(self.study).timetable(plan.policy),
+            figures=figures,
+            notes=self.notes,
+            numbers=_for_json(numbers),
+            tables=[table for table in tables if table.rows],
+            doubts=self.study.doubts,
+            wear=describe_wear(self.study),
+        )
+
+    def _list(self, most: int) -> Table:
+        words, lines = Wording(self.study), []
+        for advice, row in zip(self.advice[:most], self.rows, strict=False):
+            low, level, high = advice.level[:: int(self.study.sign)]
+            is_waiting = advice.due > advice.unit.now or self.study.problem.hidden_failures
+            lines.append(
+                [
+                    row["id"],
+                    row["action"].capitalize() + (f", {row['way']}" if row["way"] else ""),
+                    due_in_words(advice, row),
+                    _risk(advice.risk) if is_waiting and not math.isnan(advice.risk) else "",
+                    _interval(words.bare_level, low, level, high),
+                    "0" if advice.has_failed else _interval(figure, *advice.life),
+                    when(row["half_life_due"]),
+                ]
+            )
+        level_title = f"Level, {self.study.units.level}".removesuffix(", ")
+        header = [
+            "Unit",
+            "Action",
+            "Due" if self.service.calendar.dated or self.advice[0].unit.origin else "Due at age",
+            "Fails first",
+            level_title,
+            f"Life left, {words.time_units}",
+            "Half-life rule",
+        ]
+        return Table(
+            lines, header, f"Most urgent first, with 90 % intervals{_first(most, len(self.rows))}", left=3
+        )
+
+    def _budget(self) -> Table:
+        header = ["From", "To", "Inspections", "Planned", "Failures", "Cost", "Spares", "Spares so far"]
+        lines = [
+            [
+                when(period["from"]),
+                when(period["to"]),
+                *(
+                    f"{period[name]:,.{decimals}f}"
+                    for name, decimals in (("inspections", 1), ("planned", 1), ("failures", 2))
+                ),
+                Wording(self.study).money(float(f"{period['cost']:.3g}")),
+                *(f"{period[name]:,}" for name in ("spares", "all_spares")),
+            ]
+            for period in self.periods
+        ]
+        counted = ", in time from today" * (self.service.calendar.today is None)
+        return Table(lines, header, f"The expected budget{counted}. The spares cover 95 % of cases.", left=2)
+
+
+def when(time: datetime.date | float | None) -> str:
+    """A date or an age in words. A calendar year takes no comma."""
+    if isinstance(time, float):
+        return figure(time, 4) if not 1900 < time < 2200 else f"{time:.6g}"
+    return "" if time is None else time.isoformat()
+
+
+def due_in_words(advice: Advice, row: dict[str, Any]) -> str:
+    if row["overdue"]:
+        return f"{when(row['due'])}, overdue"
+    return when(row["due"]) if advice.due > advice.unit.now else "now"
+
+
+def _risk(probability: float) -> str:
+    """Below this the filter's own error could show."""
+    return percent(probability, 2) if probability >= 1e-4 else "under 0.01 %"
+
+
+def _interval(text: Callable[[float], str], low: float, middle: float, high: float) -> str:
+    if math.isnan(middle):
+        return ""
+    return (
+        text(middle)
+        if math.isnan(low) or text(low) == text(high)
+        else f"{text(middle)} ({text(low)} to {text(high)})"
+    )
+
+
+def _first(most: int, count: int) -> str:
+    return f" (the first {most:,} of {count:,})" * (count > most)
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _for_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_for_json, value))
+    return value.isoformat() if isinstance(value, datetime.date) else value
