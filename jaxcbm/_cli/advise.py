@@ -58,7 +58,7 @@ def advise(
     dates: reading.Dates = None,
     installed: reading.Installed = None,
     split: reading.Split = False,
-    status: Annotated[str | None, _option("COL", "The column that says whether a unit had failed.")] = None,
+    status: reading.Status = None,
     as_json: Json = False,
     force: Force = False,
     device: Device = "auto",

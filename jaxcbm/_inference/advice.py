@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._inference.predict import TOLERANCE, Prediction, at_refinement
@@ -171,9 +172,10 @@ def _assessed(plan: Plan, advice: Advice, places: int, first: int, draws: int) -
         is_due = advice.due <= unit.now
         return advice if is_due else advice._replace(kind=max(advice.kind, 0), due=unit.now)
 
-    *life, safe = known + np.asarray(prediction.remaining_life([*QUANTILES, _solvable(plan.limit)]))
+    limit = plan.limit if plan.limit != 1 else None
+    *life, safe = known + np.asarray(prediction.remaining_life([*QUANTILES, limit or 0.5]))
     due = life[1] if plan.runs_to_failure else advice.due
-    if plan.limit is not None and plan.limit < 1 and max(safe, unit.now) < advice.due:
+    if limit and max(safe, unit.now) < advice.due:
         due, advice = max(safe, unit.now), advice._replace(remarks=(*advice.remarks, "called_in"))
     elif plan.runs_to_failure:
         advice = advice._replace(remarks=(*advice.remarks, "run_to_failure"))
@@ -189,10 +191,6 @@ def _assessed(plan: Plan, advice: Advice, places: int, first: int, draws: int) -
         known=known,
         draws=_drawn(found, draws) if draws else None,
     )
-
-
-def _solvable(limit: float | None) -> float:
-    return 0.5 if limit is None or limit == 1 else limit
 
 
 def _estimate(
@@ -221,7 +219,7 @@ def _estimate(
 
 @program()
 def _level_interval(found: Posterior) -> jax.Array:
-    return jax.vmap(found.level_quantile)(QUANTILES[::2].copy())
+    return jax.vmap(found.level_quantile)(jnp.asarray(QUANTILES[::2].copy()))
 
 
 def _drawn(found: Posterior, count: int) -> np.ndarray:

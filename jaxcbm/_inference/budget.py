@@ -120,7 +120,7 @@ def _start(advice: Advice, runs: int, life: float) -> np.ndarray:
     """The fields of `_Life` for each run. A unit with no estimate is replaced today."""
     unit = advice.unit
     if advice.draws is None:
-        fields = 0, 2 * advice.has_failed, 1, unit.pace, 0, 0, 1, 1, 0
+        fields: tuple = 0, 2 * advice.has_failed, 1, unit.pace, 0, 0, 1, 1, 0
     else:
         due = math.inf if "run_to_failure" in advice.remarks else max(advice.due, unit.now)
         (level, pace), confirms = advice.draws, "confirm" in advice.remarks
@@ -136,7 +136,7 @@ def _played(
     """The inspections, planned replacements, failures and cost of each lane, one life after another."""
     lanes, horizon = np.arange(start.shape[1]), edges[-1]
 
-    def entered(tally: Array, time: Array, happens: Array, *items: Array) -> Array:
+    def entered(tally: Array, time: Array, happens: Array | bool, *items: Array | float) -> Array:
         period = jnp.searchsorted(edges[1:], time + 1e-9 * horizon, side="right", method="compare_all")
         entries = jnp.stack([jnp.broadcast_to(happens * item, time.shape) for item in items])
         return tally.at[:, lanes, period].add(entries, mode="drop")
@@ -157,7 +157,7 @@ def _played(
         price = rules.price[jnp.where(confirms, -1, rules.kind(number))] + confirmed * rules.price[-1]
         planned = running & ~failed & ((unit.replaced > 0) | jnp.where(confirms, seen.worn, seen.replace))
         cost = inspected * price + planned * rules.preventive
-        tally = entered(tally, unit.born + unit.due, 1, inspected * (1.0 + confirmed), planned, 0, cost)
+        tally = entered(tally, unit.born + unit.due, True, inspected * (1.0 + confirmed), planned, 0, cost)
 
         running &= ~failed & ~planned & (unit.born + unit.due < horizon)
         due = unit.due + rules.age(number + 1) - rules.age(number)

@@ -17,6 +17,7 @@ from jaxcbm._io.dates import to_date
 from jaxcbm._io.readings import Readings, read_readings
 from jaxcbm._io.text import PathLike
 from jaxcbm._io.unread import unread_units
+from jaxcbm._model.series import are_years
 from jaxcbm._model.study import Study
 
 DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
@@ -115,7 +116,7 @@ def _scale(readings: Readings, study: Study) -> float:
 
 def _is_shared(readings: Readings) -> bool:
     """Whether all units are on one calendar, so that the latest time in the file has come for all."""
-    return readings.dated or (ages.are_years(readings.origin + readings.time) and readings.origin.all())
+    return readings.dated or (are_years(readings.origin + readings.time) and bool(readings.origin.all()))
 
 
 def _today(text: str, readings: Readings, options: dict[str, Any]) -> float:

@@ -62,7 +62,8 @@ def choose_plan(study: Study, announce: Callable[[str], None]) -> Choice:
     if schedule != "periodic":
         best = cbm.optimize_schedule(problem, kind=schedule, periodic=periodic, **arguments)
     yardsticks = cbm.yardsticks(problem, max_failure_probability=limit)
-    found = Answer(study, "exact", schedule, *jax.device_get((periodic, best, yardsticks)), None)
+    periodic, best, yardsticks = jax.device_get((periodic, best, yardsticks))
+    found = Answer(study, "exact", schedule, periodic, best, yardsticks, None)
     notes = ["The study names no policy, so the list follows the best one."]
     if (winner := found.recommended).policy is not None:
         plan = Plan(problem, winner.policy, limit=limit)
@@ -90,8 +91,8 @@ class WorkList:
         study, unit, calendar = self.study, advice.unit, self.service.calendar
         low, level, high = study.to_level(advice.level)[:: int(study.sign)].tolist()
         fails, life = unit.origin + unit.now + advice.life, (advice.life / calendar.scale).tolist()
-        due = unit.origin + advice.due
-        due = calendar.shown(calendar.today if math.isnan(due) and calendar.today is not None else due)
+        time = unit.origin + advice.due
+        due = calendar.shown(calendar.today if math.isnan(time) and calendar.today is not None else time)
         today = calendar.shown(unit.origin + unit.now)
         remarks = ("ageless",) if math.isnan(unit.now) else advice.remarks
         return {

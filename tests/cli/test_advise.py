@@ -80,7 +80,7 @@ def test_a_limit_on_risk_calls_a_unit_in_and_today_makes_others_overdue(advise):
 def test_a_falling_indicator_with_dates_is_advised_on_its_own_scale_and_calendar(advise):
     born, month = datetime.date(2020, 1, 1), 365.25 / 12
     rows = "".join(f"A,{born + datetime.timedelta(day)},{30 - wear}\n" for day, wear in ((300, 6), (800, 15)))
-    falling = {"d_cm = 20": 'd_cm = 10\nstart = 30\ndirection = "falling"'}
+    falling = {"d_cm = 20.0": 'd_cm = 10\nstart = 30\ndirection = "falling"'}
     options = "--json", "--installed", born, "--today", "2022-05-01"
     outcome = advise(f"unit,date,wall\n{rows}", *options, changes=falling, added=POLICY.replace("16", "14"))
     (row,) = outcome.json["units"]
@@ -106,13 +106,14 @@ def test_replaced_failed_and_unread_units_in_other_layouts(advise):
         ("B", "replace", 20),
         ("A", "inspect", 15),
     ]
-    for layout in "age,A,B,C\n5,2,,3\n10,5,,6\n", "unit,5,10,15\nA,2,5,7\nB,,,\nC,3,6,8\n":
-        assert "no reading" in by_id(advise(layout, "--json"))["B"]["remark"]
+    layouts = {"--wide": "age,A,B,C\n5,2,,3\n10,5,,6\n", "--across": "unit,5,10\nA,2,5\nB,,\nC,3,6\n"}
+    for flag, readings in layouts.items():
+        assert "no reading" in by_id(advise(readings, "--json", flag))["B"]["remark"]
 
 
 def test_conditions_set_a_units_pace(advise):
     load = '\n[[covariates]]\ncolumn = "load"\nlaw = "power"\nat = 1\ncoefficient = 2\n'
-    units = by_id(advise("unit,age,depth,load\nA,5,8,2\nB,5,3,\n", "--json", added=POLICY + load))
+    units = by_id(advise("unit,age,depth,load\nA,5,8,2\nB,5,3,\nB,9,5,\n", "--json", added=POLICY + load))
     life = cbm.predict(BLADE.at_pace(4), [5], [8]).remaining_life(0.5)
     assert (units["A"]["pace"], units["A"]["remaining_life"]) == pytest.approx((4, float(life)))
     assert "conditions are missing" in units["B"]["remark"]

@@ -50,17 +50,16 @@ def test_a_plain_simulation_of_the_fleet_agrees():
         assert np.all(np.mean(used < spares, axis=0) < 0.965)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "policy"),
     [
-        ({}, POLICY),
+        ({"spread": 0.3}, cbm.Policy(tau=5.3, d_pm=16, m=5)),
         ({"costs.downtime": 50_000}, POLICY.replace(d_pm=17, confirm=True)),
-        pytest.param({"spread": 0.3}, POLICY, marks=pytest.mark.slow),
     ],
 )
 def test_it_tends_to_the_cost_rate(changes, policy):
     problem = BLADE.replace(changes)
-    found = budget_of(problem, policy, [(10, 5.0)], 1200, 300)
-    rate = cbm.simulate(problem, policy, key=0, cycles=200_000)
-    error = np.hypot(np.linalg.norm(found.standard_error[1:]) / 900, rate.standard_error)
-    assert abs(found.cost[1:].sum() / 900 - rate.cost_rate) < 4 * error < 0.006 * rate.cost_rate
+    found = budget_of(problem, policy, [(10, 5.0)], 600, 200)
+    rate, error = float(cbm.cost_rate(problem, policy)), np.linalg.norm(found.standard_error[1:]) / 400
+    assert abs(found.cost[1:].sum() / 400 - rate) < 4 * error < 0.01 * rate

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats, check_problem
 from jaxcbm._errors import InputError, LimitError
-from jaxcbm._inference.predict.path import Track
 from jaxcbm._inference.predict.posterior import REFINEMENTS, Outlook, Posterior, posterior
 from jaxcbm._inference.predict.unit import (
     Unit,
@@ -34,7 +33,7 @@ from jaxcbm._runtime.tracing import is_tracing
 if TYPE_CHECKING:
     from jaxtyping import Array
 
-# The most that the embedded rule may differ. The result itself is some ten times as close.
+# The most that the embedded rule may differ. The result itself is closer.
 TOLERANCE = 1e-3
 _HORIZON = Constraint("a time, 0 or more", lambda x: x >= 0)
 _QUANTILE = Constraint("a probability from 1e-06 to 0.999999", lambda x: (x >= 1e-6) & (x <= 1 - 1e-6))
@@ -57,8 +56,8 @@ class Prediction(Displayed):
         level: The mean of its wear now.
         level_sd: The standard deviation of that wear.
         pace: The mean of its pace, where the median unit's is 1.
-        error: A bound on the numerical error of a chance, of the relative pace, and of the level over
-            `level_sd`. It is at most 0.001, and the error itself is usually far less.
+        error: An estimate of the numerical error of a chance, of the relative pace, and of the level over
+            `level_sd`. It is at most 0.001, and the error itself is usually less.
 
     Example:
         >>> unit = cbm.predict(cbm.example("blade").problem, [10, 20, 26], [6.1, 11.8, 15.2], now=28)
@@ -154,19 +153,19 @@ def predict(
     unit = unit_of(time, value, problem.noise if noise is None else noise, now)
     if refinement is None and (seen := on_host((problem, unit))) is not None:
         with jax.core.eval_context():  # under `grad`, the refinement is found apart from the derivative
-            prediction, _, refinement = refined(*seen, first=1)
+            prediction, refinement = _refined(*seen)
         if not is_tracing():
             return prediction
     return at_refinement(problem, unit, 1 if refinement is None else refinement)[0]
 
 
-def refined(problem: Problem, unit: Unit, first: int) -> tuple[Prediction, Posterior, int]:
-    """The prediction at the first refinement that is accurate, with its posterior and that refinement."""
+def _refined(problem: Problem, unit: Unit) -> tuple[Prediction, int]:
+    """The prediction at the first refinement that is accurate, and that refinement."""
     require_possible(problem, unit)
-    for refinement in range(first, len(REFINEMENTS)):
-        prediction, found = at_refinement(problem, unit, refinement)
+    for refinement in range(1, len(REFINEMENTS)):
+        prediction, _ = at_refinement(problem, unit, refinement)
         if np.asarray(prediction.error) <= TOLERANCE:
-            return prediction, found, refinement
+            return prediction, refinement
     advice = "the model finds the readings, or the unit's lasting until now, all but impossible"
     raise LimitError(
         f"the finest quadrature leaves an error of {float(prediction.error):.1e}, above the limit of "
@@ -177,30 +176,21 @@ def refined(problem: Problem, unit: Unit, first: int) -> tuple[Prediction, Poste
 def at_refinement(problem: Problem, unit: Unit, refinement: int) -> tuple[Prediction, Posterior]:
     """The prediction, which is NaN where its error is too large, and the posterior behind it."""
     kind, (track, now, is_valid) = type(problem.process), standard_form(problem, unit)
-    numbers = as_floats((problem.steadiness, spread_of(problem), problem.d_cm, track._replace(seen=None)))
-    summary, found = _predicted(kind, refinement, *numbers, track.seen, unit.free > 0, is_valid)
-    return Prediction(
-        *summary, _Future(found.outlook, *as_floats((problem.standard_clock, now))), kind
-    ), found
+    numbers = problem.steadiness, spread_of(problem), problem.d_cm, track, unit.free, is_valid
+    (level, level_sd, pace, error), found = _predicted(kind, refinement, as_floats(numbers))
+    future = _Future(found.outlook, *as_floats((problem.standard_clock, now)))
+    return Prediction(level, level_sd, pace, error, future, kind), found
 
 
 @program(0, 1)
-def _predicted(
-    kind: type[Process],
-    refinement: int,
-    steadiness: Array,
-    spread: Array | None,
-    d_cm: Array,
-    track: Track,
-    seen: Array,
-    free: Array,
-    is_valid: Array,
-) -> tuple[tuple[Array, ...], Posterior]:
-    found, error = posterior(kind, steadiness, spread, track._replace(seen=seen), free, refinement)
-    error = jnp.where(is_valid & ~jnp.isnan(error), error, np.inf)
+def _predicted(kind: type[Process], refinement: int, numbers: tuple) -> tuple[tuple[Array, ...], Posterior]:
+    steadiness, spread, d_cm, track, free, is_valid = numbers
+    found, error = posterior(
+        kind, steadiness, spread, track._replace(seen=track.seen > 0), free > 0, refinement
+    )
+    error = jnp.where((is_valid > 0) & ~jnp.isnan(error), error, np.inf)
     flag = jnp.where(error <= TOLERANCE, 1, np.nan)  # a factor, so that derivatives turn NaN too
-    summary = flag * d_cm * found.level, flag * d_cm * found.level_sd, flag * found.pace, error
-    return summary, found
+    return (flag * d_cm * found.level, flag * d_cm * found.level_sd, flag * found.pace, error), found
 
 
 def _checked(name: str, values: Any, constraint: Constraint) -> Real:
@@ -210,9 +200,12 @@ def _checked(name: str, values: Any, constraint: Constraint) -> Real:
     return as_floats(values)
 
 
-def _each(question: Callable[[Prediction, Array], Array], prediction: Prediction, values: Array) -> Array:
+def _each(question: Callable[[_Future, Array], Array], prediction: Prediction, values: Array) -> Array:
+    """The answer for each unit of a batch and each value."""
+
     def of_unit(prediction: Prediction) -> Array:
-        return jax.lax.map(lambda value: question(prediction, value), values.ravel()).reshape(values.shape)
+        answers = jax.lax.map(lambda value: question(prediction._future, value), values.ravel())
+        return answers.reshape(values.shape) * jnp.where(prediction.error <= TOLERANCE, 1, np.nan)
 
     for _ in prediction.level.shape:
         of_unit = jax.vmap(of_unit)
@@ -220,32 +213,23 @@ def _each(question: Callable[[Prediction, Array], Array], prediction: Prediction
 
 
 @program()
-def _chances(prediction: Prediction, horizon: Array) -> Array:
-    return _each(failing_within, prediction, horizon)
+def _chances(prediction: Prediction, horizons: Array) -> Array:
+    def chance(future: _Future, horizon: Array) -> Array:
+        outlook, clock, now = future
+        # No unit outlasts this, and a longer step could overflow.
+        longest = clock.age_at(clock.at(now) + 1e4 * (1 + 1 / outlook.steadiness) / outlook.pace.min()) - now
+        step = clock_step(clock, now, jnp.minimum(horizon / clock.life, jax.lax.stop_gradient(longest)))
+        return jnp.where(_HORIZON.holds(horizon), outlook.failing(prediction._kind, step), np.nan)
+
+    return _each(chance, prediction, horizons)
 
 
 @program()
-def _lives(prediction: Prediction, quantile: Array) -> Array:
-    return _each(life_left, prediction, quantile)
+def _lives(prediction: Prediction, quantiles: Array) -> Array:
+    def life(future: _Future, quantile: Array) -> Array:
+        outlook, clock, now = future
+        shown = clock_step(clock, 0 * now, now) + outlook.life(prediction._kind, quantile)
+        left = jnp.maximum(clock.age_at(shown) - now, 0) * clock.life
+        return jnp.where(_QUANTILE.holds(quantile), left, np.nan)
 
-
-def failing_within(prediction: Prediction, horizon: Array) -> Array:
-    """`failure_probability` of one time, in traced code."""
-    outlook, clock, now = prediction._future
-    # No unit outlasts this, and a longer step could overflow.
-    longest = clock.age_at(clock.at(now) + 1e4 * (1 + 1 / outlook.steadiness) / outlook.pace.min()) - now
-    step = clock_step(clock, now, jnp.minimum(horizon / clock.life, jax.lax.stop_gradient(longest)))
-    return outlook.failing(prediction._kind, step) * _flag(prediction, _HORIZON.holds(horizon))
-
-
-def life_left(prediction: Prediction, quantile: Array) -> Array:
-    """`remaining_life` of one chance, in traced code."""
-    outlook, clock, now = prediction._future
-    shown = clock_step(clock, 0 * now, now) + outlook.life(prediction._kind, quantile)
-    return (
-        jnp.maximum(clock.age_at(shown) - now, 0) * clock.life * _flag(prediction, _QUANTILE.holds(quantile))
-    )
-
-
-def _flag(prediction: Prediction, is_valid: Array) -> Array:
-    return jnp.where(is_valid & (prediction.error <= TOLERANCE), 1, np.nan)
+    return _each(life, prediction, quantiles)

@@ -221,12 +221,12 @@ def _since(
     kind: type[Process], steadiness: Array, step: Array, gap: Array, sizes: Sizes
 ) -> tuple[Array, ...]:
     """A survivor's increments from each gap, with log densities and their weights. The first is 0."""
-    nodes, weights = gauss_legendre(sizes.rule, 1)
+    rule = gauss_legendre(sizes.rule, 1)
     least, most = lasting_bounds(kind, steadiness, step, gap, sizes.reach)
     width = (most - least)[:, None]
-    increment, weights = least[:, None] + width * nodes, width * weights
+    increment, weights = least[:, None] + width * rule.nodes, width * rule.weights
     log_density = log_kernel(
-        kind, steadiness, step, increment, (gap - most)[:, None] + width * nodes[::-1].copy()
+        kind, steadiness, step, increment, (gap - most)[:, None] + width * rule.nodes[::-1].copy()
     )
     still = atom(kind, steadiness, step, Rules(increment, weights, log_density, most, least <= 0))
     first = (least, jnp.zeros_like(gap), jnp.where(step > 0, still, 1))

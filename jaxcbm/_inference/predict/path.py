@@ -7,11 +7,13 @@ filter's nodes lie, and never its values. All is in the standard form of `Proces
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxcbm._inference.filtering import _tilted_moments
 from jaxcbm._numerics.special import off_zero
 
 if TYPE_CHECKING:
@@ -63,8 +65,8 @@ class Increment(NamedTuple):
 
 def tilted(kind: type[Process], steadiness: Array, step: Array, tilt: Array) -> Increment:
     """The increment over a clock step, from the first three derivatives of the cumulant."""
-    ones, slope = jnp.ones_like(tilt), jax.grad(lambda tilt: jnp.sum(kind.cumulant(steadiness, tilt)))
-    (mean, variance), (_, third) = jax.jvp(lambda tilt: jax.jvp(slope, (tilt,), (ones,)), (tilt,), (ones,))
+    moments = functools.partial(_tilted_moments, kind, steadiness, jnp.ones_like(tilt))
+    (mean, variance), (_, third) = jax.jvp(moments, (tilt,), (jnp.ones_like(tilt),))
     return Increment(step * mean, step * variance, jnp.where(step > 0, third / off_zero(2 * variance), 0))
 
 

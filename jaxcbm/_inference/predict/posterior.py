@@ -77,7 +77,7 @@ class Outlook(NamedTuple):
 
         held = jax.lax.stop_gradient((self, quantile))
 
-        def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(state: tuple) -> tuple:
             at, low, high, _, count = state
             miss, better = newton(*held, at)
             low, high = jnp.where(miss < 0, at, low), jnp.where(miss < 0, high, at)
@@ -134,7 +134,7 @@ def posterior(
 ) -> tuple[Posterior, Array]:
     """The posterior and its error. A `free` unit's start is unknown, and its first reading places it."""
     sizes = REFINEMENTS[refinement]
-    fewer = Sizes(*(int(count * _EMBEDDED) for count in sizes[:3]), sizes.reach - 0.5)
+    fewer = Sizes._make([*(int(count * _EMBEDDED) for count in sizes[:3]), sizes.reach - 0.5])
     vague = _VAGUE * jnp.sqrt(off_zero(track.variance(track.reading)[0]))
     lead_in = jax.lax.stop_gradient(vague * (steadiness * vague + 10) + 10 / steadiness)
 
@@ -160,7 +160,7 @@ def posterior(
         reach = min(sizes.reach - 1, 6)
         guess = jax.lax.stop_gradient(_likely_paces(steadiness, spread, track, free, reach))
         rough, settled, ends = _zoom(roughly, guess, fewer.paces, reach)
-        normal = jnp.linspace(*ends, sizes.paces)
+        normal = jnp.linspace(ends[0], ends[1], sizes.paces)
     fine = at_paces(normal, sizes)
     return fine, jnp.where(settled, _difference(kind, jax.lax.stop_gradient(fine), rough), np.inf)
 
@@ -192,20 +192,23 @@ def _likely_paces(steadiness: Array, spread: Array, track: Track, free: Array, r
     return mean + jnp.sqrt(variance) * reach * np.array([-1.3, 1.15])
 
 
-def _zoom(at_paces: Callable[[Array], Posterior], ends: Array, count: int, reach: float) -> tuple[Posterior, Array, Array]:
+def _zoom(
+    at_paces: Callable[[Array], Posterior], ends: Array, count: int, reach: float
+) -> tuple[Posterior, Array, Array]:
     """Widen or narrow the range of paces until it ends just past `reach` deviations of their law."""
 
     def adjust(state: tuple) -> tuple:
-        normal = jnp.linspace(*state[3], count)
+        _, _, rounds, old = state
+        normal = jnp.linspace(old[0], old[1], count)
         found = at_paces(normal)
         log_density = jnp.nan_to_num(found.law.log_likelihood, nan=-np.inf)
         depth = jnp.sqrt(2 * (log_density.max() - log_density))
         first, after = jnp.argmax(depth < reach), jnp.argmax(depth[::-1] < reach)
-        outside, old = jnp.stack([first, after]), state[3]
+        outside = jnp.stack([first, after])
         more = jnp.clip(reach / depth[np.array([0, -1])] - 0.9, 0, 3) * (old[1] - old[0]) / 2
         inward = jnp.where(outside > 0, (outside - 1) * (normal[1] - normal[0]), -more)
         settled = jnp.all(outside > 0) & (outside.sum() - 2 <= count / 4)
-        return found, settled, state[2] + 1, jnp.where(settled, old, old + inward * np.array([1, -1]))
+        return found, settled, rounds + 1, jnp.where(settled, old, old + inward * np.array([1, -1]))
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(at_paces, jnp.zeros(count)))
     state = (empty, jnp.array(False), jnp.array(0), ends)

@@ -50,7 +50,8 @@ def unit_of(time: Any, value: Any, noise: Any, now: Real | None, places: int = 0
     table = xp.stack([xp.broadcast_to(xp.asarray(part, float), time.shape) for part in (time, value, *gauge)])
     table = xp.concatenate([table, xp.full((5, places - len(time)), np.nan)], axis=1)
     table = table[:, xp.argsort(xp.where(xp.isnan(table[1]), np.inf, table[0]), stable=True)]
-    return Unit(*table, xp.where(xp.isnan(table[1]), 0, table[0]).max() if now is None else now)
+    last = xp.where(xp.isnan(table[1]), 0, table[0]).max()
+    return Unit._make([*table, last if now is None else now, 0.0])
 
 
 def _gauge(noise: Any) -> list[Real]:

@@ -1,5 +1,7 @@
 """One unit's readings, and where its level is likely to go."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,7 @@ def draw_forecast(ax: Axes, study: Study, calendar: Calendar, advice: Advice) ->
     """Draw on the user's scale and calendar. The band is that of paths from the advice's draws."""
     unit, problem = advice.unit, study.problem
 
-    def times(age: np.ndarray | float) -> np.ndarray:
+    def times(age: Any) -> Any:
         time = (unit.origin + np.asarray(age)) / calendar.scale
         return (
             np.datetime64("2000-01-01") + (86400 * time).astype("timedelta64[s]") if calendar.dated else time
