@@ -110,10 +110,8 @@ def main(parts: list[str]) -> None:
                 np.mean(np.abs(forecast / found.true - 1)) for forecast in (found.median, found.line)
             )
             inside = np.count_nonzero((found.low < found.true) & (found.true < found.high))
-            print(
-                f"{name}, spread {spread}: off by {ours:.1%}, a line by {line:.1%}; {inside} of {len(found.true)} inside",
-                flush=True,
-            )
+            errors = f"off by {ours:.1%}, a line by {line:.1%}"
+            print(f"{name}, spread {spread}: {errors}; {inside} of {len(found.true)} inside", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcbm._errors import LimitError
 from jaxcbm._inference.predict import TOLERANCE, Prediction, at_refinement
 from jaxcbm._inference.predict.posterior import REFINEMENTS, Posterior
 from jaxcbm._inference.predict.unit import unit_of
@@ -23,6 +24,8 @@ QUANTILES = np.array([0.05, 0.5, 0.95])
 _UNLIKELY = 11.5
 # With fewer units of their own pace, a second compilation would cost more than the coarse rule saves.
 _MANY_UNITS = 100
+# The filter's own error would show in a smaller limit on risk.
+_LEAST_LIMIT = 1e-5
 
 
 class InService(NamedTuple):
@@ -116,6 +119,8 @@ def advise(
     progress: Callable[[int], None] = lambda done: None,
 ) -> list[Advice]:
     """The advice for each unit, most urgent first, with so many `draws` from its law."""
+    if plan.limit is not None and plan.limit < _LEAST_LIMIT:
+        raise LimitError(f"max_failure_probability is {plan.limit:g}, and a list's least is {_LEAST_LIMIT:g}")
     places = max(len(unit.age) for unit in units)
     first = 0 if plan.problem.spread and len(units) >= _MANY_UNITS else 1
     pool, found = ThreadPoolExecutor(workers), []
@@ -172,7 +177,7 @@ def _assessed(plan: Plan, advice: Advice, places: int, first: int, draws: int) -
         is_due = advice.due <= unit.now
         return advice if is_due else advice._replace(kind=max(advice.kind, 0), due=unit.now)
 
-    limit = plan.limit if plan.limit != 1 else None
+    limit = plan.limit and min(plan.limit, 1 - _LEAST_LIMIT)
     *life, safe = known + np.asarray(prediction.remaining_life([*QUANTILES, limit or 0.5]))
     due = life[1] if plan.runs_to_failure else advice.due
     if limit and max(safe, unit.now) < advice.due:

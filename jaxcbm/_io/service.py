@@ -21,7 +21,7 @@ from jaxcbm._model.series import are_years
 from jaxcbm._model.study import Study
 
 DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
-_SUCCESSOR = re.compile(r"(.*) \(replacement (\d+)\)", re.DOTALL)
+_SUCCESSOR = re.compile(r" \(replacement (\d+)\)$")
 
 
 class Calendar(NamedTuple):
@@ -144,61 +144,58 @@ def _on_sigma(study: Study) -> list[str]:
     ]
 
 
+def _latest_lives(readings: Readings, today: float) -> dict[str, np.ndarray]:
+    """The rows of each unit that is in service today, in order of age. A replacement takes the plain name."""
+    lives: dict[str, list[int]] = {}
+    for at in np.lexsort((readings.failed, readings.time)).tolist():
+        if readings.origin[at] <= today:
+            lives.setdefault(str(readings.unit[at]), []).append(at)
+    by_birth = sorted(lives.items(), key=lambda life: list(map(int, _SUCCESSOR.findall(life[0]))))
+    return {_SUCCESSOR.sub("", name): np.array(rows) for name, rows in by_birth}
+
+
 def _units(readings: Readings, study: Study, calendar: Calendar, sigma: float) -> Iterator[InService]:
-    """The latest life of each unit, as far as today."""
-    age, origin, wear = (
-        calendar.scale * readings.time,
-        calendar.scale * readings.origin,
-        study.to_wear(readings.value),
-    )
-    rows: dict[str, list[int]] = {}
-    for at in np.lexsort((readings.failed, age)).tolist():
-        if calendar.today is None or origin[at] + age[at] <= calendar.today + 1e-9 * abs(calendar.today):
-            rows.setdefault(readings.unit[at], []).append(at)
-    lives = [
-        (*parts.groups(), name) if (parts := _SUCCESSOR.fullmatch(name)) else (name, 0, name) for name in rows
-    ]
-    latest = {base: name for base, _, name in sorted(lives, key=lambda life: int(life[1]))}
+    """Each unit, with its readings as far as today."""
+    age, origin = calendar.scale * readings.time, calendar.scale * readings.origin
+    wear, is_below = study.to_wear(readings.value), study.sign * readings.censored < 0
+    today = math.inf if calendar.today is None else calendar.today + 1e-12 * abs(calendar.today)
+    # A reading below the gauge's range lies anywhere from 0 to that limit.
+    wear, errors = np.where(is_below, wear / 2, wear), np.hypot(sigma, is_below * wear / 12**0.5)
+    rounding = np.min(np.diff(np.unique(wear[~np.isnan(wear)])), initial=study.problem.d_cm / 100) / 12**0.5
 
     # Equal readings at age 0 are a nominal size. Any others give each unit a start of its own.
-    new = wear[(age == 0) & ~readings.after_jump & ~readings.failed]
-    is_nominal = (len(set(new)) == 1 and len(new) > 1) or not np.any(new)
+    new = wear[(age == 0) & ~readings.after_jump & ~readings.failed & (readings.censored == 0)]
+    is_nominal = len(set(new)) == 1 < len(new) or not np.any(new)
     fitted = study.evidence and study.evidence.readings
     is_own = bool(np.any(np.abs(new) > 1e-9 * study.problem.d_cm) or (fitted and fitted.start_sigma > 0))
-    step = np.min(np.diff(np.unique(wear[~np.isnan(wear)])), initial=study.problem.d_cm / 100)
-    for base, name in latest.items():
-        index = np.array(rows[name])
-        is_rough, side = bool(readings.after_jump[index].any()), study.sign * readings.censored[index]
-        used = ~np.isnan(wear[index]) & ((age[index] > 0) | is_rough | (not is_nominal))
-        # A reading below the gauge's range lies anywhere from 0 to that limit.
-        value, errors = (
-            wear[index] / np.where(side < 0, 2, 1),
-            np.hypot(sigma, (side < 0) * wear[index] / 12**0.5),
+    for name, rows in _latest_lives(readings, today / calendar.scale).items():
+        born, is_rough, past = (
+            origin[rows[0]],
+            readings.after_jump[rows].any(),
+            rows[origin[rows] + age[rows] <= today],
         )
-        if not sigma and np.any(np.diff(value[used], prepend=-np.inf if is_own else 0) <= 0):
-            errors = np.maximum(errors, step / 12**0.5)  # exact readings stand still only by rounding
-        pace, is_known = _pace(study, readings, index)
-        facts = {
-            "failed": readings.failed[index[-1]],
-            "censored": side.any(),
-            "unread": not (np.isfinite(wear[index]).any() or readings.failed[index[-1]]),
+        used = past[~np.isnan(wear[past]) & ((age[past] > 0) | is_rough | (not is_nominal))]
+        # Exact readings of wear that only rises stand still by rounding alone.
+        is_still = np.any(np.diff(wear[used], prepend=-np.inf if is_own or is_rough else 0) <= 0)
+        least_error = rounding * (is_still and not sigma and study.problem.process.monotone)
+        pace, is_known = _pace(study, readings, past if len(past) else rows)
+        remarks = {
+            "failed": readings.failed[past[-1:]].any(),
+            "unread": not len(past),
+            "censored": readings.censored[used].any(),
             "conditions": not is_known,
         }
-        now = (
-            age[index[-1]]
-            if calendar.today is None
-            else max(calendar.today - origin[index[-1]], age[index[-1]])
-        )
+        last = age[past].max(initial=0)
         yield InService(
-            name=str(base),
-            age=age[index][used],
-            wear=value[used],
-            sigma=errors[used],
-            now=float(now),
-            origin=float(origin[index[-1]]),
+            name=name,
+            age=age[used],
+            wear=wear[used],
+            sigma=np.maximum(errors[used], least_error),
+            now=float(last if calendar.today is None else max(calendar.today - born, last)),
+            origin=float(born),
             pace=pace,
-            free=bool(used.any()) and (is_own or is_rough),
-            remarks=tuple(remark for remark, holds in facts.items() if holds),
+            free=bool(len(used) and (is_own or is_rough)),
+            remarks=tuple(remark for remark, holds in remarks.items() if holds),
         )
 
 

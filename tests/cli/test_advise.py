@@ -74,7 +74,7 @@ def test_a_limit_on_risk_calls_a_unit_in_and_today_makes_others_overdue(advise):
     assert "called in early" in units["007"]["remark"]
     assert (units["young"]["due"], units["young"]["overdue"]) == (15, True)
     assert (units["worn"]["action"], units["worn"]["last_read"]) == ("inspect", 20)  # later ones are left out
-    assert "=gone()" not in units
+    assert "no reading" in units["=gone()"]["remark"]
 
 
 def test_a_falling_indicator_with_dates_is_advised_on_its_own_scale_and_calendar(advise):
@@ -138,7 +138,7 @@ def test_spreadsheets_keep_ids_as_text_and_carry_the_doubts(advise):
     ("options", "message"),
     [
         (["--today", "2024-01-01"], "--today must be a number"),
-        (["--today", "1"], "no unit of readings.csv was in service"),
+        (["--max-failure-probability", "1e-7"], "a list's least is 1e-05"),
         (["--horizon", "-3"], "--horizon must be a finite time above 0"),
         (["--horizon", "3 km"], "--horizon is in km, but the study's times are in month"),
         (["--horizon", "300 years"], "300 periods"),

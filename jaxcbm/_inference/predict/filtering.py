@@ -190,11 +190,11 @@ def filtered(kind: type[Process], steadiness: Array, track: Track, sizes: Sizes)
 
     zero = jnp.zeros_like(track.start)
     new = _State(Mesh(track.start, off_zero(zero), zero + 1), jnp.zeros(sizes.mesh), zero, track.start, zero)
-    readings = track._replace(step=track.step[:-1], start=None)
+    readings = track._replace(step=track.step[:-1], start=0 * track.reading)
     state = jax.lax.scan(read, new, (readings, places))[0]
     gap, log_density, weight = _last_reading(kind, steadiness, state, 3 * sizes.rule // 2)
     increment, log_lasting, lasting = _since(kind, steadiness, track.step[-1], gap, sizes)
-    cell = jnp.maximum(jnp.abs(jnp.gradient(gap))[:, None], jnp.abs(jnp.gradient(increment, axis=1)))
+    cell = jnp.maximum(jnp.asarray(jnp.gradient(gap))[:, None], jnp.asarray(jnp.gradient(increment, axis=1)))
 
     weight = weight[:, None] * lasting
     terms = jnp.where(weight == 0, -np.inf, log_density[:, None] + log_lasting)

@@ -111,7 +111,7 @@ def _likeliest_tilts(
     Each step of Newton's method is a Kalman smoother.
     """
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: tuple) -> tuple:
         tilt, _, _, count = state
         pace, spread, jump = tilted(kind, steadiness, jnp.ones_like(tilt), tilt)
         mean, variance = track.step * (pace - spread * tilt), track.step * spread
