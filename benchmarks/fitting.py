@@ -10,6 +10,7 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +19,7 @@ import jax
 import numpy as np
 
 import jaxcbm as cbm
+from benchmarks.startup import _Folder
 from benchmarks.timing import Row, seconds
 
 SIZES = 10_000, 100_000
@@ -35,7 +37,7 @@ def measure() -> list[Row]:
             growth = f"{large[key] / small[key]:.1f} times ({small[key]:.3g} to {large[key]:.3g} {unit})"
             rows.append((f"{work}: {name}", growth))
         rows.append((f"fit {case}, {SIZES[1]:,} readings, with compilation", f"{large['first']:.1f} s"))
-    return [*rows, _beside_surpyval()]
+    return [*rows, _beside_surpyval(), _tool_wear()]
 
 
 def _in_own_process(case: str, size: int) -> dict[str, float]:
@@ -75,6 +77,17 @@ def _beside_surpyval() -> Row:
     own = seconds(lambda: cbm.fit(hours, increase, unit, exponent=1), 0.5)
     peer = seconds(lambda: GammaProcess.fit(hours, increase, unit, 10), 0.5)
     return work, f"{peer / own:.2g} times as fast ({1e3 * own:.2g} ms against {1e3 * peer:.2g} ms)"
+
+
+def _tool_wear() -> Row:
+    work, folder = "`jaxcbm fit` of the tool wear, all candidates, warm cache", os.environ.get("JAXCBM_DATA")
+    if not folder:
+        return work, "skipped: JAXCBM_DATA is unset"
+    command = "-m", "jaxcbm", "fit", str(Path(folder).resolve() / "tool_wear.csv")
+    with tempfile.TemporaryDirectory() as path:
+        user = _Folder(Path(path))
+        user.run(*command)
+        return work, user.imports(*command, empty=False)
 
 
 def _once(work: Callable[[], object]) -> float:

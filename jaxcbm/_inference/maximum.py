@@ -35,6 +35,8 @@ _UNDETERMINED = 5.0
 _NONE, _SLIGHT = 0.05, 0.5
 # A sigma with a relative standard error below this is clearly above 0.
 _CLEAR_SIGMA = 0.25
+# A spread that adds less than this while all else is held will not add 1 once it is not.
+_PROMISING = 0.25
 _CANNOT_TELL = {
     PACE: "the readings show no clear wear; check `start` and `direction`",
     STEADINESS: "the readings cannot tell the wear's scatter from noise; add units, or give a small `sigma`",
@@ -85,16 +87,12 @@ def maximum_likelihood(search: Search, kind: type[Process], announce: Announce, 
     with as_refusals():
         shortlist = search.shortlist(announce)
     for guided in sorted(shortlist, key=search.penalty):
-        model, alike = guided._replace(kind=kind), guided._replace(spread=False)
-        without = found.get(alike._replace(kind=kind)) if model.spread else None
+        model = guided._replace(kind=kind)
+        without = found.get(model._replace(spread=False)) if model.spread else None
         announce(describe(model))
         with _collected(errors):
-            if without is not None and without.peak.converged:
-                is_hopeless = without.peak.value + search.could_gain(guided, alike) < to_beat
-                if (is_hopeless and search.request.ranks_spread) or _is_highest_at_zero(
-                    objective, model, without.peak, SPREAD
-                ):
-                    continue
+            if without is not None and _needs_no_spread(search, guided, model, without.peak, to_beat):
+                continue
             found[model] = _peak(search, guided, model, without)
 
     def loss(model: Model) -> float:
@@ -126,6 +124,20 @@ def _may_be_exact(search: Search, model: Model, peak: Peak) -> bool:
     """Whether the peak must be compared with that at sigma = 0. With a spread, a clear sigma need not be."""
     is_clear = peak.errors().get(SIGMA, np.inf) < _CLEAR_SIGMA * abs(np.tanh(peak.point[SIGMA]))
     return not (is_clear and model.spread) and _against_exactness(search.objective, model) is None
+
+
+def _needs_no_spread(search: Search, guided: Model, model: Model, without: Peak, to_beat: float) -> bool:
+    """Whether a few values near the peak `without` a spread show that to search with one is not worth it."""
+    objective = search.objective
+    if not without.converged:
+        return False
+    if not search.request.ranks_spread:
+        return _is_highest_at_zero(objective, model, without, SPREAD)
+    if without.value + search.could_gain(guided, guided._replace(spread=False)) < to_beat:
+        return True
+    trials = search.settled(guided).point[SPREAD] * np.array([0.6, 1])
+    heights = [objective.height(model, moved(without.point, SPREAD, trial)) for trial in trials]
+    return max(heights) < without.value + _PROMISING
 
 
 def _is_highest_at_zero(objective: Objective, model: Model, peak: Peak, deviation: int) -> bool:

@@ -199,7 +199,7 @@ class Objective:
             ) < tolerance:
                 if size == ladder[-1]:
                     raise LimitError(_TOO_COARSE[name])
-                return sizes._replace(**{name: ladder[ladder.index(size) + 1]})
+                return sizes._replace(**dict[str, Any]({name: ladder[ladder.index(size) + 1]}))
         return sizes
 
     def _medians(self, point: np.ndarray) -> np.ndarray:
@@ -265,5 +265,6 @@ class Objective:
         if self._clock_steps.get(lanes, [None])[0] != key:
             clock = self.coordinates.standard_clock(model, point)
             steps = clock.step(lanes.before, lanes.age - lanes.before)
-            self._clock_steps[lanes] = key, np.where(lanes.before == 0, clock.at(lanes.age), steps)
+            steps = np.where(lanes.before == 0, clock.at(lanes.age), steps)
+            self._clock_steps[lanes] = key, steps
         return self._clock_steps[lanes][1]

@@ -80,8 +80,8 @@ class Search:
     def penalty(self, model: Model) -> float:
         """What a model must add to the log likelihood, to be chosen."""
         margin = _CLOCK_MARGIN * (model.clock is not None) + _NOMINAL_MARGIN * model.nominal
-        # An unknown start and an exponent bend the first steps alike, so the exponent then needs a margin.
-        margin += _CLOCK_MARGIN * (model.nominal and model.exponent)
+        # A clock or an unknown start bends the mean as an exponent does, which then needs a margin too.
+        margin += _CLOCK_MARGIN * (model.exponent and (model.nominal or model.clock is not None))
         allowance = (1 - _SPREAD_SHOWS) * (model.spread and not self.request.ranks_spread)
         return len(self.objective.coordinates.free(model)) + margin - allowance
 
@@ -155,7 +155,8 @@ class Search:
         """The models that the request allows, and that the readings are enough for."""
         request, histories = self.request, self.objective.histories
         ages, several = len(np.unique(histories.age[histories.age > 0])), histories.units >= _LEAST_UNITS
-        for clock, spread, nominal, exponent in itertools.product(request.clocks, *[(False, True)] * 3):
+        both = False, True
+        for clock, spread, nominal, exponent in itertools.product(request.clocks, both, both, both):
             model = self.base._replace(clock=clock, spread=spread, nominal=nominal, exponent=exponent)
             is_optional = request.exponent is None and (clock or nominal)
             if (spread and request.spread is not None) or (

@@ -43,7 +43,7 @@ class Rows(NamedTuple):
 
 
 def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+    return f"{count:,} {thing}" + ("" if count == 1 else "s")
 
 
 def marks(name: str, column: Any, allowed: tuple[int, ...], count: int) -> np.ndarray:
