@@ -17,7 +17,6 @@ from numpy.polynomial import chebyshev
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._optimize import objective
 from jaxcbm._optimize.newton import Local, Task
-from jaxcbm._optimize.space import SWITCHES, THRESHOLDS
 from jaxcbm._solvers.choice import MOST_STEPS
 from jaxcbm._solvers.paces import Paces, sharpness
 
@@ -34,8 +33,10 @@ if TYPE_CHECKING:
 _MOST_UNSEEN = 1e-4
 # The thresholds of a panel reach this far from its centre, in standard deviations of the wear at failure.
 _PANEL_REACH, _WIDEST, _NARROWEST = 1.2, 0.15, 0.01
-_PANEL = -np.cos(np.linspace(0, np.pi, THRESHOLDS))
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_PANEL, THRESHOLDS - 1))
+# How many thresholds and values of m a panel has.
+_THRESHOLDS, _SWITCHES = 16, 48
+_PANEL = -np.cos(np.linspace(0, np.pi, _THRESHOLDS))
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_PANEL, _THRESHOLDS - 1))
 # The step in log tau of the differences that give its derivatives, as a share of the lattice's spacing.
 _NUDGE = 1e-2
 # The cost is smooth in a large m. It is interpolated through so many values, which lie this many standard
@@ -56,7 +57,7 @@ class Lattice:
         self._rows: dict[Any, np.ndarray] = {}
         self._panels: list[tuple[float, float, np.ndarray]] = []
 
-    def prepare(self, thresholds: int = THRESHOLDS, switches: int = SWITCHES) -> None:
+    def prepare(self, thresholds: int = _THRESHOLDS, switches: int = _SWITCHES) -> None:
         """Start compiling the program that makes the rows."""
         objective.prepare_table(self.median, thresholds, switches, self.resolution)
 
@@ -115,8 +116,8 @@ class Lattice:
         # The cost has a kink where the threshold passes level 0 or failure.
         reach = max(min(reach, 0.75 * abs(threshold), 0.75 * abs(1 - threshold)), _NARROWEST)
         floor, ceiling = (-np.inf, 0) if threshold < 0 else (0, 1) if threshold <= 1 else (1, np.inf)
-        first = min(max(rung - SWITCHES // 2, 0), len(self._ladder) - SWITCHES)
-        switches = np.array([0, np.inf, *self._ladder[first : first + SWITCHES - 2]])
+        first = min(max(rung - _SWITCHES // 2, 0), len(self._ladder) - _SWITCHES)
+        switches = np.array([0, np.inf, *self._ladder[first : first + _SWITCHES - 2]])
         self._panels.append((max(threshold - reach, floor), min(threshold + reach, ceiling), switches))
         return self._panels[-1]
 
@@ -149,7 +150,7 @@ class Lattice:
 
 def _ladder(step: float) -> np.ndarray:
     """Whole numbers from 1, about this far apart in their logarithm, or else consecutive."""
-    return np.unique(np.exp(np.arange(0, np.log(MOST_STEPS) + SWITCHES * step, step)).round())
+    return np.unique(np.exp(np.arange(0, np.log(MOST_STEPS) + _SWITCHES * step, step)).round())
 
 
 def _around_count(held: np.ndarray, m: float) -> Float[np.ndarray, " held"]:
