@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from jaxcbm._model.record import Real
 
 # The most nodes of the layouts that share their tables. Past these, one that does not is quicker.
-MOST_NODES = {"whole": 96, "galerkin": 100, "nystrom": 260, "window": 192, "pieces": 192}
+MOST_NODES = {"whole": 96, "galerkin": 100, "nystrom": 600, "window": 192, "pieces": 192}
 # Up to this many nodes, gamma wear's whole layout is quicker than Galerkin's method.
 _FEW_WHOLE_NODES = 40
 

@@ -1,0 +1,70 @@
+"""The search over units that differ, which runs on a lattice, against each policy's own evaluation."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jaxcbm as cbm
+from tests.problems import BLADE, approx
+
+pytestmark = pytest.mark.slow
+DIFFERING = BLADE.replace(spread=0.3)
+
+
+def slopes(problem, policy, field):
+    """Those of a field's logarithm, in the logarithms of tau and d_pm."""
+
+    def value(name, factor):
+        moved = policy.replace({name: getattr(policy, name) * factor})
+        return math.log(getattr(cbm.evaluate(problem, moved), field))
+
+    return np.array([value(name, 1.001) - value(name, 1 / 1.001) for name in ("tau", "d_pm")]) / 2e-3
+
+
+@pytest.mark.parametrize("problem", [DIFFERING, BLADE.replace(spread=0.08, clock=cbm.ExponentialClock(0.02))])
+def test_each_optimum_is_level_and_beats_a_grid(problem):
+    best = cbm.optimize(problem)
+    for optimum in best.strategies.values():
+        assert optimum.converged
+        assert abs(slopes(problem, optimum.policy, "cost_rate")).max() < 1e-4
+    rates = cbm.grid(problem, np.geomspace(2, 50, 40), np.linspace(0, 19, 39), [*range(12), math.inf])
+    assert 0.998 * rates.min() < best.cost_rate <= rates.min()
+
+
+def test_a_large_m_is_interpolated_to_the_best_one():
+    problem = DIFFERING.replace({"costs.imperfect": 150, "costs.perfect": 200})
+    best = cbm.optimize(problem, strategy="SB", tau=(1, 1))
+    assert best.policy.m > 15
+
+    def least(m):
+        found = optimize.minimize_scalar(
+            lambda d: cbm.cost_rate(problem, cbm.Policy(1, d, m)), bounds=(15, 20)
+        )
+        return found.fun
+
+    assert best.cost_rate == approx(least(float(best.policy.m)), rel=1e-7)
+    assert all(least(float(best.policy.m) + away) > best.cost_rate * (1 - 1e-6) for away in (-2, 2))
+
+
+def test_under_a_limit_cost_and_risk_pull_opposite_ways():
+    best = cbm.optimize(DIFFERING, max_failure_probability=0.01)
+    assert best.converged
+    assert 0.00999 < best.evaluation.p_cm <= 0.01
+    cost, risk = (slopes(DIFFERING, best.policy, field) for field in ("cost_rate", "p_cm"))
+    assert cost / np.hypot(*cost) == approx(-risk / np.hypot(*risk), abs=1e-3)
+
+
+def test_a_later_first_inspection_saves_less_where_units_differ():
+    periodic = cbm.optimize(DIFFERING)
+    best = cbm.optimize_schedule(DIFFERING, kind="delayed", strategy="SA")
+    assert 0.97 * periodic.cost_rate < best.cost_rate < 0.99 * periodic.cost_rate
+    assert abs(slopes(DIFFERING, best.policy, "cost_rate")).max() < 2e-3
+
+
+def test_a_sweep_varies_the_spread_of_a_study_that_has_none():
+    swept = cbm.sweep(cbm.example("blade"), {"spread": [0, 0.3]}, strategy="SB")
+    assert swept["cost_rate"].values.ravel() == approx(
+        [6885.5225, cbm.optimize(DIFFERING).cost_rate], rel=1e-7
+    )
