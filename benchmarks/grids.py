@@ -52,7 +52,32 @@ def _rows(name: str, sigma: float, budget: float) -> Iterator[Row]:
     yield f"`optimize`, {study}", f"{search / unit:.2f} baselines ({search * 1e3:,.0f} ms)"
 
 
+def _with_spread(name: str, spread: float) -> Row:
+    plain = cbm.example(name).problem
+    differing = plain.replace(spread=spread)
+    with_it, without = (seconds(lambda p=problem: cbm.optimize(p), 1.0) for problem in (differing, plain))
+    return (
+        f"`optimize` of the {name} study with a spread of {spread}",
+        f"{with_it / without:.1f} times as long as without ({with_it * 1e3:,.0f} ms)",
+    )
+
+
+def _spreads() -> Iterator[Row]:
+    with_it, without = (
+        seconds(lambda p=problem: cbm.grid(p, TAU, D_PM, SWITCHES), 1.0)
+        for problem in (_EXAMPLE.replace(spread=0.3), _EXAMPLE)
+    )
+    yield (
+        "the grid of gamma wear, σ = 2, with a spread of 0.3",
+        f"{with_it / without:.1f} times as long as without",
+    )
+    for name, spread in ("blade", 0.1), ("blade", 0.3), ("laser", 0.19), ("blade", 0.6), ("blade", 1):
+        yield _with_spread(name, spread)
+
+
 def measure(quick: bool) -> Iterator[Row]:
     for name in ["gamma"] if quick else WEAR:
         for sigma in _SIGMAS[:1] if quick else _SIGMAS:
             yield from _rows(name, sigma, 0.0 if quick else 2.0)
+    if not quick:
+        yield from _spreads()

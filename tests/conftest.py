@@ -69,6 +69,12 @@ def _own_cache_folder(tmp_path_factory):
         yield
 
 
+@pytest.fixture
+def optimised_code(monkeypatch):
+    """New programs get the package's own compile options, for tests that run longer than they compile."""
+    monkeypatch.setenv("XLA_FLAGS", "")
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     """The folder with Meeker and Escobar's laser.csv, alloy_a.csv and luminosity.csv."""

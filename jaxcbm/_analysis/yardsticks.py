@@ -34,6 +34,9 @@ if TYPE_CHECKING:
 # Each round of the search for the best age narrows it (_AGES - 1) / 2 times.
 _AGES, _ROUNDS = 33, 7
 _YOUNGEST = 1e-12
+# The ages crowd within this of the nominal life, in their logarithm. Where units differ, the cost may dip
+# there only briefly, and fall again toward that of running to failure.
+_CROWDED = 0.25
 
 
 @jax.tree_util.register_dataclass
@@ -116,11 +119,12 @@ def without_inspection(
         return jnp.where(p_cm <= limit, cycles.cost_rate(held), jnp.inf)
 
     def narrow(ends: Array, _: None) -> tuple[Array, Array]:
-        log_ages = ends[0] + (ends[1] - ends[0]) * np.linspace(0, 1, _AGES)
-        best = jnp.argmin(cost_if_allowed(jnp.exp(log_ages)))
-        return log_ages[jnp.clip(best + np.array([-1, 1]), 0, _AGES - 1)], jnp.exp(log_ages[best])
+        places = ends[0] + (ends[1] - ends[0]) * np.linspace(0, 1, _AGES)
+        ages = jnp.exp(_CROWDED * jnp.sinh(places))
+        best = jnp.argmin(cost_if_allowed(ages))
+        return places[jnp.clip(best + np.array([-1, 1]), 0, _AGES - 1)], ages[best]
 
-    ends = jnp.log(jnp.stack([_YOUNGEST, _never(problem, resolution)]))
+    ends = jnp.arcsinh(jnp.log(jnp.stack([_YOUNGEST, _never(problem, resolution)])) / _CROWDED)
     age = jax.lax.stop_gradient(jax.lax.scan(narrow, ends, length=_ROUNDS)[1][-1])
 
     rates, undiscounted = _at_age_and_never(problem, age, resolution)
