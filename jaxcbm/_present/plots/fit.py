@@ -38,22 +38,13 @@ def draw_fit(ax: Axes | None, fit: Fit | WearModel, band: Band, units: Units, d_
 def draw_passages(ax: Axes, passages: Sequence[Passage], units: Units) -> Axes:
     """The last level is the furthest."""
     for each, colour in zip(passages, (style.BLUE, style.VERMILION), strict=False):
+        age = np.append(each.age, 1.05 * each.age[-1])  # gives the last step a width
+        seen, mean, low, high = (100 * np.pad(share, (0, 1), "edge") for share in each[2:])
         label = f"Your units past {figure(each.level, 6)}"
-        ax.step(each.age, 100 * each.seen, where="post", color=colour, linewidth=2, label=label)
-        ax.step(
-            each.age,
-            100 * each.mean,
-            "--",
-            where="post",
-            color=colour,
-            linewidth=1.2,
-            label="The model, and 90 % band",
-        )
-        ax.fill_between(
-            each.age, 100 * each.low, 100 * each.high, step="post", color=colour, alpha=0.15, linewidth=0
-        )
+        ax.step(age, seen, where="post", color=colour, linewidth=2, label=label)
+        ax.step(age, mean, "--", where="post", color=colour, linewidth=1.2, label="The model, and 90 % band")
+        ax.fill_between(age, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
     ax.set_ylim(-2, 102)
-    ax.margins(x=0.03)
     return _labelled(ax, units, "Share of units (%)")
 
 
