@@ -127,9 +127,12 @@ def rival_range(problem: Problem, policy: AnyPolicy, rival: Rival, method: str) 
     with _within_reach():
         lean = guess_for_policy(host, policy, method).scaled(_LEAN_SHARE)
         lean = dataclasses.replace(lean, surprise=_LEAN_CUTOFF, tolerance=_TOLERANCE)
-        axes, _ = estimates.axes()
-        cost = estimates.surface(lambda at: cost_rate_by(lean, estimates(at), policy, method), axes, ())
-    return _central(list(map(cost, estimates.draws(cost))), 0.9)
+
+        def own(normal: np.ndarray) -> float:
+            return cost_rate_by(lean, estimates(normal), policy, method)
+
+        cost = own if host.spread is None else estimates.surface(own, estimates.axes()[0], ())
+        return _central(list(map(cost, estimates.draws(cost))), 0.9)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """The checks of a fitted model."""
 
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,8 +16,8 @@ from jaxcbm._inference.checks.sample import Sample
 from jaxcbm._inference.checks.statistics import Bootstrap, strays
 from jaxcbm._model.evidence import WearModel
 from tests.records import records
+from tests.walls import CASES
 
-CASES = Path(__file__).parent / "cases"
 KINDS = cbm.GammaProcess, cbm.InverseGaussianProcess, cbm.WienerProcess
 
 
