@@ -106,7 +106,7 @@ class Advice(NamedTuple):
     def urgency(self) -> tuple[float, ...]:
         """What is due comes first, replacements before inspections. The rest go by date, and then by risk."""
         wait = max(self.due - self.unit.now, 0) if self.unit.now >= 0 else 0
-        stakes = np.nan_to_num([-self.risk * (wait > 0), self.life[0]])
+        stakes = np.nan_to_num([-round(self.risk, 6) * (wait > 0), self.life[0]])
         return float(f"{wait:.9g}"), wait == 0 and self.kind >= 0, *stakes
 
 
@@ -242,6 +242,8 @@ def half_life(unit: InService, d_cm: float) -> float:
     wear = np.bincount(visit, unit.wear) / np.bincount(visit)
     if not unit.free:
         ages, wear = np.append(0, ages), np.append(0, wear)
-    if len(ages) < 2 or (rate := np.max((wear[-1] - wear[[0, -2]]) / (ages[-1] - ages[[0, -2]]))) <= 0:
+    if len(ages) < 2 or "failed" in unit.remarks:
+        return math.nan
+    if (rate := np.max((wear[-1] - wear[[0, -2]]) / (ages[-1] - ages[[0, -2]]))) <= 0:
         return math.nan
     return float(ages[-1] + max(d_cm - wear[-1], 0) / rate / 2)

@@ -62,9 +62,8 @@ def read_service(
     if moment is None:
         notes.append("Each unit is taken to be as old as at its last reading. If it is older, pass --today.")
     elif today is None:
-        notes.append(
-            f"Today is taken to be {calendar.shown(scale * moment)}, the last in the file; see --today."
-        )
+        last = calendar.shown(scale * moment) if readings.dated else f"{moment:g}"
+        notes.append(f"Today is taken to be {last}, the last in the file. If it is later, pass --today.")
     elif later := np.count_nonzero(time > moment):
         notes.append(f"Left out the readings from after {today}: {later:,} of {len(time):,}.")
     if sigma is None:

@@ -134,7 +134,8 @@ class WorkList:
         if self.budget is None:
             return []
         calendar, columns = self.service.calendar, self.budget._asdict()
-        edges = [calendar.shown((calendar.today or 0) + edge) for edge in columns.pop("edges")]
+        start = (calendar.today or 0) + calendar.dated * calendar.scale / 2  # so a date is the nearest one
+        edges = [calendar.shown(start + edge) for edge in columns.pop("edges")]
         return [
             {
                 "from": edges[at],
@@ -163,6 +164,8 @@ class WorkList:
             each.draws is None and not each.has_failed for each in self.advice
         ):
             notes.append("In the budget, a unit with no estimate is replaced today.")
+        if self.budget is not None and any(each.has_failed for each in self.advice):
+            notes.append("In the budget, a unit that has failed or is past the failure level fails today.")
         return notes
 
     def description(self, most: int) -> Description:
