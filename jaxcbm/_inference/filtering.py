@@ -8,7 +8,7 @@ exactly against the shifted centres of the readings: they decide where the latti
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ def _likeliest_tilts(
         mean, variance = _tilted_moments(kind, steadiness, clock, tilt)
         miss = jnp.where(steps.free, 0, _path(tilt, sigma, steps)[1] - mean)
         diagonal = variance + noise - behind
-        change = jax.lax.linalg.tridiagonal_solve(behind.T, diagonal.T, ahead.T, miss.T[..., None])[..., 0].T
+        change = _solve_tridiagonal(behind, diagonal, ahead, miss)
         # Stepping up in the mean, and down in the tilt, keeps both within their range.
         raised = kind.tilt_for(steadiness, (mean + variance * jnp.maximum(change, 0)) / clock)
         unsettled = jnp.any(jnp.abs(miss) > _PATH_TOLERANCE * jnp.maximum(sigma, _PATH_TOLERANCE * mean))
@@ -122,3 +122,24 @@ def _likeliest_tilts(
     guess = kind.tilt_for(steadiness, jnp.maximum(steps.increment, jnp.minimum(sigma, clock)) / clock)
     state = (jnp.where(steps.free, 0, guess), jnp.array(True), jnp.array(0))
     return jax.lax.while_loop(lambda state: state[1] & (state[2] < _MOST_ITERATIONS), improve, state)[0]
+
+
+def _solve_tridiagonal(behind: Array, diagonal: Array, ahead: Array, right: Array) -> Array:
+    """Thomas's algorithm along the first axis.
+
+    JAX's own calls LAPACK, which is not set up in a process that only loads a kept program, and crashes it.
+    """
+
+    def eliminate(above: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
+        behind, diagonal, ahead, right = row
+        pivot = diagonal - behind * above[0]
+        reduced = ahead / pivot, (right - behind * above[1]) / pivot
+        return reduced, reduced
+
+    def substitute(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        solved = row[1] - row[0] * below
+        return solved, solved
+
+    zero = jnp.zeros_like(right[0])
+    reduced = jax.lax.scan(eliminate, (zero, zero), (behind, diagonal, ahead, right))[1]
+    return jax.lax.scan(substitute, zero, reduced, reverse=True)[1]

@@ -22,7 +22,7 @@ from jaxcbm._inference.notes import notes_on
 from jaxcbm._inference.objective import Objective
 from jaxcbm._inference.peak import Peak
 from jaxcbm._inference.result import Fit
-from jaxcbm._inference.selection import Announce, Search, describe, with_vague_held
+from jaxcbm._inference.selection import Announce, Search, describe, is_clear, with_vague_held
 from jaxcbm._model.problem import GaussianNoise
 from jaxcbm._model.process import Process
 
@@ -33,8 +33,6 @@ _INTERVAL = 3.841 / 2
 _UNDETERMINED = 5.0
 # The coordinates of a deviation that is as good as 0, and of one that just shows.
 _NONE, _SLIGHT = 0.05, 0.5
-# A sigma with a relative standard error below this is clearly above 0.
-_CLEAR_SIGMA = 0.25
 # A spread that adds less than this while all else is held will not add 1 once it is not.
 _PROMISING = 0.25
 _CANNOT_TELL = {
@@ -86,7 +84,8 @@ def maximum_likelihood(search: Search, kind: type[Process], announce: Announce, 
     found: dict[Model, _Found] = {}
     with as_refusals():
         shortlist = search.shortlist(announce)
-    for guided in sorted(shortlist, key=search.penalty):
+    waiting = sorted(shortlist, key=search.penalty)
+    for guided in waiting:
         model = guided._replace(kind=kind)
         without = found.get(model._replace(spread=False)) if model.spread else None
         announce(describe(model))
@@ -94,6 +93,7 @@ def maximum_likelihood(search: Search, kind: type[Process], announce: Announce, 
             if without is not None and _needs_no_spread(search, guided, model, without.peak, to_beat):
                 continue
             found[model] = _peak(search, guided, model, without)
+            waiting += [each for each in search.if_in_doubt(guided, found[model].peak) if each not in waiting]
 
     def loss(model: Model) -> float:
         return search.penalty(model) - np.nan_to_num(found[model].peak.value, nan=-np.inf)
@@ -122,8 +122,9 @@ def _collected(errors: list[InputError]) -> Iterator[None]:
 
 def _may_be_exact(search: Search, model: Model, peak: Peak) -> bool:
     """Whether the peak must be compared with that at sigma = 0. With a spread, a clear sigma need not be."""
-    is_clear = peak.errors().get(SIGMA, np.inf) < _CLEAR_SIGMA * abs(np.tanh(peak.point[SIGMA]))
-    return not (is_clear and model.spread) and _against_exactness(search.objective, model) is None
+    return (
+        not (model.spread and is_clear(peak, SIGMA)) and _against_exactness(search.objective, model) is None
+    )
 
 
 def _needs_no_spread(search: Search, guided: Model, model: Model, without: Peak, to_beat: float) -> bool:

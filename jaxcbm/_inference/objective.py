@@ -143,7 +143,9 @@ class Objective:
             peak = climb(value, start, free, rough=rough, like=like, adapt=adapt if sizes.nodes else None)
             if rough or (finer := self._enough(model, sizes, paces, peak)) == sizes:
                 return peak
-            sizes, start = finer, peak.point if finer.points == sizes.points else start
+            if finer.points == sizes.points and peak.converged:  # too few points may have led astray
+                start, like = peak.point, peak
+            sizes = finer
 
     def height(self, model: Model, point: np.ndarray) -> float:
         """The log likelihood at a point, with no check of its accuracy."""

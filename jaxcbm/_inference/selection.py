@@ -34,6 +34,8 @@ _SPREAD_SHOWS = 0.125
 _CLEAR = 10.0
 # A clock must also move the mean, at some age, by this share of the readings' standard deviation.
 _LEAST_SHIFT = 0.3
+# A deviation with a relative standard error below this is clearly above 0.
+_CLEAR_ERROR = 0.3
 _FIRST_SPREAD = 0.2
 _LEAST_AGES = {None: 0, ExponentialClock: 3, ThreeStageClock: 6}
 _LEAST_UNITS, _READINGS_FOR_AN_ESTIMATE = 3, 3
@@ -104,6 +106,17 @@ class Search:
             )
             self._shortlist = list(dict.fromkeys([best, *close[-2:], *asked]))
         return self._shortlist
+
+    def if_in_doubt(self, model: Model, exact: Peak) -> Iterator[Model]:
+        """The model without each part that its `exact` peak hardly shows. A stray can mislead the guide."""
+        if model.spread and not is_clear(exact, SPREAD):
+            yield model._replace(spread=False)
+        plain, is_held = (
+            model._replace(clock=None, exponent=self.base.exponent),
+            OF_CLOCK[model.clock].keys() - exact.free,
+        )
+        if is_held and self.base.clock is None and self.could_gain(model, plain) < 4 * _CLEAR:
+            yield plain
 
     def could_gain(self, model: Model, simpler: Model) -> float:
         """The most that the exact likelihood may well gain by one model over another."""
@@ -203,6 +216,11 @@ class Search:
         if not model.spread:
             return moved(point, SPREAD, self.start[SPREAD])
         return point if near.spread else coordinates.with_spread(point, _FIRST_SPREAD)
+
+
+def is_clear(peak: Peak, deviation: int) -> bool:
+    """Whether this deviation is clearly above 0."""
+    return bool(peak.errors().get(deviation, np.inf) < _CLEAR_ERROR * abs(np.tanh(peak.point[deviation])))
 
 
 def describe(model: Model) -> str:

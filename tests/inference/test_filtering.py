@@ -101,6 +101,11 @@ def test_on_gaussian_wear_the_filter_is_kalmans_and_both_are_the_joint_normal(st
     assert by_filter(cbm.WienerProcess, steadiness, sigma, steps) == pytest.approx(joint, abs=1e-6)
 
 
+def test_the_filter_calls_no_library_that_a_kept_program_would_miss():
+    program = by_filter.lower(cbm.GammaProcess, 1.5, 0.5, steps_of(CLOCK, [0.9, 1.7, 3.1]))
+    assert "custom_call" not in program.as_text()
+
+
 @given(st.lists(st.integers(1, 300), min_size=1, max_size=200))
 def test_lanes_keep_every_unit_whole_and_waste_little(lengths):
     first = np.concatenate([np.arange(length) == 0 for length in lengths])
