@@ -178,7 +178,6 @@ class _Verdict:
         if isinstance(spread, str):
             return [f"No range can be given for the cost, because {spread}."]
         subject = "this policy" if self.inspects else "the best inspection policy"
-        trust = _DOUBTED if self.answer.study.doubts else _CHECKED
         rivals = list(
             dict.fromkeys(
                 model_name(model) for model, ends in self.answer.rivals if not isinstance(ends, str)
@@ -187,7 +186,8 @@ class _Verdict:
         covered = f"The range also covers what fits the readings about as well: {'; '.join(rivals)}."
         return [
             f"The wear was fitted to readings. With 90 % confidence, {subject} costs from "
-            f"{figure(spread.low, 4)} to {self.words.rate(spread.high)}. {trust}",
+            f"{figure(spread.low, 4)} to {self.words.rate(spread.high)}.",
+            _DOUBTED if self.answer.study.doubts else _CHECKED,
             *[covered] * bool(rivals),
             f"Against the best policy for the true wear, expect it to lose {percent(spread.mean_loss, 2)}, "
             f"and with 90 % confidence no more than {percent(spread.high_loss, 2)}.",

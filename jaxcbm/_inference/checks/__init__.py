@@ -41,13 +41,12 @@ def readings_of(fit: Fit, sample: Sample) -> UnitReadings:
     kept, (starts, error) = sample.thinned(*_KEPT), own_starts(sample)
     ages = np.where(kept.pace == 1, kept.age, kept.model.age_at(kept.shown))
     between_starts = max(np.var(starts) - error**2, 0) if len(starts) else 0
+    furthest = _level(fit, sample.wear[sample.side >= 0].max())
     return UnitReadings(
         ages=tuple(np.split(ages, kept.starts[1:])),
         levels=tuple(np.split(_level(fit, kept.wear), kept.starts[1:])),
         start=fit.start,
-        furthest=float(
-            f"{_level(fit, sample.wear[sample.side >= 0].max()):.14g}"
-        ),  # without the rounding error of the wear
+        furthest=float(f"{furthest:.14g}"),  # without the rounding error of start + wear
         sigma=float(np.mean(sample.error)),
         start_sigma=fit.start_deviation or float(between_starts**0.5),
         units=len(sample.starts),
@@ -65,9 +64,7 @@ def _doubts(fit: Fit, sample: Sample, d_cm: float | None) -> list[str]:
     if (worst := bootstrap.misfit_by_age()) is not None:
         doubts.append(_misfit(fit, bootstrap.sample, worst))
     if (ratio := bootstrap.excess_spread()) is not None:
-        remedy = (
-            "Fit groups of like units apart" if fit.spread else "Estimate a spread, or fit like units apart"
-        )
+        remedy = "Fit like units apart" if fit.spread else "Estimate a spread, or fit like units apart"
         doubts.append(
             f"The units differ more than the model allows: their wear spreads {ratio:.2g} times as widely. "
             f"The risk of an early failure is then understated. {remedy}."
@@ -113,10 +110,8 @@ def _different_starts(fit: Fit, model: WearModel, groups: list[np.ndarray], to_f
         found = f"New units start at very different levels, from {low} to {high}"
     else:
         parts = [f"{len(group)} near {_about(fit, group.mean(), width / 10)}" for group in groups]
-        worst, found = (
-            groups[-1].mean(),
-            f"The units start in groups, {', '.join(parts[:-1])} and {parts[-1]}",
-        )
+        worst = groups[-1].mean()
+        found = f"The units start in groups, {', '.join(parts[:-1])} and {parts[-1]}"
     found += f", and the model starts them all at {fit.start:.6g}."
     if to_failure is not None:
         left = np.maximum([to_failure - worst, to_failure], 0)

@@ -11,6 +11,7 @@ from jaxcbm._inference.checks.sample import Sample
 # The chance that a test of the ages, or of the spread, faults a true model with known parameters.
 _SIZE = 0.04
 _REPLICATES, _MOST_DRAWS = 400, 1_000_000
+# Half of these update each censored reading.
 _SWEEPS = 20
 _AGE_BINS, _LEAST_IN_A_BIN = 8, 5
 # A stray reading is at least this many deviations out, and further by the margin than 99 % of the worst
@@ -43,10 +44,9 @@ def strays(sample: Sample) -> list[Stray]:
         stray = Stray(int(kept[at]), (wear - distance * deviation)[at, 0])
         suspects.append((stray, sizes[at, 0], scales[at, 0]))
         kept = np.delete(kept, at)
+    read = sample[sample.side == 0]
     for count, (_, size, scale) in reversed(list(enumerate(suspects, 1))):
-        if size > _SUSPECT and size > _MARGIN * _worst_of_replicates(
-            _rescaled(sample[sample.side == 0], scale)
-        ):
+        if size > _SUSPECT and size > _MARGIN * _worst_of_replicates(_rescaled(read, scale)):
             return [stray for stray, _, _ in suspects[:count]]
     return []
 
