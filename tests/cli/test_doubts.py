@@ -38,6 +38,7 @@ def test_a_range_says_whether_its_model_was_checked(cli, tmp_path):
     assert text.index("was not checked") < text.index("90 % confidence") < text.index("the doubts above")
 
 
+@pytest.mark.slow
 def test_the_range_covers_a_rival(cli, tmp_path):
     faster = BLADE.at_pace(1.1)
     path = saved(fitted_blade(rivals=(Rival(WearModel.of(faster), COVARIANCE),)), tmp_path)
