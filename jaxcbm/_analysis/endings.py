@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from jaxcbm._analysis.evaluate import ask
+from jaxcbm._analysis.evaluate import ask, guess_for_policy
 from jaxcbm._model.endings import Endings
 from jaxcbm._runtime.programs import program
 from jaxcbm._solvers.estimate import flagged, is_sound
@@ -41,6 +41,13 @@ def _endings(
     return Endings(*flagged(jnp.clip(chances, 0, 1), error, resolution)), error
 
 
+def _guess(problem: Problem, policy: AnyPolicy, method: str, *, safe: bool) -> Resolution:
+    """Where each pace pays for the nodes, they are fitted to the pieces, as for a confirmed alarm."""
+    if problem.spread is not None and problem.process.monotone and method == "exact":
+        policy, safe = policy.replace(confirm=True), True
+    return guess_for_policy(problem, policy, method, safe=safe)
+
+
 def endings(
     problem: Problem, policy: AnyPolicy, *, method: str = "exact", resolution: Resolution | None = None
 ) -> Endings:
@@ -64,4 +71,4 @@ def endings(
         >>> print(f"{cbm.endings(blade, policy).false_alarm:.2%} are scrapped on a false alarm.")
         4.03% are scrapped on a false alarm.
     """
-    return ask(_endings, problem, policy, method, resolution)
+    return ask(_endings, problem, policy, method, resolution, _guess)

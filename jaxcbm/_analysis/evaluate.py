@@ -115,6 +115,7 @@ def ask(
     policy: AnyPolicy,
     method: str,
     resolution: Resolution | None,
+    guess: Callable[..., Resolution] = guess_for_policy,
 ) -> T:
     """Ask a compiled question about one policy, at the given resolution or else at one that adapts."""
     check_problem(problem, method, resolution)
@@ -124,7 +125,7 @@ def ask(
         return question(problem, policy, resolution, method)[0]
     return adapt(
         lambda resolution: question(problem, policy, resolution, method),
-        partial(guess_for_policy, problem, policy, method),
+        partial(guess, problem, policy, method),
         subject=((question, method), problem, policy),
     )[0]
 

@@ -45,7 +45,7 @@ _RUNGS, _RUNG = 8, 0.3
 
 
 class Lattice:
-    """The median unit's tables at one resolution, each row made when it is first needed."""
+    """The median unit's tables at one resolution, each block of rows made when it is first needed."""
 
     def __init__(self, goal: Goal, resolution: Resolution) -> None:
         problem = goal.problem
@@ -54,7 +54,7 @@ class Lattice:
         self.deviation = float(problem.spread / problem.process.exponent)
         self.spacing = float(self.deviation * self.paces.spacing)
         self._ladder = _ladder(_RUNG / float(sharpness(problem)))
-        self._rows: dict[Any, np.ndarray] = {}
+        self._blocks: dict[Any, np.ndarray] = {}
         self._panels: list[tuple[float, float, np.ndarray]] = []
 
     def prepare(self, thresholds: int = _THRESHOLDS, switches: int = _SWITCHES) -> None:
@@ -66,22 +66,25 @@ class Lattice:
         low, high = (interval + self.deviation * np.array(self.paces[:2])) / self.spacing
         return np.arange(np.ceil(low), np.floor(high) + 1)
 
-    def _sums(self, rows: np.ndarray, d_pm: np.ndarray, m: np.ndarray) -> Float[np.ndarray, "row 3 d_pm m"]:
-        """The cost of a cycle, its chance of failing, and its length."""
-        keys = [(row, d_pm.tobytes(), own.tobytes()) for row, own in zip(rows, m, strict=True)]
-        missing = np.flatnonzero([key not in self._rows for key in keys])
-        goal, size = self.median, objective.batch_size(self.resolution)
-        # A batch takes as long as its shortest interval, so the one that is padded holds the longest.
-        for some in (
-            np.pad(missing, (0, -len(missing) % size), "edge").reshape(-1, size) if missing.size else ()
-        ):
-            tau = np.exp(rows[some] * self.spacing) * goal.problem.nominal_life
-            arguments = as_floats((goal.problem, tau, d_pm, m[some]))
-            found = objective.tabulated(*arguments, self.resolution, goal.method, goal.confirm)
-            rate, p_cm, length = np.asarray(found, float)
-            for at, sums in zip(some, np.stack([rate * length, p_cm, length], axis=1), strict=True):
-                self._rows[keys[at]] = sums
-        return np.stack([self._rows[key] for key in keys])
+    def _sums(self, rows: np.ndarray, d_pm: np.ndarray, m: Any) -> Float[np.ndarray, "row 3 d_pm m"]:
+        """The cost of a cycle, its chance of failing, and its length. `m` holds values, or is `Switches`."""
+        size, blocks = objective.batch_size(self.resolution), []
+        for first in np.arange(rows[0] - rows[0] % size, rows[-1] + 1, size):
+            block = first + np.arange(size)
+            held = np.tile(m, (size, 1)) if isinstance(m, np.ndarray) else m(block * self.spacing)
+            if (key := (first, d_pm.tobytes(), held.tobytes())) not in self._blocks:
+                self._blocks[key] = self._made(block, d_pm, held)
+            blocks.append(self._blocks[key])
+        return np.concatenate(blocks)[int(rows[0] % size) :][: len(rows)]
+
+    def _made(self, rows: np.ndarray, d_pm: np.ndarray, m: np.ndarray) -> np.ndarray:
+        goal = self.median
+        arguments = as_floats(
+            (goal.problem, np.exp(rows * self.spacing) * goal.problem.nominal_life, d_pm, m)
+        )
+        found = objective.tabulated(*arguments, self.resolution, goal.method, goal.confirm)
+        rate, p_cm, length = np.asarray(found, float)
+        return np.stack([rate * length, p_cm, length], axis=1)
 
     def _mean(self, interval: float, rows: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cost rate and the chance of failing over all units."""
@@ -99,9 +102,8 @@ class Lattice:
         tables = []
         for interval, wanted in zip(np.log(tau / self.median.problem.nominal_life), m, strict=True):
             rows = self._window(interval)
-            held = np.tile(wanted, (len(rows), 1)) if switches is None else switches(rows * self.spacing)
-            sums = self._sums(rows, d_pm, held)
-            if (held != wanted).any():
+            sums = self._sums(rows, d_pm, switches or wanted)
+            if switches is not None and ((held := switches(rows * self.spacing)) != wanted).any():
                 sums = sums @ np.stack([_between(own, wanted) for own in held])[:, None]
             tables.append(self._mean(interval, rows, sums))
         return tuple(np.stack(tables, axis=1))
@@ -128,7 +130,7 @@ class Lattice:
         low, high, switches = self._panel(threshold, m)
         half, rows, nudge = (high - low) / 2, self._window(interval), _NUDGE * self.spacing
         d_pm = (low + half * (1 + _PANEL)) * goal.problem.d_cm
-        sums = self._sums(rows, d_pm, np.tile(switches, (len(rows), 1))) @ _around_count(switches, m)
+        sums = self._sums(rows, d_pm, switches) @ _around_count(switches, m)
         before, here, after = (
             goal.terms(*self._mean(interval + at, rows, sums)) for at in (-nudge, 0, nudge)
         )

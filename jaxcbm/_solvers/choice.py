@@ -51,8 +51,8 @@ _PADDED_LADDERS = {
     "intervals": _LADDERS["intervals"],
     "steps": (32, 512, 2048, 8192, 2**17, 2**21),
 }
-# Past this many steps, running takes longer than compiling, and padding no longer pays.
-_FEW_STEPS = 4096
+# Past this many steps or paces, running takes longer than compiling, and padding no longer pays.
+_FEW_STEPS, _FEW_PACES = 4096, 16
 
 
 def rounded(padded: bool, **sizes: Real) -> dict[str, Any]:
@@ -94,7 +94,7 @@ def guess(
         )
     if not np.all((life > 0) & (life < np.inf) & (steadiness > 0)):
         raise LimitError("the process's parameters and d_cm give a life that floating point cannot hold")
-    if np.max(Paces.of(problem, Resolution()).count) > MOST_PACES:
+    if np.max(paces := Paces.of(problem, Resolution()).count) > MOST_PACES:
         raise LimitError(
             f"a spread of {np.max(np.asarray(problem.spread)):g} is too wide for wear as steady as this:"
             f" the mean over the units would take more than {MOST_PACES:,} paces"
@@ -108,7 +108,8 @@ def guess(
     steps = listed + steps_needed(problem, repeated, cutoff - 6) - 1
     if np.max(steps) > 32:
         steps = listed + steps_needed(problem, repeated, cutoff)
-    sizes = {**rounded(padded and np.max(steps) <= _FEW_STEPS, **sizes), **rounded(padded, steps=steps)}
+    is_quick = np.max(steps) <= _FEW_STEPS and np.max(paces) <= _FEW_PACES
+    sizes = {**rounded(padded and is_quick, **sizes), **rounded(padded, steps=steps)}
     _require_reach(np.max(life / repeated), np.max(steps))
     # Some tables are so cheap that only a long tail gains by interpolating them.
     long_tail = np.max(steps_needed(problem, life, cutoff)) > _LONG_TAIL
