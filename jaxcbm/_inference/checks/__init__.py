@@ -99,7 +99,7 @@ def _misfit(fit: Fit, sample: Sample, worst: np.ndarray) -> str:
     return (
         f"The model does not fit the readings at every age: at {ages} they average {read_level}, where it "
         f"expects {expected_level}. The wear changes pace in a way that its clock does not follow, so the "
-        "life and the risk of failure may be far out."
+        "life and the risk of failure may be wrong."
     )
 
 

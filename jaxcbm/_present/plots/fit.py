@@ -32,7 +32,8 @@ def draw_fit(ax: Axes | None, fit: Fit | WearModel, band: Band, units: Units, d_
     )
     if d_cm is not None:
         ax.axhline(d_cm, color=style.VERMILION, linewidth=1.2, linestyle="--", label="Failure level")
-    return _labelled(ax, units, style.titled("Level", units.level))
+    age = "Equivalent age" if isinstance(fit, Fit) and fit.covariates else "Age"
+    return _labelled(ax, style.titled(age, units.time), style.titled("Level", units.level))
 
 
 def draw_passages(ax: Axes, passages: Sequence[Passage], units: Units) -> Axes:
@@ -45,11 +46,11 @@ def draw_passages(ax: Axes, passages: Sequence[Passage], units: Units) -> Axes:
         ax.step(age, mean, "--", where="post", color=colour, linewidth=1.2, label="The model, and 90 % band")
         ax.fill_between(age, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
     ax.set_ylim(-2, 102)
-    return _labelled(ax, units, "Share of units (%)")
+    return _labelled(ax, style.titled("Age", units.time), "Share of units (%)")
 
 
-def _labelled(ax: Axes, units: Units, quantity: str) -> Axes:
-    ax.set(xlabel=style.titled("Age", units.time), ylabel=quantity)
+def _labelled(ax: Axes, age: str, quantity: str) -> Axes:
+    ax.set(xlabel=age, ylabel=quantity)
     ax.set_xlim(left=0)
     ax.xaxis.set_major_formatter(style.plain_ticks())
     style.legend(ax, 2)
