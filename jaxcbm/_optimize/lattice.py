@@ -33,10 +33,8 @@ if TYPE_CHECKING:
 _MOST_UNSEEN = 1e-4
 # The thresholds of a panel reach this far from its centre, in standard deviations of the wear at failure.
 _PANEL_REACH, _WIDEST, _NARROWEST = 1.2, 0.15, 0.01
-# How many thresholds and values of m a panel has.
-_THRESHOLDS, _SWITCHES = 16, 48
-_PANEL = -np.cos(np.linspace(0, np.pi, _THRESHOLDS))
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_PANEL, _THRESHOLDS - 1))
+# How many thresholds and values of m a panel has, unless it shares the program of another table.
+PANEL = 16, 48
 # The step in log tau of the differences that give its derivatives, as a share of the lattice's spacing.
 _NUDGE = 1e-2
 # The cost is smooth in a large m. It is interpolated through so many values, which lie this many standard
@@ -47,8 +45,10 @@ _RUNGS, _RUNG = 8, 0.3
 class Lattice:
     """The median unit's tables at one resolution, each block of rows made when it is first needed."""
 
-    def __init__(self, goal: Goal, resolution: Resolution) -> None:
-        problem = goal.problem
+    def __init__(self, goal: Goal, resolution: Resolution, panel: tuple[int, int] = PANEL) -> None:
+        problem, (thresholds, self._counts) = goal.problem, panel
+        self._places = -np.cos(np.linspace(0, np.pi, thresholds))
+        self._to_chebyshev = np.linalg.inv(chebyshev.chebvander(self._places, thresholds - 1))
         self.median = dataclasses.replace(goal, problem=problem.replace(spread=None))
         self.resolution, self.paces = resolution, Paces.of(problem, resolution)
         self.deviation = float(problem.spread / problem.process.exponent)
@@ -57,7 +57,7 @@ class Lattice:
         self._blocks: dict[Any, np.ndarray] = {}
         self._panels: list[tuple[float, float, np.ndarray]] = []
 
-    def prepare(self, thresholds: int = _THRESHOLDS, switches: int = _SWITCHES) -> None:
+    def prepare(self, thresholds: int, switches: int) -> None:
         """Start compiling the program that makes the rows."""
         objective.prepare_table(self.median, thresholds, switches, self.resolution)
 
@@ -118,8 +118,8 @@ class Lattice:
         # The cost has a kink where the threshold passes level 0 or failure.
         reach = max(min(reach, 0.75 * abs(threshold), 0.75 * abs(1 - threshold)), _NARROWEST)
         floor, ceiling = (-np.inf, 0) if threshold < 0 else (0, 1) if threshold <= 1 else (1, np.inf)
-        first = min(max(rung - _SWITCHES // 2, 0), len(self._ladder) - _SWITCHES)
-        switches = np.array([0, np.inf, *self._ladder[first : first + _SWITCHES - 2]])
+        first = min(max(rung - self._counts // 2, 0), len(self._ladder) - self._counts)
+        switches = np.array([0, np.inf, *self._ladder[first : first + self._counts - 2]])
         self._panels.append((max(threshold - reach, floor), min(threshold + reach, ceiling), switches))
         return self._panels[-1]
 
@@ -129,14 +129,16 @@ class Lattice:
         """The terms' derivatives of order 0, 1 and 2 in each coordinate."""
         low, high, switches = self._panel(threshold, m)
         half, rows, nudge = (high - low) / 2, self._window(interval), _NUDGE * self.spacing
-        d_pm = (low + half * (1 + _PANEL)) * goal.problem.d_cm
+        d_pm = (low + half * (1 + self._places)) * goal.problem.d_cm
         sums = self._sums(rows, d_pm, switches) @ _around_count(switches, m)
         before, here, after = (
             goal.terms(*self._mean(interval + at, rows, sums)) for at in (-nudge, 0, nudge)
         )
         by_tau = np.stack([here, (after - before) / (2 * nudge), (after - 2 * here + before) / nudge**2])
         place = (threshold - low) / half - 1
-        by_d_pm = [chebyshev.chebval(place, chebyshev.chebder(_TO_CHEBYSHEV, k, 1 / half)) for k in range(3)]
+        by_d_pm = [
+            chebyshev.chebval(place, chebyshev.chebder(self._to_chebyshev, k, 1 / half)) for k in range(3)
+        ]
         return np.stack(by_d_pm) @ by_tau
 
     def local(self, goal: Goal, task: Task, point: Any, needed: Any) -> Local:
@@ -152,7 +154,7 @@ class Lattice:
 
 def _ladder(step: float) -> np.ndarray:
     """Whole numbers from 1, about this far apart in their logarithm, or else consecutive."""
-    return np.unique(np.exp(np.arange(0, np.log(MOST_STEPS) + _SWITCHES * step, step)).round())
+    return np.unique(np.exp(np.arange(0, np.log(MOST_STEPS) + PANEL[1] * step, step)).round())
 
 
 def _around_count(held: np.ndarray, m: float) -> Float[np.ndarray, " held"]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._optimize import newton, objective
-from jaxcbm._optimize.lattice import Lattice
+from jaxcbm._optimize.lattice import PANEL, Lattice
+from jaxcbm._optimize.space import SWITCHES, THRESHOLDS
 from jaxcbm._runtime.tracing import is_tracing
 from jaxcbm._solvers.paces import is_convolution
 
@@ -26,14 +27,15 @@ class Source:
         self._tables: dict[Any, Any] = {}
         # A lattice holds costs whole, so none of them may grow with time.
         shared = not is_tracing() and is_convolution(goal.problem) and not goal.problem.hidden_failures
-        self.lattices = (Lattice(goal, rules.coarse), Lattice(goal, rules.medium)) if shared else None
+        panel = (THRESHOLDS, SWITCHES) if rules.medium == rules.coarse else PANEL
+        self.lattices = (Lattice(goal, rules.coarse), Lattice(goal, rules.medium, panel)) if shared else None
 
     def prepare(self, thresholds: int, switches: int) -> None:
         """Start compiling the programs, for a search of so many thresholds and values of m."""
         goal, rules = self.goal, self.rules
         if self.lattices:
             self.lattices[0].prepare(thresholds, switches)
-            self.lattices[1].prepare()
+            self.lattices[1].prepare(*PANEL)
             return
         points = np.ones((objective.members_at_once(rules.medium) // 2, 2))
         policies, tangents = as_floats(newton.stencil(goal, points, points, points[:, 0], 1))
