@@ -61,11 +61,14 @@ def pytest_sessionfinish():
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache_folder(tmp_path_factory):
-    """The run's processes share what they compile, and leave the user's cache alone."""
+    """The run's processes share what they compile, and leave the user's cache alone.
+
+    Runs that name one folder in JAXCBM_TEST_CACHE share it too.
+    """
     base = tmp_path_factory.getbasetemp()
     shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAXCBM_CACHE", str(shared))
+        patch.setenv("JAXCBM_CACHE", os.environ.get("JAXCBM_TEST_CACHE", str(shared)))
         yield
 
 

@@ -87,6 +87,8 @@ def write(path: Path, compiled: Any) -> None:
     """Keep a program, and drop those that were used longest ago if the folder is then too large."""
     with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         data = pickle.dumps(serialize_executable.serialize(compiled))
+        if b"lapack_" in data:  # JAX sets LAPACK up only in lowering, so a loaded call would crash
+            return
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(hashlib.sha256(path.name.encode() + data).digest() + data)

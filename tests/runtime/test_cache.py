@@ -70,6 +70,13 @@ def test_a_damaged_file_is_replaced(traced, tmp_path, damage):
     assert [traced(), traced()] == [True, False]
 
 
+def test_a_program_that_calls_lapack_is_not_kept(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXCBM_CACHE", str(tmp_path))
+    solve = program()(lambda matrix: jax.numpy.linalg.solve(matrix, np.ones(2)))
+    np.testing.assert_allclose(solve(2 * np.eye(2)), [0.5, 0.5])
+    assert not list(tmp_path.rglob("programs/*"))
+
+
 def test_a_program_that_jax_has_cached_too_is_kept_whole(traced, tmp_path):
     own = {
         "jax_compilation_cache_dir": str(tmp_path / "own"),
