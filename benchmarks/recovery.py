@@ -13,7 +13,7 @@ import jaxcbm as cbm
 
 UNITS, READINGS = 24, 8
 SHAPE, RATE, SIGMA, SPREAD, ENERGY = 3.0, 3.0, 0.3, 0.3, 0.2
-CLOCK = cbm.ThreeStageClock(run_in=8, run_in_time=1, onset=5, power=4)
+CLOCK = cbm.ThreeStageClock(run_in=20, run_in_time=0.5, onset=6, power=7)
 GAMMA, WIENER = {"process.shape": SHAPE, "process.rate": RATE}, {"process.drift": 1, "process.diffusion": 0.5}
 UNIT = np.repeat(np.arange(UNITS), READINGS).reshape(UNITS, READINGS)
 
@@ -46,9 +46,13 @@ def spread_and_noise(random: np.random.Generator) -> Record:
     return given, WIENER | {"spread": SPREAD, "noise.sigma": SIGMA}
 
 
-def three_stages(random: np.random.Generator) -> Record:
-    truth = {name: float(value) for name, value, _ in CLOCK.numbers("clock.")}
-    return _gamma(random, clock=CLOCK) | {"clock": "three_stage"}, GAMMA | truth
+def three_stages(random: np.random.Generator, clock: cbm.ThreeStageClock = CLOCK) -> Record:
+    truth = {name: float(value) for name, value, _ in clock.numbers("clock.")}
+    return _gamma(random, clock=clock) | {"clock": "three_stage"}, GAMMA | truth
+
+
+def three_stages_that_overlap(random: np.random.Generator) -> Record:
+    return three_stages(random, cbm.ThreeStageClock(run_in=8, run_in_time=1, onset=5, power=4))
 
 
 def temperature_and_spread(random: np.random.Generator) -> Record:
@@ -120,8 +124,8 @@ def scores(case: Callable[[np.random.Generator], Record], records: int) -> np.nd
 
 
 if __name__ == "__main__":
-    for case in CASES:
+    for case in *CASES, three_stages_that_overlap:
         found = scores(case, int(sys.argv[1]) if sys.argv[1:] else 100)
-        bias, covered = np.nanmean(found, axis=0), 100 * np.mean(np.abs(found) < 1.96, axis=0)
+        bias, covered = np.nanmedian(found, axis=0), 100 * np.mean(np.abs(found) < 1.96, axis=0)
         figures = f"{bias.min():.2f} to {bias.max():.2f} | {covered.min():.0f} to {covered.max():.0f} %"
         print(f"| {case.__name__.replace('_', ' ')} | {figures} |", flush=True)

@@ -36,7 +36,7 @@ class Stretches(NamedTuple):
     """What the filter needs beside the `Steps`.
 
     Attributes:
-        level: The reading or its limit, and `least` and `most` the extremes of these in the stretch.
+        level: The reading or its limit, and `least` and `most` the levels that the stretch's cells must span.
         is_new: Whether the stretch begins with a new unit.
         failure: The level below which the unit is known to have stayed, or infinity.
         places: Whether it is a first reading from a nominal start, which the likelihood leaves out elsewhere.
@@ -71,12 +71,14 @@ def stretches_of(
     rows = rows.only(kept)
     lanes = Lanes(rows, begins, begins & ~is_new, shots[kept])
     stretch, starts = np.cumsum(begins) - 1, np.flatnonzero(begins)
+    failure = np.where(furthest < d_cm, d_cm, np.inf)[kept]
+    highest = np.where((rows.side > 0) & (failure < np.inf), failure, rows.level)
     tables = Stretches(
         lanes.packed(rows.level, 0.5),
         lanes.packed(np.minimum.reduceat(rows.level, starts)[stretch], 0),
-        lanes.packed(np.maximum.reduceat(rows.level, starts)[stretch], 1),
+        lanes.packed(np.maximum.reduceat(highest, starts)[stretch], 1),
         lanes.packed(is_new[starts][stretch], False),
-        lanes.packed(np.where(furthest < d_cm, d_cm, np.inf)[kept], np.inf),
+        lanes.packed(failure, np.inf),
         lanes.packed(places[kept], False),
     )
     return lanes, jax.device_put(tables)
@@ -113,7 +115,7 @@ def log_chance(
         level, blur = low + width * np.arange(cells), _BLUR * width
         new = _normal(level - start[0], jnp.hypot(start[1], blur))
         mass, beyond = jnp.where(step.first, new / new.sum(), mass), jnp.where(step.first, 0, beyond)
-        gap_before = row.failure - mass[0] @ level / off_zero(mass[0].sum())
+        earlier = mass[0] @ level / off_zero(mass[0].sum())
 
         worn = _predict(kind, steadiness, clock, width, mass)
         beyond += jnp.maximum(mass.sum(1) - worn.sum(1), 0)
@@ -128,7 +130,9 @@ def log_chance(
         gap = allowed - level
         works = normal_cdf(gap / blur)
         if not kind.monotone:  # a Brownian bridge between two working levels may still have touched failure
-            touch = jnp.exp(-2 * steadiness * jnp.maximum(gap_before, blur) * off_zero(gap) / off_zero(clock))
+            touch = jnp.exp(
+                -2 * steadiness * jnp.maximum(allowed - earlier, blur) * off_zero(gap) / off_zero(clock)
+            )
             works = jnp.where(step.free, works, 1 - touch)
         density, past = (
             _normal(level - row.level, deviation),
@@ -136,7 +140,7 @@ def log_chance(
         )
         with_limits = jnp.where(has_failed, 1 - works, works * jnp.where(side == 0, density, past))
         mass = worn * jnp.stack([with_limits, jnp.where(side == 0, density, 1)])
-        beyond *= jnp.stack([side > 0, side != 0])
+        beyond *= jnp.stack([has_failed | ((side > 0) & jnp.isinf(row.failure)), side != 0])
         total = mass.sum(1) + beyond
         return (mass / total[:, None], beyond / total), jnp.where(step.free, 0, jnp.log(total[0] / total[1]))
 

@@ -1,5 +1,6 @@
 """Covariates as the columns of a regression for each unit's log pace."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -104,6 +105,12 @@ def design_of(
                     f"{distinct[-1]:.6g}. The pace there is extrapolated by the {law} law, which the "
                     "readings cannot confirm."
                 )
+        if law == "arrhenius" and not re.search("(?i)celsius|°c|deg.?c|[ _(]c\\)?$", column):
+            if re.search("(?i)kelvin|fahrenheit|°f|[ _(][kf]\\)?$", column):
+                raise InputError(
+                    f"the arrhenius law takes degrees Celsius, which {column} does not seem to be"
+                )
+            notes.append(f"{column} is taken as degrees Celsius.")
         conditions.append(Condition(column, law, usual, values))
     return Design(conditions, len(histories.names), tuple(notes))
 

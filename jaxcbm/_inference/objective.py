@@ -135,12 +135,9 @@ class Objective:
             excess = sum(max(low - point[at], 0, point[at] - high) ** 2 for at, (low, high) in bounds.items())
             return self._value(model, sizes, paces, point) - excess / _SOFTNESS**2 / 2
 
-        def adapt(point: np.ndarray) -> None:
-            of_units = partial(self._of_units, model, sizes, point)
-            paces.adapt(of_units, self._medians(point), self.coordinates.spread(point))
-
         while True:
-            peak = climb(value, start, free, rough=rough, like=like, adapt=adapt if sizes.nodes else None)
+            adapt = partial(self._adapt, model, sizes, paces) if sizes.nodes else None
+            peak = climb(value, start, free, rough=rough, like=like, adapt=adapt)
             if rough or (finer := self._enough(model, sizes, paces, peak)) == sizes:
                 return peak
             if finer.points == sizes.points and peak.converged:  # too few points may have led astray
@@ -151,9 +148,18 @@ class Objective:
         """The log likelihood at a point, with no check of its accuracy."""
         sizes, paces = self._first_sizes(model, point), Paces(len(self.histories.names))
         if sizes.nodes:
-            of_units = partial(self._of_units, model, sizes, point)
-            paces.adapt(of_units, self._medians(point), self.coordinates.spread(point))
+            self._adapt(model, sizes, paces, point)
         return self._value(model, sizes, paces, point)
+
+    def _adapt(self, model: Model, sizes: _Sizes, paces: Paces, point: np.ndarray) -> None:
+        given = (
+            partial(self._of_units, model, sizes, point),
+            self._medians(point),
+            self.coordinates.spread(point),
+        )
+        paces.adapt(*given)
+        if len(self.histories.limits.age):
+            paces.match_moments(*given)
 
     def _first_sizes(self, model: Model, point: np.ndarray) -> _Sizes:
         points = 0
@@ -180,7 +186,8 @@ class Objective:
 
     def _enough(self, model: Model, sizes: _Sizes, paces: Paces, peak: Peak) -> _Sizes:
         """These sizes, if the value at the peak does not depend on them, or else the next to try."""
-        if not (sizes.points or sizes.nodes or sizes.cells):
+        is_guess = model.kind is None and len(self.histories.limits.age)
+        if is_guess or not (sizes.points or sizes.nodes or sizes.cells):
             return sizes
         if sizes.cells:
             lowest, margin = self._reach(model, peak.point, 4.5)
@@ -188,20 +195,21 @@ class Objective:
                 wider = self._reach(model, peak.point, 7)
                 return sizes._replace(reach=(min(wider[0], sizes.reach[0]), max(wider[1], sizes.reach[1])))
         value, slack = self._value(model, sizes, paces, peak.point), 1e-2 + 1e-5 * self.count
-        is_slow = sizes.points or sizes.cells
+        for_cells = 0.1 + 1e-3 * len(self._free)
+        for_nodes = for_cells if sizes.cells else 5 * slack if sizes.points else slack
         # Dropping a quarter of the frequencies overstates the lattice's error, by a hundred times or more.
         checks = {
             "points": (_LATTICES, sizes._replace(band=0.75), slack),
-            "cells": (_CELLS, sizes._replace(spare=_COARSE_SPARE), 0.1 + 1e-3 * len(self._free)),
-            "nodes": (_NODES, sizes._replace(nodes=2 * sizes.nodes - 1), slack * (5 if is_slow else 1)),
+            "cells": (_CELLS, sizes._replace(spare=_COARSE_SPARE), for_cells),
+            "nodes": (_NODES, sizes._replace(nodes=2 * sizes.nodes - 1), for_nodes),
         }
         for name, (ladder, other, tolerance) in checks.items():
-            if (size := getattr(sizes, name)) and not abs(
-                self._value(model, other, paces, peak.point) - value
-            ) < tolerance:
-                if size == ladder[-1]:
-                    raise LimitError(_TOO_COARSE[name])
-                return sizes._replace(**dict[str, Any]({name: ladder[ladder.index(size) + 1]}))
+            size = getattr(sizes, name)
+            if not size or abs(self._value(model, other, paces, peak.point) - value) < tolerance:
+                continue
+            if size == ladder[-1]:
+                raise LimitError(_TOO_COARSE[name])
+            return sizes._replace(**dict[str, Any]({name: ladder[ladder.index(size) + 1]}))
         return sizes
 
     def _medians(self, point: np.ndarray) -> np.ndarray:
@@ -225,13 +233,10 @@ class Objective:
         """Each unit's log likelihood at each of its log paces. Both have the axes (node, unit)."""
         coordinates, paces, units = self.coordinates, np.exp(log_paces), log_paces.shape[1]
         kind = None if model.kind is None or model.kind.gaussian else model.kind
-        sigma, start = (
-            max(coordinates.scatter(point), 1e-10 * bool(sizes.points)),
-            coordinates.start(model, point),
-        )
+        sigma = max(coordinates.scatter(point), 1e-10 * bool(sizes.points))
         # With cells, the readings' own likelihood leaves out the limits, and what a nominal start tells.
         lanes = self._layout("readings", model.nominal) if sizes.cells else self._layout("rows", False)
-        numbers = np.array([np.exp(point[STEADINESS]), sigma, *start, sizes.band])
+        numbers = np.array([np.exp(point[STEADINESS]), sigma, *coordinates.start(model, point), sizes.band])
         clocks = paces[:, lanes.unit] * self._clock(model, point, lanes)
         size = 1 if sizes.points or len(clocks) == 1 else _BATCH
         batches = np.resize(clocks, (-(-len(clocks) // size), size, *clocks.shape[1:]))

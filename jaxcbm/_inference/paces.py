@@ -11,6 +11,7 @@ LogLikelihood = Callable[[np.ndarray], np.ndarray]
 
 # The nodes are in place once Newton's method moves them by less than this share of a standard deviation.
 _SETTLED, _MOST_STEPS = 0.3, 12
+_MATCHES, _NODES_TO_MATCH = 2, 9
 _LEAST_SPAN, _LONGEST_STEP = 0.01, 1.0
 
 
@@ -48,11 +49,28 @@ class Paces:
                 return
             centre = centre + np.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
 
+    def match_moments(self, log_likelihood: LogLikelihood, median: np.ndarray, spread: float) -> None:
+        """Give the parabolas the posteriors' moments. A censored unit's likelihood is more like a cliff."""
+        for _ in range(_MATCHES if spread > _LEAST_SPAN else 0):
+            normal, terms = self._terms(log_likelihood, median, spread, _NODES_TO_MATCH)
+            weights = np.exp(terms - np.logaddexp.reduce(terms))
+            mean = np.sum(weights * normal, axis=0)
+            least = self._posterior(median, spread)[1] ** 2 / 4  # the nodes cannot show a much narrower law
+            variance = np.clip(np.sum(weights * (normal - mean) ** 2, axis=0), least, 1)
+            curvature = (1 / variance - 1) / spread**2
+            slope = mean / variance / spread + curvature * median
+            self._curvature, self._slope_at_zero = np.where(np.isfinite(slope), [curvature, slope], 0)
+
     def marginal(self, log_likelihood: LogLikelihood, median: np.ndarray, spread: float, count: int) -> float:
         """The log likelihood of all units, if each log pace is normal about its `median`."""
+        return float(np.logaddexp.reduce(self._terms(log_likelihood, median, spread, count)[1]).sum())
+
+    def _terms(
+        self, log_likelihood: LogLikelihood, median: np.ndarray, spread: float, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes, as (log pace - median) / spread, and the logarithm of each one's part in the mean."""
         (nodes, log_weights), (mean, deviation) = _rule(count), self._posterior(median, spread)
         normal = mean + deviation * nodes
         terms = log_likelihood(median + spread * normal) - normal**2 / 2 + log_weights
         # At a pace that is far too fast or slow, a filter may lose all its digits.
-        terms = np.where(np.isnan(terms), -np.inf, terms)
-        return float(np.sum(np.logaddexp.reduce(terms) + np.log(deviation)))
+        return normal, np.where(np.isnan(terms), -np.inf, terms) + np.log(deviation)

@@ -18,6 +18,8 @@ _LAST_GAIN, _LAST_ROUGH_GAIN = 5e-5, 0.02
 _LONGEST_STEP = 1.5
 _LEAST_CURVATURE = 1e-4
 _MOST_STEPS = 60
+# Adapting changes the function a little, so it stops once steps gain less than this, or after this many.
+_ADAPTING_GAIN, _MOST_ADAPTING = 0.1, 12
 # The most steps that trust the axes of another peak.
 _STEPS_ALONG = 4
 
@@ -53,7 +55,7 @@ def climb(
         rough: Whether only the peak's height is wanted, to about 0.01.
         like: A peak nearby, over the same coordinates, whose curvature has much the same axes. Until
             the last steps, no differences are then taken across them.
-        adapt: Fits the function's quadrature to a point, before each step from it.
+        adapt: Fits the function's quadrature to a point, at the start and after each long step.
     """
     free, point, value = list(free), start, np.nan
     last_gain = _LAST_ROUGH_GAIN if rough else _LAST_GAIN
@@ -61,11 +63,12 @@ def climb(
     axes, curvature = 1e-3 * np.eye(len(free)), np.zeros((len(free), len(free)))
     if like is not None:
         axes = _axes(*np.linalg.eigh(like.curvature))
-    across = like is None
+    across, gain = like is None, np.inf
     for count in range(_MOST_STEPS):
-        if adapt is not None:
+        if adapt is not None and (count == 0 or (gain > _ADAPTING_GAIN and count < _MOST_ADAPTING)):
             adapt(point)
-        if adapt is not None or count == 0:
+            value = function(point)
+        elif count == 0:
             value = function(point)
         slope, bend = _differences(function, point, value, axes @ embed, across=across)
         if not np.isfinite(bend).all():

@@ -28,7 +28,11 @@ class Ranking(NamedTuple):
     def checked(self, d_cm: float | None) -> Fit:
         """The best fit, with what the checks of its model find among its notes."""
         best = self.fits[0]
-        evidence = evidence_of([*self.fits, *self.others], d_cm)
+        # A study has one start, so its rivals must agree on whether that is the nominal one.
+        fits = [
+            fit for fit in (*self.fits, *self.others) if fit.histories.is_nominal == best.histories.is_nominal
+        ]
+        evidence = evidence_of(fits, d_cm)
         notes = (*best.notes, *evidence.findings(best.start, d_cm))
         return dataclasses.replace(best, evidence=evidence, notes=notes)
 

@@ -210,12 +210,10 @@ def _records(table: Table, columns: Columns, status: str | None, *, dated: bool)
     spare = [at for at in range(len(table.names)) if at not in used and not columns.is_wide]
     failures = failed_rows(table, status, columns.values, spare)
     for place, row in enumerate(table.rows):
-        failed = {at for at in columns.values if place in failures or says_failed(row.cell(at))}
         levels = [
-            (at, np.nan if level is None else level)
+            (at, entry)
             for at in columns.values
-            for level in [None if says_failed(row.cell(at)) else table.number(row, at, or_limit=True)]
-            if level is not None or at in failed
+            if (entry := _entry(table, row, at, failed=place in failures))
         ]
         if not levels:
             table.skipped["without a reading"] += 1
@@ -224,13 +222,10 @@ def _records(table: Table, columns: Columns, status: str | None, *, dated: bool)
         time = table.number(row, columns.time) if not dated else date and ages.days(date)
         if not isinstance(time, float):
             raise table.error(row, columns.time, "the reading has no time")
-        for at, number in (columns.time, time), *levels:
+        for at, number in (columns.time, time), *((at, entry[0]) for at, entry in levels):
             if abs(number) >= _LARGEST:
                 raise table.error(row, at, f"{quote(row.cell(at))} is too large a number")
-        found += [
-            (row, table.names[at], time, level, split_bound(row.cell(at))[0], at in failed)
-            for at, level in levels
-        ]
+        found += [(row, table.names[at], time, *entry) for at, entry in levels]
         if len(found) > ROW_LIMIT:
             raise LimitError(f"{table.path} has more than the limit of {ROW_LIMIT:,} readings")
     if all(np.isnan(each[3]) for each in found):
@@ -240,6 +235,15 @@ def _records(table: Table, columns: Columns, status: str | None, *, dated: bool)
         _check_wide(table, columns)
         layouts.note_gaps(table, len({row.number for row in rows}) * len(columns.values) - len(found))
     return Records(rows, np.array(units, object), *map(np.array, numbers))
+
+
+def _entry(table: Table, row: Row, column: int, *, failed: bool) -> tuple[float, int, bool] | None:
+    """A cell's `value`, `censored` and `failed`, or None if it says nothing."""
+    if says_failed(cell := row.cell(column)):
+        return np.nan, 0, True
+    if (level := table.number(row, column, or_limit=True)) is None:
+        return (np.nan, 0, True) if failed else None
+    return level, split_bound(cell)[0], failed
 
 
 def _condition(table: Table, rows: Sequence[Row], column: int, *, is_category: bool) -> np.ndarray:

@@ -1,9 +1,10 @@
 """Rows that record a failure in place of a reading."""
 
 import re
+import unicodedata
 
 from jaxcbm._io.cells import Cell, is_missing, quote, show
-from jaxcbm._io.rows import Row, listed_rows
+from jaxcbm._io.rows import Row, is_figure, listed_rows
 from jaxcbm._io.tables import Table
 
 _FAILED = re.compile(
@@ -21,7 +22,7 @@ _FAILED_HEADING = re.compile(r"(?i)((has|is).)?(failed|failure|broken)\??")
 
 def says_failed(cell: Cell) -> bool:
     """Whether the cell is a word for a failure."""
-    return isinstance(cell, str) and bool(_FAILED.fullmatch(cell))
+    return isinstance(cell, str) and bool(_FAILED.fullmatch(unicodedata.normalize("NFKC", cell)))
 
 
 def status_columns(table: Table, status: str | None) -> list[int]:
@@ -57,7 +58,28 @@ def failed_rows(table: Table, status: str | None, values: list[int], spare: list
         f"only the reading is used. If the unit had failed, pass --status {table.names[column]!r}."
         for column, rows in doubtful.items()
     ]
+    table.notes += _on_other_words(table, values, spare, failed)
     return failed
+
+
+def _on_other_words(table: Table, values: list[int], spare: list[int], failed: set[int]) -> list[str]:
+    """A note on words that stand only in rows without a reading, since they may mean a failure."""
+    is_empty = [all(is_missing(row.cell(value)) for value in values) for row in table.rows]
+    notes = []
+    for column in spare if any(is_empty) else ():
+        cells = table.column(column)
+        usual = {cell for cell, empty in zip(cells, is_empty, strict=True) if not empty}
+        words = {
+            table.rows[at].number: cell
+            for at, cell in enumerate(cells)
+            if at not in failed and cell not in usual and not (is_missing(cell) or is_figure(cell))
+        }
+        if words:
+            notes.append(
+                f"{quote(table.names[column])} says {quote(next(iter(words.values())))} or the like where there is "
+                f"no reading, in {listed_rows(list(words))}. If a unit had failed, write failed there."
+            )
+    return notes
 
 
 def _has_failed(table: Table, row: Row, column: int) -> bool:

@@ -161,6 +161,7 @@ UNIT = np.repeat(np.arange(16), 16)
         ({"covariates": {"load": 0 * UNIT}}, "every unit has load = 0"),
         ({"covariates": {"load": UNIT, "heat": 2 * UNIT}}, "load and heat change together"),
         ({"covariates": {"site": ["a"] * 128 + ["b"] * 128}, "at": {"site": "c"}}, "no unit has site = c"),
+        ({"covariates": {"temp_k": UNIT}, "laws": {"temp_k": "arrhenius"}}, "takes degrees Celsius"),
         ({"covariates": [UNIT]}, "covariates must be a dict"),
         ({"clock": "three stages"}, "did you mean 'three_stage'"),
         ({"spread": -1}, "spread must be"),

@@ -91,6 +91,28 @@ def test_wiener_wear_fails_when_it_first_touches_the_level():
     assert fit.log_likelihood == pytest.approx(lasted.sum() + passage.sum(), abs=0.15)
 
 
+@pytest.mark.slow
+def test_a_noisy_reading_past_the_failure_level_may_come_before_the_failure():
+    time, value, unit = table(WIENER)
+    failed = np.cumsum(np.maximum.accumulate(value, axis=1) > 5, axis=1)
+    shown = np.where(failed, np.nan, value + np.random.default_rng(0).normal(0, 0.5, value.shape))
+    rows = [part[failed <= 1] for part in (time, shown, unit, failed)]
+    assert np.nanmax(shown) > 5
+    fit = cbm.fit(*rows[:3], process="wiener", exponent=1, sigma=0.5, failed=rows[3], d_cm=5)
+    assert fit.process.moments() == pytest.approx((1, 0.36), abs=0.25)
+
+
+@pytest.mark.slow
+def test_a_gauge_may_run_out_before_a_unit_fails():
+    time, value, unit = table(GAMMA)
+    failed = np.cumsum(value > 7, axis=1)
+    columns = time, np.where(failed, np.nan, np.minimum(value, 5)), unit, failed, 1 * (value > 5)
+    rows = [part[failed <= 1] for part in columns]
+    fit = cbm.fit(*rows[:3], exponent=1, failed=rows[3], censored=rows[4], d_cm=7)
+    assert abs(fit.process.shape - 1.5) < 2.5 * fit.standard_errors["process.shape"]
+    assert fit.process.moments()[0] == pytest.approx(1, abs=0.15)
+
+
 def test_shots_and_a_nominal_start_of_wiener_wear():
     time, value, unit = table(WIENER)
     random = np.random.default_rng(0)

@@ -42,6 +42,10 @@ def test_a_verdict_beside_a_reading_is_only_pointed_out(read):
     assert read(with_status(",result", ",pass", "2.5,fail"), status="result").failed.sum() == 1
 
 
+def test_another_word_in_place_of_a_reading_is_pointed_out(read):
+    assert "says 'kaput' or the like" in read(with_status(",state", ",ok", ",kaput")).notes[-1]
+
+
 def test_an_unknown_status_is_refused(read):
     with pytest.raises(cbm.InputError, match="row 4, column 'state': 'removed' does not say"):
         read(with_status(",state", ",ok", ",removed"), status="state")
