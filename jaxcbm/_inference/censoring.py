@@ -108,7 +108,8 @@ def log_chance(
     low, width = low - spare * span, (1 + 2 * spare) * span / cells
 
     def read(
-        state: tuple[Float[Array, "2 cell"], Float[Array, " 2"]], given: tuple[Array, ...]
+        state: tuple[Float[Array, "2 cell"], Float[Array, " 2"]],
+        given: tuple[Array, Array, Array, Steps, Stretches],
     ) -> tuple[tuple[Array, Array], Array]:
         # Each pair is with the limits and without. What is not in the cells lies `beyond` the last.
         (mass, beyond), (clock, low, width, step, row) = state, given

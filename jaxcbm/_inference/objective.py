@@ -102,7 +102,7 @@ class Objective:
         self._longest = np.bincount(histories.unit).max()
         self._layouts: dict[tuple[str, bool], Any] = {}
         self._peaks: dict[tuple[Any, ...], Peak] = {}
-        self._clock_steps: dict[Lanes, tuple[Any, np.ndarray]] = {}
+        self._clock_steps: dict[Lanes, Any] = {}
         self._repeats, self._log_shots = np.sum(histories.shots - 1), np.sum(np.log(histories.shots))
 
     def is_closed(self, model: Model, point: np.ndarray) -> bool:

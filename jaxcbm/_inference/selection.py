@@ -37,7 +37,7 @@ _LEAST_SHIFT = 0.3
 # A deviation with a relative standard error below this is clearly above 0.
 _CLEAR_ERROR = 0.3
 _FIRST_SPREAD = 0.2
-_LEAST_AGES = {None: 0, ExponentialClock: 3, ThreeStageClock: 6}
+_LEAST_AGES: dict[type[Clock] | None, int] = {None: 0, ExponentialClock: 3, ThreeStageClock: 6}
 _LEAST_UNITS, _READINGS_FOR_AN_ESTIMATE = 3, 3
 # A number whose logarithm has a standard error past this is held at a value that fits.
 _VAGUE = 1.5

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import heapq
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -69,7 +69,7 @@ class Lanes:
         )
         self.steps: Steps = jax.device_put(steps)
 
-    def packed(self, values: np.ndarray, padding: float) -> np.ndarray:
+    def packed(self, values: np.ndarray, padding: float) -> Any:
         """A value for each row, as a table of steps and lanes."""
         table = np.full(self._shape, padding, values.dtype)
         table[self._places] = values

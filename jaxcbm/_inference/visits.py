@@ -1,7 +1,7 @@
 """Rows that are more or less than one reading: several shots at a visit, a censored reading, a failure."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,8 +28,8 @@ class Rows(NamedTuple):
     failed: np.ndarray
     source: np.ndarray
 
-    def only(self, kept: np.ndarray) -> Self:
-        return self._make(part[kept] for part in self)
+    def only(self, kept: np.ndarray) -> "Rows":
+        return Rows(*(part[kept] for part in self))
 
     @property
     def first(self) -> np.ndarray:
@@ -105,7 +105,7 @@ def with_failures(
         raise InputError(f"{about(int(np.argmax(wrong)))} has failed at age 0, before any wear")
     is_end = (rows.age == end) & (np.diff(rows.visit, prepend=-1) != 0)
     notes = []
-    if unused := np.count_nonzero(has_reading & (rows.age == end)):
+    if unused := int(np.count_nonzero(has_reading & (rows.age == end))):
         notes.append(f"Skipped {counted(unused, 'reading')} of a failed unit that did not pass {d_cm:.6g}.")
     level, side = np.where(is_end, d_cm, rows.level), np.where(is_end, int(sign), rows.side)
     rows = rows._replace(level=level, side=side, failed=is_end)

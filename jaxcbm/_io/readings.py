@@ -126,7 +126,7 @@ def read_readings(
         table.notes.append(f"Dates such as {first!r} are read as a month and a year.")
     if not columns.is_wide:
         read = np.flatnonzero(~np.isnan(records.value))
-        rows = [records.rows[at] for at in read]
+        rows = [records.rows[at] for at in read.tolist()]
         units = naming_columns(
             table, columns, rows, records.time[read], records.value[read], given=bool(unit)
         )

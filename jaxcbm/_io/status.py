@@ -76,8 +76,8 @@ def _on_other_words(table: Table, values: list[int], spare: list[int], failed: s
         }
         if words:
             notes.append(
-                f"{quote(table.names[column])} says {quote(next(iter(words.values())))} or the like where there is "
-                f"no reading, in {listed_rows(list(words))}. If a unit had failed, write failed there."
+                f"{quote(table.names[column])} says {quote(next(iter(words.values())))} or the like where "
+                f"there is no reading, in {listed_rows(list(words))}. If a unit had failed, write failed."
             )
     return notes
 

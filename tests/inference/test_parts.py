@@ -175,6 +175,7 @@ def test_bad_parts_are_named(arguments, words):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", recovery.CASES)
 def test_estimates_recover_the_truth(case):
-    scores = recovery.scores(case, 6)
+    is_slow = case in (recovery.failures, recovery.censored_readings, recovery.nominal_start)
+    scores = recovery.scores(case, 6 if is_slow else 20)
     assert np.all(np.abs(np.nanmean(scores, axis=0)) < 1.5)
     assert 0.5 < np.nanmean(scores**2) ** 0.5 < 1.6
