@@ -25,7 +25,9 @@ if TYPE_CHECKING:
     from jaxcbm._model.record import Real
 
 # The most nodes of the layouts that share their tables. Past these, one that does not is quicker.
-MOST_NODES = {"whole": 96, "galerkin": 100, "nystrom": 600, "window": 192, "pieces": 192}
+MOST_NODES = {"whole": 96, "galerkin": 100, "nystrom": 260, "window": 192, "pieces": 192}
+# Wear as steady as this has no long tail of steps to pay for, so Nyström's method may begin with more nodes.
+_STEADY, _MOST_STEADY_NODES = 100, 600
 # Up to this many nodes, gamma wear's whole layout is quicker than Galerkin's method.
 _FEW_WHOLE_NODES = 40
 
@@ -86,7 +88,7 @@ def _nystrom_nodes(problem: Problem, in_a_life: Real, cutoff: float) -> Real:
     clock, steadiness, tau = problem.standard_clock, problem.steadiness, 1 / in_a_life
     late = clock.age_at(1 + 2 / steadiness**0.5)
     # A clock that runs in is slowest in the middle of a life.
-    later = [clock.step(np.maximum(share * late, tau), tau) for share in (0.25, 0.5, 0.75, 1)]
+    later = [clock.step(share * late, tau) for share in (0.25, 0.5, 0.75, 1)]
     step = functools.reduce(np.minimum, later, clock.at(tau))
     return np.maximum(2.9 * (1 + depth(problem.process, steadiness, cutoff)) * (steadiness / step) ** 0.5, 32)
 
@@ -114,6 +116,8 @@ def _layout(
     else:
         return bridge
     most = min(MOST_NODES[layout], 64) if bridge[0] == "whole" else MOST_NODES[layout]
+    if layout == "nystrom" and np.min(problem.steadiness) >= _STEADY:
+        most = _MOST_STEADY_NODES
     return (layout, nodes) if np.max(nodes) * digits <= most else bridge
 
 
