@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 SPARES_COVER = 0.95
 # The runs of all units together, the fewest of each, and how many run side by side.
 _RUNS, _FEWEST_RUNS, _LANES = 2**17, 32, 2**12
-_MOST_PERIODS, _MOST_LIVES = 240, 200
+_MOST_PERIODS, _MOST_LIVES, _MOST_INTERVALS = 240, 200, 10_000
 
 
 class Budget(NamedTuple):
@@ -65,6 +65,10 @@ def edges_of(horizon: float, period: float, life: float) -> np.ndarray:
 
 def budget(plan: Plan, advice: Sequence[Advice], edges: np.ndarray) -> Budget:
     """The budget of units whose advice holds `runs_for` draws. The same input gives the same answer."""
+    if (intervals := edges[-1] / plan.policy.tau) > _MOST_INTERVALS:
+        raise LimitError(
+            f"the horizon holds {intervals:,.0f} intervals, and the limit is {_MOST_INTERVALS:,}"
+        )
     rules, life = rules_of(plan.problem, plan.policy), plan.problem.nominal_life
     runs, periods = runs_for(len(advice)), len(edges) - 1
     means, variance, chances = np.zeros((4, periods)), np.zeros(periods), [np.ones(1)] * (2 * periods)

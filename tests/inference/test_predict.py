@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxcbm as cbm
+from benchmarks import forecasts
 from tests.inference import lattice
 
 BLADE = cbm.example("blade").problem
@@ -112,6 +113,13 @@ def test_a_clock_only_changes_the_calendar():
     assert clock.at(28 + float(unit.remaining_life(0.3))) - clock.at(28) == pytest.approx(
         float(plain.remaining_life(0.3)), rel=1e-5
     )
+
+
+@pytest.mark.slow
+def test_the_intervals_cover_nine_units_in_ten():
+    level, life, remarked = forecasts.coverage(BLADE, 400)
+    assert [level, life] == pytest.approx([0.9, 0.9], abs=0.045)
+    assert remarked == 0
 
 
 @given(st.permutations(range(3)), st.integers(0, 3))

@@ -141,10 +141,10 @@ def predict(
         LimitError: If the finest quadrature is not accurate enough.
 
     Example:
-        >>> blade = cbm.example("blade").problem.replace(spread=0.3)
-        >>> unit = cbm.predict(blade, [10, 20, 26], [6.1, 11.8, 15.2], now=28)
-        >>> print(f"pace {unit.pace:.2f}, and {unit.failure_probability(6):.0%} to fail in 6 months")
-        pace 1.17, and 36% to fail in 6 months
+        >>> blade, exact = cbm.example("blade").problem, cbm.GaussianNoise(sigma=0)
+        >>> unit = cbm.predict(blade, [10, 26], [6.1, 15.2], noise=[blade.noise, exact])
+        >>> print(f"{unit.level:.1f} cm, with {unit.remaining_life(0.5):.0f} months to go")
+        15.2 cm, with 11 months to go
     """
     # The noise alone may hold a number for each reading.
     check_problem(problem.replace(noise=GaussianNoise(0)) if isinstance(problem, Problem) else problem)

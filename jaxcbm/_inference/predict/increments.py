@@ -48,7 +48,7 @@ def atom(kind: type[Process], steadiness: Array, step: Array, rules: Rules) -> F
         return jnp.zeros_like(upto)
 
     def missed() -> Array:
-        gaps = Cumulative(upto, nodes.ravel(), lambda values: (values.reshape(nodes.shape) * weights).sum(-1))
+        gaps = Cumulative(upto, nodes.ravel(), lambda values: _by_row(values, weights))
         whole = kind.survival(steadiness, step[None], jnp.ones(1), gaps)
         mass = weights * jnp.exp(log_density)
         found, early = mass.sum(-1), jnp.where(nodes < _EARLY * upto[:, None], mass, 0).sum(-1)
@@ -57,6 +57,10 @@ def atom(kind: type[Process], steadiness: Array, step: Array, rules: Rules) -> F
 
     is_singular = from_zero & (step > 0) & (steadiness * step < _SHORT_STEP)
     return jnp.where(is_singular, jax.lax.cond(any_in_batch(is_singular), missed, lambda: 0 * upto), 0)
+
+
+def _by_row(values: Float[Array, "*b row*node"], weights: Float[Array, "row node"]) -> Float[Array, "*b row"]:
+    return (values.reshape(*values.shape[:-1], *weights.shape) * weights).sum(-1)
 
 
 def lasting_bounds(
@@ -78,9 +82,9 @@ def lasting(kind: type[Process], steadiness: Array, step: Array, gap: Float[Arra
     nodes = jnp.append(least + (most - least) * first.nodes, gap[:-1, None] + width * between.nodes)
 
     def integral(values: Array) -> Array:
-        head = (most - least) * (values[:_TO_FIRST_GAP] * first.weights).sum()
-        rest = values[_TO_FIRST_GAP:].reshape(-1, _BETWEEN_GAPS) * width * between.weights
-        return jnp.cumsum(jnp.append(head, rest.sum(-1)))
+        head = (most - least) * (values[..., :_TO_FIRST_GAP] * first.weights).sum(-1, keepdims=True)
+        rest = _by_row(values[..., _TO_FIRST_GAP:], width * between.weights)
+        return jnp.cumsum(jnp.concatenate([head, rest], axis=-1), axis=-1)
 
     lasts = kind.survival(steadiness, step[None], jnp.ones(1), Cumulative(gap, nodes, integral))
     return jnp.where(step > 0, lasts, 1)

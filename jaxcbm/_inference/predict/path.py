@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 # The path is found to this share of an increment's scale.
 _PATH_TOLERANCE, _MOST_ITERATIONS = 0.02, 80
 _UNSEEN = 1e12  # the variance of a reading that is missing
+# An error that grows with the level is taken at the level that lies this many deviations above the reading.
+_ALLOWED = 4.5
 
 
 class Track(NamedTuple):
@@ -84,8 +86,9 @@ def windows(kind: type[Process], steadiness: Array, track: Track, reach: float) 
     """Windows of `reach` deviations, and the path's deviance, which is about chi-square in the readings."""
     readings = track.reading
     steadiness, track = jax.lax.stop_gradient((steadiness, track))
-    # An error that grows with the level is taken at the highest level that the reading allows.
-    highest = (jnp.abs(track.reading) + reach * track.sigma) / jnp.maximum(1 - reach * track.growth, 1e-6)
+    highest = (jnp.abs(track.reading) + _ALLOWED * track.sigma) / jnp.maximum(
+        1 - _ALLOWED * track.growth, 1e-6
+    )
     noise = jnp.where(track.seen, track.variance(jnp.minimum(highest, 1)), _UNSEEN)
     tilt, pull = _likeliest_tilts(kind, steadiness, track, noise)
     increment = tilted(kind, steadiness, track.step, tilt)
