@@ -58,6 +58,8 @@ class Prediction(Displayed):
         pace: The mean of its pace, where the median unit's is 1.
         error: An estimate of the numerical error of a chance, of the relative pace, and of the level over
             `level_sd`. It is at most 0.001, and the error itself is usually less.
+        _future: The law that the methods work from. It is no part of the interface.
+        _kind: The class of the process. It is no part of the interface.
 
     Example:
         >>> unit = cbm.predict(cbm.example("blade").problem, [10, 20, 26], [6.1, 11.8, 15.2], now=28)
