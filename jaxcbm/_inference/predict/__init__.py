@@ -91,7 +91,7 @@ class Prediction(Displayed):
             >>> print(f"{unit.failure_probability(6):.3f}")
             0.227
         """
-        return _chances(self, _checked("horizon", horizon, _HORIZON))
+        return _chances(self._kind, self, _checked("horizon", horizon, _HORIZON))
 
     def remaining_life(self, quantile: Real) -> Array:
         """The time from now within which the unit fails with a given chance.
@@ -110,7 +110,7 @@ class Prediction(Displayed):
             >>> print("{:.1f} to {:.1f} months".format(*unit.remaining_life([0.05, 0.95])))
             2.7 to 18.3 months
         """
-        return _lives(self, _checked("quantile", quantile, _QUANTILE))
+        return _lives(self._kind, self, _checked("quantile", quantile, _QUANTILE))
 
 
 def predict(
@@ -214,23 +214,24 @@ def _each(question: Callable[[_Future, Array], Array], prediction: Prediction, v
     return of_unit(prediction)
 
 
-@program()
-def _chances(prediction: Prediction, horizons: Array) -> Array:
+# The process is an argument of its own, so that no program is kept for a user's class.
+@program(0)
+def _chances(kind: type[Process], prediction: Prediction, horizons: Array) -> Array:
     def chance(future: _Future, horizon: Array) -> Array:
         outlook, clock, now = future
         # No unit outlasts this, and a longer step could overflow.
         longest = clock.age_at(clock.at(now) + 1e4 * (1 + 1 / outlook.steadiness) / outlook.pace.min()) - now
         step = clock_step(clock, now, jnp.minimum(horizon / clock.life, jax.lax.stop_gradient(longest)))
-        return jnp.where(_HORIZON.holds(horizon), outlook.failing(prediction._kind, step), np.nan)
+        return jnp.where(_HORIZON.holds(horizon), outlook.failing(kind, step), np.nan)
 
     return _each(chance, prediction, horizons)
 
 
-@program()
-def _lives(prediction: Prediction, quantiles: Array) -> Array:
+@program(0)
+def _lives(kind: type[Process], prediction: Prediction, quantiles: Array) -> Array:
     def life(future: _Future, quantile: Array) -> Array:
         outlook, clock, now = future
-        shown = clock_step(clock, 0 * now, now) + outlook.life(prediction._kind, quantile)
+        shown = clock_step(clock, 0 * now, now) + outlook.life(kind, quantile)
         left = jnp.maximum(clock.age_at(shown) - now, 0) * clock.life
         return jnp.where(_QUANTILE.holds(quantile), left, np.nan)
 
