@@ -14,6 +14,8 @@ import experiments
 import jaxcbm as cbm
 from experiments import __main__ as command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):

@@ -87,6 +87,7 @@ def test_other_units_give_the_same_policy():
     assert_meets(cbm.optimize(scaled), rows)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(
     st.floats(4, 150),

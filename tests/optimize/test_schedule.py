@@ -38,6 +38,7 @@ def test_a_later_first_inspection():
     )
 
 
+@pytest.mark.slow
 def test_a_free_schedule():
     optimum = best("free")
     policy = optimum.policy

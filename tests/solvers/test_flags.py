@@ -61,6 +61,7 @@ def test_bad_traced_numbers_are_flagged():
     assert np.isnan(rates[1:]).all()
 
 
+@pytest.mark.slow
 def test_a_chosen_resolution_serves_its_values():
     tau, d_pm = np.geomspace(150, 6000, 4), np.linspace(0, 11, 7)
     resolution = cbm.choose_resolution(LASER, tau, d_pm)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcbm as cbm
+from jaxcbm._solvers.choice import steps_needed
 from tests import cases, oracle
 
 RANGE = cases.read(cases.RANGE_FILE)
@@ -28,7 +29,9 @@ def as_parameter(row):
 
 
 @pytest.mark.parametrize("row", [as_parameter(row) for row in RANGE if row.name != REFUSED])
-def test_the_default_resolution_gives_seven_digits_and_an_honest_error(row):
+def test_the_default_resolution_gives_seven_digits_and_an_honest_error(row, request):
+    if steps_needed(row.problem, row.policy.tau, 24) > 500:
+        request.getfixturevalue("optimised_code")
     evaluation = cbm.evaluate(row.problem, row.policy)
     error = abs(float(evaluation.cost_rate) / row.cost_rate - 1)
     assert error <= 1e-7

@@ -39,6 +39,7 @@ def test_every_point_has_the_optima_of_optimize(optima):
             assert (found["m"], found["best"]) == (wanted.policy.m, wanted.policy.m == alone.policy.m)
 
 
+@pytest.mark.slow
 def test_many_scenarios_are_compiled_in_chunks_and_give_the_same(optima, monkeypatch):
     monkeypatch.setattr(module, "FEW_SCENARIOS", 7)
     monkeypatch.setattr(module.Optima, "chunk", lambda *_: (3, 3))  # pads both the rows and the columns
