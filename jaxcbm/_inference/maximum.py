@@ -22,7 +22,7 @@ from jaxcbm._inference.notes import notes_on
 from jaxcbm._inference.objective import Objective
 from jaxcbm._inference.peak import Peak
 from jaxcbm._inference.result import Fit
-from jaxcbm._inference.selection import Announce, Search, describe, is_clear, with_vague_held
+from jaxcbm._inference.selection import Announce, Selection, describe, is_clear, with_vague_held
 from jaxcbm._model.problem import GaussianNoise
 from jaxcbm._model.process import Process
 
@@ -71,7 +71,9 @@ class _Found(NamedTuple):
     start: np.ndarray
 
 
-def maximum_likelihood(search: Search, kind: type[Process], announce: Announce, to_beat: float) -> list[Fit]:
+def maximum_likelihood(
+    search: Selection, kind: type[Process], announce: Announce, to_beat: float
+) -> list[Fit]:
     """The best fit of one process, and then its others from the shortlist.
 
     Args:
@@ -120,14 +122,14 @@ def _collected(errors: list[InputError]) -> Iterator[None]:
         errors.append(error)
 
 
-def _may_be_exact(search: Search, model: Model, peak: Peak) -> bool:
+def _may_be_exact(search: Selection, model: Model, peak: Peak) -> bool:
     """Whether the peak must be compared with that at sigma = 0. With a spread, a clear sigma need not be."""
     return (
         not (model.spread and is_clear(peak, SIGMA)) and _against_exactness(search.objective, model) is None
     )
 
 
-def _needs_no_spread(search: Search, guided: Model, model: Model, without: Peak, to_beat: float) -> bool:
+def _needs_no_spread(search: Selection, guided: Model, model: Model, without: Peak, to_beat: float) -> bool:
     """Whether a few values near the peak `without` a spread show that to search with one is not worth it."""
     objective = search.objective
     if not without.converged:
@@ -146,7 +148,7 @@ def _is_highest_at_zero(objective: Objective, model: Model, peak: Peak, deviatio
     return slight < faint
 
 
-def _peak(search: Search, guided: Model, model: Model, without: _Found | None) -> _Found:
+def _peak(search: Selection, guided: Model, model: Model, without: _Found | None) -> _Found:
     """The model's peak, from that of the search's guide, or else its own `without` a spread."""
     objective, kind = search.objective, model.kind
     free, start = objective.coordinates.free(model), search.start
@@ -286,7 +288,7 @@ def _require_determined(peak: Peak) -> None:
         raise InputError(_NO_PEAK)
 
 
-def _fit(search: Search, model: Model, peak: Peak, sigma_below: float | None) -> Fit:
+def _fit(search: Selection, model: Model, peak: Peak, sigma_below: float | None) -> Fit:
     coordinates, request, point = search.objective.coordinates, search.request, peak.point
     histories, design = coordinates.histories, coordinates.design
     process, (offset, deviation) = coordinates.process(model, point), coordinates.start(model, point)

@@ -21,7 +21,7 @@ from jaxcbm._inference.coordinates import (
 )
 from jaxcbm._inference.filtering import filtered, points_needed
 from jaxcbm._inference.likelihood import kalman, without_noise
-from jaxcbm._inference.paces import Paces
+from jaxcbm._inference.paces import PaceNodes
 from jaxcbm._inference.peak import Peak, climb
 from jaxcbm._inference.steps import Lanes, Steps
 from jaxcbm._model.process import Process
@@ -128,7 +128,7 @@ class Objective:
     def _climb(
         self, model: Model, start: np.ndarray, free: list[int], rough: bool, like: Peak | None
     ) -> Peak:
-        sizes, paces = self._first_sizes(model, start), Paces(len(self.histories.names))
+        sizes, paces = self._first_sizes(model, start), PaceNodes(len(self.histories.names))
         bounds = {at: ends for at, ends in self.coordinates.bounds.items() if at in free}
 
         def value(point: np.ndarray) -> float:
@@ -146,12 +146,12 @@ class Objective:
 
     def height(self, model: Model, point: np.ndarray) -> float:
         """The log likelihood at a point, with no check of its accuracy."""
-        sizes, paces = self._first_sizes(model, point), Paces(len(self.histories.names))
+        sizes, paces = self._first_sizes(model, point), PaceNodes(len(self.histories.names))
         if sizes.nodes:
             self._adapt(model, sizes, paces, point)
         return self._value(model, sizes, paces, point)
 
-    def _adapt(self, model: Model, sizes: _Sizes, paces: Paces, point: np.ndarray) -> None:
+    def _adapt(self, model: Model, sizes: _Sizes, paces: PaceNodes, point: np.ndarray) -> None:
         given = (
             partial(self._of_units, model, sizes, point),
             self._medians(point),
@@ -184,7 +184,7 @@ class Objective:
         fall = min(model.kind.fall(steadiness, 2 * deviations), deviations / 2 * steadiness**-0.5)
         return offset - deviations * deviation, deviations * self.coordinates.scatter(point) + fall
 
-    def _enough(self, model: Model, sizes: _Sizes, paces: Paces, peak: Peak) -> _Sizes:
+    def _enough(self, model: Model, sizes: _Sizes, paces: PaceNodes, peak: Peak) -> _Sizes:
         """These sizes, if the value at the peak does not depend on them, or else the next to try."""
         is_guess = model.kind is None and len(self.histories.limits.age)
         if is_guess or not (sizes.points or sizes.nodes or sizes.cells):
@@ -216,7 +216,7 @@ class Objective:
         """The median log pace under each unit's conditions."""
         return point[PACE] + self.coordinates.design.matrix @ point[EFFECTS:]
 
-    def _value(self, model: Model, sizes: _Sizes, paces: Paces, point: np.ndarray) -> float:
+    def _value(self, model: Model, sizes: _Sizes, paces: PaceNodes, point: np.ndarray) -> float:
         of_units, medians = partial(self._of_units, model, sizes, point), self._medians(point)
         if sizes.nodes:
             value = paces.marginal(of_units, medians, self.coordinates.spread(point), sizes.nodes)

@@ -22,7 +22,7 @@ def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes[:, None], (np.log(weights / weights.sum()) + nodes**2 / 2)[:, None]
 
 
-class Paces:
+class PaceNodes:
     """A parabola for each unit's log likelihood in its log pace. With the prior, it places the nodes."""
 
     def __init__(self, units: int) -> None:

@@ -14,7 +14,7 @@ from jaxcbm._inference.histories import Histories
 from jaxcbm._inference.maximum import as_refusals, maximum_likelihood
 from jaxcbm._inference.objective import Objective
 from jaxcbm._inference.result import Fit
-from jaxcbm._inference.selection import Request, Search
+from jaxcbm._inference.selection import Request, Selection
 from jaxcbm._model.process import Process
 
 
@@ -48,14 +48,14 @@ def rank(
     if request.spread is None and not request.ranks_spread and histories.units < 2:
         raise InputError("one unit cannot show how units differ; give `spread` as a number")
     fits, others, refusals = list[Fit](), list[Fit](), {}
-    searches: dict[type[Process] | None, Search] = {}
+    searches: dict[type[Process] | None, Selection] = {}
     with jax.enable_x64(True):
         with as_refusals():
             objective = Objective(Coordinates(histories, design))
         for count, kind in enumerate(kinds, 1):
             guide = kind if request.sigma == 0 and _is_quick(histories, kind) else None
             if guide not in searches:
-                searches[guide] = Search(objective, request, guide)
+                searches[guide] = Selection(objective, request, guide)
 
             def progress(
                 task: str, title: str = f"Fitting {kind.kind} wear ({count} of {len(kinds)})"

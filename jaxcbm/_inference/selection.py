@@ -60,7 +60,7 @@ class Request(NamedTuple):
     ranks_spread: bool = False
 
 
-class Search:
+class Selection:
     """The rough peaks of the models that were tried under one likelihood, that of the `guide`."""
 
     def __init__(self, objective: Objective, request: Request, guide: type[Process] | None) -> None:
@@ -136,7 +136,7 @@ class Search:
         freest = Request(None, self.request.sigma, None, tuple(OF_CLOCK), ranks_spread=True)
         return (
             freest == self.request
-            or Search(self.objective, freest, None)._best(announce, nominal=True).nominal
+            or Selection(self.objective, freest, None)._best(announce, nominal=True).nominal
         )
 
     def _best(self, announce: Announce, *, nominal: bool) -> Model:
