@@ -38,7 +38,7 @@ settings.load_profile("seeded")
 GROUPS = {
     "optima": ("optimize/", "test_docs", "test_plot"),
     "engine": ("solvers/",),
-    "commands": ("cli/", "present/", "release/"),
+    "commands": ("cli/", "present/", "release/", "inference/test_predict", "inference/test_budget"),
     "experiments": ("test_experiments",),
 }
 
