@@ -48,7 +48,7 @@ def filtered(
     error, increment = _path(tilt, sigma, steps)
     log_scale = clock * kind.cumulant(steadiness, saddle) - saddle * increment
     # An increment that is wide, and has no edge within reach, is sampled on the lattice instead.
-    is_wide = _tilted_moments(kind, steadiness, clock, saddle)[1] > sigma**2
+    is_wide = tilted_moments(kind, steadiness, clock, saddle)[1] > sigma**2
     sampled = is_wide & ((increment > (_REACH + 0.5) * sigma) | (not kind.monotone))
 
     lag = np.fft.fftfreq(points) * _PERIOD
@@ -94,7 +94,7 @@ def _path(tilt: Array, sigma: Array, steps: Steps) -> tuple[Array, Array]:
     return error, steps.increment - error + jnp.where(steps.first, 0, jnp.roll(error, 1, axis=0))
 
 
-def _tilted_moments(kind: type[Process], steadiness: Array, clock: Array, tilt: Array) -> tuple[Array, Array]:
+def tilted_moments(kind: type[Process], steadiness: Array, clock: Array, tilt: Array) -> tuple[Array, Array]:
     """The mean and the variance of each tilted increment."""
     mean = jax.grad(lambda tilt: jnp.sum(clock * kind.cumulant(steadiness, tilt)))
     return jax.jvp(mean, (tilt,), (jnp.ones_like(tilt),))
@@ -110,7 +110,7 @@ def _likeliest_tilts(
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tilt, _, count = state
-        mean, variance = _tilted_moments(kind, steadiness, clock, tilt)
+        mean, variance = tilted_moments(kind, steadiness, clock, tilt)
         miss = jnp.where(steps.free, 0, _path(tilt, sigma, steps)[1] - mean)
         diagonal = variance + noise - behind
         change = _solve_tridiagonal(behind, diagonal, ahead, miss)

@@ -112,7 +112,7 @@ def read_readings(
     def condition_columns() -> list[int]:
         return [table.named(name, "--covariate") for name in covariates]
 
-    columns, is_across = _arranged(table, unit, time, value, where, aside, wide=wide, across=across)
+    columns, is_across = arranged(table, unit, time, value, where, aside, wide=wide, across=across)
     if status is not None and (columns.is_wide or is_across):
         raise InputError(f"{path}: --status needs a row for each reading; write failed in place of a reading")
     dated = table.holds_dates(columns.time)
@@ -170,7 +170,7 @@ def read_readings(
     )
 
 
-def _arranged(
+def arranged(
     table: Table,
     unit: list[str],
     time: str | None,

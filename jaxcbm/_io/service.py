@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import math
+import os
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -70,7 +71,9 @@ def read_service(
         sigma = study.problem.noise.sigma
         notes += _on_sigma(study)
     units = list(_units(readings, study, calendar, sigma))
-    for name, origin, seen in unread_units(path, readings, **options):
+    if (is_piped := not os.path.isfile(path)) and readings.notes:
+        notes.append("A pipe cannot be read twice, so any unit with no reading is missing from this list.")
+    for name, origin, seen in [] if is_piped else unread_units(path, readings, **options):
         now = (seen if moment is None else moment) - origin
         if not now < 0:
             none = np.zeros(0)

@@ -11,7 +11,7 @@ from jaxcbm._io import ages
 from jaxcbm._io.columns import role_of
 from jaxcbm._io.lives import Records
 from jaxcbm._io.naming import names_in
-from jaxcbm._io.readings import Readings, _arranged
+from jaxcbm._io.readings import Readings, arranged
 from jaxcbm._io.selection import select
 from jaxcbm._io.status import status_columns
 from jaxcbm._io.tables import Table
@@ -20,7 +20,7 @@ from jaxcbm._io.text import PathLike
 
 def unread_units(path: PathLike, readings: Readings, **options: Any) -> list[tuple[str, float, float]]:
     """Each one's name, and the file's times at its age 0 and at its last row, or NaN for those unknown."""
-    if path == "-" or not readings.notes:  # it cannot be read again, or nothing in it was skipped
+    if not readings.notes:  # nothing was skipped
         return []
     unit, time, value, installed = map(options.get, ("unit", "time", "value", "installed"))
     given, where = {str(name).casefold() for name in (unit, time, value)}, options.get("where") or ()
@@ -41,7 +41,7 @@ def unread_units(path: PathLike, readings: Readings, **options: Any) -> list[tup
         ]
 
     layout = {name: bool(options.get(name)) for name in ("wide", "across")}
-    columns, is_across = _arranged(table, [unit] if unit else [], time, value, where, aside, **layout)
+    columns, is_across = arranged(table, [unit] if unit else [], time, value, where, aside, **layout)
     shared = readings.origin[0] if np.ptp(readings.origin) == 0 else math.nan
     if columns.is_wide:
         empty = [name for at, name in enumerate(table.names) if name and set(table.column(at)) == {""}]

@@ -103,7 +103,7 @@ class Answer:
         return next(option for option in rivals if costs_no_more(option.cost_rate, least))
 
 
-def answer(
+def recommendation(
     study: Study,
     method: str = "exact",
     announce: Callable[[str], None] = lambda task: None,
@@ -114,24 +114,34 @@ def answer(
     `announce` hears of each task as it starts, and `on_optimum` is called once the search has succeeded.
     """
     problem, arguments, schedule = study.problem, study.search_arguments(), _schedule(study, method)
-    limit = {name: value for name, value in arguments.items() if name == "max_failure_probability"}
+    limit = study.search.max_failure_probability
     in_use = None if study.policy is None else cbm.evaluate(problem, study.policy_in_use, method=method)
     announce("Searching for the best policy")
-    prepare_yardsticks(problem, study.search.max_failure_probability)
+    prepare_yardsticks(problem, limit)
     best = periodic = cbm.optimize(problem, method=method, **arguments)
     on_optimum()
     if schedule != "periodic":
         announce(f"Refining a {schedule} schedule")
         best = cbm.optimize_schedule(problem, kind=schedule, periodic=periodic, **arguments)
     announce("Comparing with no inspection")
-    yardsticks = cbm.yardsticks(problem, **limit)
-    found = Answer(study, method, schedule, *jax.device_get((periodic, best, yardsticks, in_use)))
+    yardsticks = cbm.yardsticks(problem, max_failure_probability=limit)
+    return Answer(study, method, schedule, *jax.device_get((periodic, best, yardsticks, in_use)))
 
+
+def answer(
+    study: Study,
+    method: str = "exact",
+    announce: Callable[[str], None] = lambda task: None,
+    on_optimum: Callable[[], None] = lambda: None,
+) -> Answer:
+    """The `recommendation`, with what its cost depends on, and how sure that cost is."""
+    found = recommendation(study, method, announce, on_optimum)
+    problem, limit = study.problem, study.search.max_failure_probability
     announce("Finding what matters")
     subject = (
         by_age(problem, found.yardsticks.age) if found.recommended.key == "age" else (problem, found.best)
     )
-    sensitivity = jax.device_get(cbm.sensitivity(*subject, method=method, **limit))
+    sensitivity = jax.device_get(cbm.sensitivity(*subject, method=method, max_failure_probability=limit))
     announce("Carrying the fit's uncertainty to the cost")
     return _with_uncertainty(dataclasses.replace(found, sensitivity=sensitivity))
 

@@ -58,7 +58,7 @@ def page(details: Details) -> str:
         if draw in (_band, _passages) and not (study.evidence and study.evidence.readings):
             continue
         try:
-            pictures.append(Picture(title, *_drawn(draw, details)))
+            pictures.append(Picture(title, *as_picture(draw, details)))
         except LimitError as error:
             pictures.append(Picture(title, f"This could not be drawn: {error}.", ""))
     folder = jinja2.FileSystemLoader(Path(__file__).parent)
@@ -75,7 +75,7 @@ def page(details: Details) -> str:
     )
 
 
-def _drawn(draw: Callable[[Axes, Details], str], details: Details) -> tuple[str, str]:
+def as_picture(draw: Callable[[Axes, Details], str], details: Details) -> tuple[str, str]:
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         picture, svg = Figure(SIZE, layout="constrained"), io.BytesIO()

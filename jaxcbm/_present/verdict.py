@@ -29,7 +29,7 @@ _CHECKED = "The model passed its checks against the readings."
 
 def describe_answer(details: Details, *, rounding: bool = False, risk_curve: bool = False) -> Description:
     """The answer, with its policy in round numbers and its curve of cost against risk if they are wanted."""
-    answer, verdict = details.answer, _Verdict(details.answer)
+    answer, verdict = details.answer, Verdict(details.answer)
     numbers, tables, rounded = answer_numbers(answer), [verdict.what_matters()], []
     if rounding:
         numbers["round"] = rounded_numbers(answer, details.rounded)
@@ -61,7 +61,7 @@ def _reached(curve: Any) -> list[Any]:
     return [jax.tree.map(lambda leaf: leaf[index], curve) for index in reached]  # noqa: B023
 
 
-class _Verdict:
+class Verdict:
     """The parts of the description, each a method."""
 
     def __init__(self, answer: Answer) -> None:

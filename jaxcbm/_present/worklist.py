@@ -7,19 +7,16 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-
-import jaxcbm as cbm
 from jaxcbm._inference.advice import Advice, Plan, half_life
 from jaxcbm._inference.budget import Budget
 from jaxcbm._io.service import Service
 from jaxcbm._model.study import Study
 from jaxcbm._optimize.surface import by_age
-from jaxcbm._present.answer import Answer, _schedule
+from jaxcbm._present.answer import recommendation
 from jaxcbm._present.caveats import caveats_of, notes_on_policy
 from jaxcbm._present.description import Description, Table
 from jaxcbm._present.numbers import policy_numbers
-from jaxcbm._present.verdict import _Verdict
+from jaxcbm._present.verdict import Verdict
 from jaxcbm._present.wear import describe_wear
 from jaxcbm._present.wording import AS_TYPED, Wording, chance, figure, percent
 
@@ -57,13 +54,7 @@ def choose_plan(study: Study, announce: Callable[[str], None]) -> Choice:
         sentences = Wording(study, AS_TYPED).instruction(policy)
         return Choice(Plan(problem, policy, limit=limit), sentences, notes_on_policy(study, policy))
     announce("Searching for the best policy")
-    arguments, schedule = study.search_arguments(), _schedule(study, "exact")
-    best = periodic = cbm.optimize(problem, **arguments)
-    if schedule != "periodic":
-        best = cbm.optimize_schedule(problem, kind=schedule, periodic=periodic, **arguments)
-    yardsticks = cbm.yardsticks(problem, max_failure_probability=limit)
-    periodic, best, yardsticks = jax.device_get((periodic, best, yardsticks))
-    found = Answer(study, "exact", schedule, periodic, best, yardsticks, None)
+    found = recommendation(study)
     notes = ["The study names no policy, so the list follows the best one."]
     if (winner := found.recommended).policy is not None:
         plan = Plan(problem, winner.policy, limit=limit)
@@ -73,7 +64,7 @@ def choose_plan(study: Study, announce: Callable[[str], None]) -> Choice:
         never = winner.key == "run_to_failure"
         age = _NEVER * problem.nominal_life if never else found.yardsticks.age
         plan = Plan(*by_age(problem, age), inspects=False, runs_to_failure=never, limit=limit)
-    return Choice(plan, _Verdict(found).instruction(), notes)
+    return Choice(plan, Verdict(found).instruction(), notes)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import jinja2
 from matplotlib.axes import Axes
 
 from jaxcbm._inference.advice import advise
-from jaxcbm._present.page import Picture, _drawn
+from jaxcbm._present.page import Picture, as_picture
 from jaxcbm._present.plots.forecast import draw_forecast
 from jaxcbm._present.worklist import WorkList, due_in_words, when
 from jaxcbm._version import __version__
@@ -39,7 +39,7 @@ def worklist_page(work: WorkList) -> str:
     templates.filters["unbroken"] = lambda text: text.replace(" %", "\N{NO-BREAK SPACE}%")
     return templates.get_template("worklist.html").render(
         description=work.description(_MOST_ROWS),
-        pictures=[Picture(advice.unit.name, *_drawn(draw, advice)) for advice in drawn],  # type: ignore[arg-type]
+        pictures=[Picture(advice.unit.name, *as_picture(draw, advice)) for advice in drawn],  # type: ignore[arg-type]
         urgent=len(urgent),
         version=__version__,
     )

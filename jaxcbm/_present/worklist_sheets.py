@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxcbm._io.text import writing
 from jaxcbm._present.worklist import WorkList
-from jaxcbm._sweep.export import _printable, write_table
+from jaxcbm._sweep.export import printable, write_table
 
 _WIDEST = 70
 
@@ -32,7 +32,7 @@ def _finish_workbook(path: Path, work: WorkList) -> None:
     book.active.title, book.active.freeze_panes = "work list", "B2"
     book.active.auto_filter.ref = book.active.dimensions
     sentences = (*work.choice.instruction, *work.study.doubts, *work.notes)
-    more = {"budget": work.periods, "notes": [{"notes": _printable(sentence)} for sentence in sentences]}
+    more = {"budget": work.periods, "notes": [{"notes": printable(sentence)} for sentence in sentences]}
     for title, rows in more.items():
         if rows:
             sheet = book.create_sheet(title)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jaxcbm._numerics.quadrature import Cumulative, Rule
 
 
-def _stays_below(steadiness: Real, step: Real, gap_before: Real, gap_after: Real) -> Array:
+def stays_below(steadiness: Real, step: Real, gap_before: Real, gap_after: Real) -> Array:
     """The chance that a Brownian bridge between two levels below failure never touches it."""
     return -jnp.expm1(-2 * steadiness * off_zero(gap_before) * off_zero(gap_after) / off_zero(step))
 
@@ -73,7 +73,7 @@ class WienerProcess(Process):
 
     @classmethod
     def density(cls, steadiness: Real, clock: Real, level: Real) -> Array:
-        return super().density(steadiness, clock, level) * _stays_below(steadiness, clock, 1.0, 1 - level)
+        return super().density(steadiness, clock, level) * stays_below(steadiness, clock, 1.0, 1 - level)
 
     @classmethod
     def transition(cls, steadiness: Real, step: Real, before: Real, after: Real) -> Array:
@@ -108,9 +108,9 @@ class WienerProcess(Process):
         normal = start + (end - start) * rule.nodes
         earlier = mean + deviation * normal
         survived = (
-            _stays_below(steadiness, clock, 1.0, 1 - earlier)
-            * _stays_below(steadiness, step, 1 - earlier, 1 - level)
-            / _stays_below(steadiness, clock + step, 1.0, 1 - level)
+            stays_below(steadiness, clock, 1.0, 1 - earlier)
+            * stays_below(steadiness, step, 1 - earlier, 1 - level)
+            / stays_below(steadiness, clock + step, 1.0, 1 - level)
         )
         return earlier, (end - start) * rule.weights * jnp.exp(-(normal**2) / 2) / (
             2 * np.pi
@@ -132,7 +132,7 @@ class WienerProcess(Process):
 
     @staticmethod
     def draw_failed(key: Array, steadiness: Real, step: Real, gap: Real, increment: Real) -> Array:
-        touched = jax.random.uniform(key, increment.shape) >= _stays_below(
+        touched = jax.random.uniform(key, increment.shape) >= stays_below(
             steadiness, step, gap, gap - increment
         )
         return (increment > gap) | touched

@@ -22,14 +22,14 @@ _VALUES_IN_A_BLOCK = 2**18
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return _CONTROLS.sub(" ", text).strip()
 
 
 def _csv_cell(value: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula. NaN is an empty cell."""
     if isinstance(value, str):
-        text = _printable(value)
+        text = printable(value)
         return f"'{text}" if text.startswith(_FORMULA_MARKS) and not numbers_in(text) else text
     if isinstance(value, float):
         return None if math.isnan(value) else repr(value).removesuffix(".0")
@@ -64,7 +64,7 @@ def write_table(path: PathLike, rows: Sequence[Sequence[Any]], *, overwrite: boo
             value = None if math.isnan(value) else str(value)
         if not isinstance(value, str):
             return value
-        text = openpyxl.cell.WriteOnlyCell(sheet, _printable(value))
+        text = openpyxl.cell.WriteOnlyCell(sheet, printable(value))
         text.data_type, text.quotePrefix = "s", text.value.startswith(_FORMULA_MARKS)
         return text
 

@@ -90,6 +90,10 @@ HOT_PATHS = {
         lambda problem: cbm.grid(problem, [1, 2], 6, [0, 3], resolution=SMALL, method="pairwise"),
     ),
     "optimize": (EXAMPLE, lambda problem: cbm.optimize(problem, resolution=SMALL).cost_rate),
+    "spread and clock": (
+        EXAMPLE.replace(spread=0.3, clock=cbm.ThreeStageClock(3, 1, 8, 2)),
+        lambda problem: cbm.cost_rate(problem, POLICY, resolution=SMALL),
+    ),
     "wiener": (WIENER, lambda problem: cbm.cost_rate(problem, POLICY, resolution=SMALL)),
     "inverse gaussian": (
         EXAMPLE.replace(process=cbm.InverseGaussianProcess(1, 1.5)),
@@ -126,11 +130,12 @@ jax.config.update("jax_enable_x64", True)
 optimize, blade = cbm.optimize, cbm.example("blade").problem
 devices.device_in_use = lambda: SimpleNamespace(platform="gpu", memory_stats=lambda: None)
 print(*(float(each.cost_rate) for each in optimize(blade).strategies.values()))
+print(cbm.cost_rate(blade.replace(spread=0.3), cbm.Policy(5.3, 16, 5)))
 """
     environment = {**os.environ, "JAXCBM_CACHE": "off"}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True)
     wanted = [float(each.cost_rate) for each in cbm.optimize(BLADE).strategies.values()]
-    assert list(map(float, done.stdout.split())) == pytest.approx(wanted, rel=1e-8)
+    assert list(map(float, done.stdout.split())) == pytest.approx([*wanted, 6722.79832], rel=1e-8)
 
 
 @pytest.mark.parametrize(("gib", "scenarios", "size"), [(16, 2, 2), (16, 5000, 128), (4, 5000, 32)])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxcbm._inference.predict.path import tilted
 from jaxcbm._numerics.quadrature import Cumulative, gauss_legendre
 from jaxcbm._numerics.special import off_zero
-from jaxcbm._processes.wiener import _stays_below
+from jaxcbm._processes.wiener import stays_below
 from jaxcbm._runtime.tracing import any_in_batch
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def log_kernel(kind: type[Process], steadiness: Array, step: Array, increment: A
     log_density = kind.log_increment(steadiness, step, increment)
     if kind.monotone:
         return log_density
-    return log_density + jnp.log(off_zero(_stays_below(steadiness, step, gap + increment, gap)))
+    return log_density + jnp.log(off_zero(stays_below(steadiness, step, gap + increment, gap)))
 
 
 class Rules(NamedTuple):

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcbm._inference.filtering import _tilted_moments
+from jaxcbm._inference.filtering import tilted_moments
 from jaxcbm._numerics.special import off_zero
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ class Increment(NamedTuple):
 
 def tilted(kind: type[Process], steadiness: Array, step: Array, tilt: Array) -> Increment:
     """The increment over a clock step, from the first three derivatives of the cumulant."""
-    moments = functools.partial(_tilted_moments, kind, steadiness, jnp.ones_like(tilt))
+    moments = functools.partial(tilted_moments, kind, steadiness, jnp.ones_like(tilt))
     (mean, variance), (_, third) = jax.jvp(moments, (tilt,), (jnp.ones_like(tilt),))
     return Increment(step * mean, step * variance, jnp.where(step > 0, third / off_zero(2 * variance), 0))
 
