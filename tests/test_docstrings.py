@@ -20,7 +20,10 @@ METHODS = (
 )
 PUBLIC |= {name: getattr(PUBLIC[name.split(".")[0]], name.split(".")[1]) for name in METHODS}
 # These examples compile programs that no other test needs.
-SLOW = ("plot.cost_against_risk",)
+SLOW = (
+    "plot.cost_against_risk",
+    "optimize_schedule",
+)
 
 
 def lacking(value):

@@ -66,12 +66,26 @@ def test_uneven_records_match_scipy():
     ("truth", "sigma", "known", "rounding", "repeats"),
     [
         pytest.param(GAMMA, 0, True, 0, 200, id="gamma, exact"),
-        pytest.param(GAMMA, 1.0, False, 0, 50, id="gamma, sigma estimated"),
+        pytest.param(GAMMA, 1.0, False, 0, 50, id="gamma, sigma estimated", marks=pytest.mark.slow),
         pytest.param(
-            cbm.InverseGaussianProcess(1, 2, 0.9), 0.5, True, 0, 50, id="inverse Gaussian, sigma known"
+            cbm.InverseGaussianProcess(1, 2, 0.9),
+            0.5,
+            True,
+            0,
+            50,
+            id="inverse Gaussian, sigma known",
+            marks=pytest.mark.slow,
         ),
         pytest.param(WIENER, 1.0, False, 0, 200, id="Wiener, sigma estimated"),
-        pytest.param(cbm.GammaProcess(1.5, 1.5), 0, True, 1.0, 50, id="gamma, rounded to a mean step"),
+        pytest.param(
+            cbm.GammaProcess(1.5, 1.5),
+            0,
+            True,
+            1.0,
+            50,
+            id="gamma, rounded to a mean step",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_estimates_recover_the_truth_and_intervals_cover_it(

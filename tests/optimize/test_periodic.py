@@ -133,11 +133,12 @@ def test_a_noiseless_cheap_gauge_is_used_throughout():
     assert optimum.strategies["SB"].cost_rate == approx(optimum.cost_rate, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "process",
     [
         cbm.InverseGaussianProcess(1, 1.5, 1.2),
-        pytest.param(cbm.WienerProcess(1, 0.8, 1.2), marks=pytest.mark.slow),
+        cbm.WienerProcess(1, 0.8, 1.2),
     ],
 )
 def test_other_processes(process):

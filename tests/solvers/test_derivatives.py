@@ -51,9 +51,9 @@ def differences(function, tree, step=1e-5):
     ("layout", "problem"),
     [
         ("whole", EXAMPLE),
-        ("window", EXAMPLE.replace({"noise.sigma": 0.1})),
+        pytest.param("window", EXAMPLE.replace({"noise.sigma": 0.1}), marks=pytest.mark.slow),
         ("pieces", WIENER),
-        ("whole", EXTENDED),
+        pytest.param("whole", EXTENDED, marks=pytest.mark.slow),
     ],
     ids=["gamma", "fine gauge", "wiener", "extended inverse gaussian"],
 )

@@ -29,9 +29,12 @@ CASES = {
         cbm.Schedule([3, 4.5], [5.5, 6.5], 1, stages=[2], confirm=True),
     ),
 }
+SLOW = "stages", "noiseless biased gauge", "hidden failures"
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in CASES]
+)
 def test_agrees_with_the_simulator(name):
     cycles = 400_000
     exact, simulated = cbm.evaluate(*CASES[name]), cbm.simulate(*CASES[name], key=1, cycles=cycles)
@@ -86,6 +89,7 @@ def test_the_present_cost_of_replacing_at_every_inspection_is_an_annuity():
     assert result.present_cost == approx((30 + 3) / math.expm1(0.08 * 0.02), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_grid_carries_the_extensions():
     problem, m = ALL_AT_ONCE.replace(gauges=()), [0, 2, math.inf]
     resolution = cbm.Resolution("pieces", 40, 96, 10, 32)
