@@ -32,7 +32,8 @@ if TYPE_CHECKING:
 # Rows whose steps are too short for the nodes are left out, if they weigh no more than this.
 _MOST_UNSEEN = 1e-4
 # The thresholds of a panel reach this far from its centre, in standard deviations of the wear at failure.
-_PANEL_REACH, _WIDEST, _NARROWEST = 1.2, 0.15, 0.01
+# A resolution with more than the usual paces has narrower panels.
+_PANEL_REACH, _WIDEST, _NARROWEST, _USUAL_PACES = 1.2, 0.15, 0.01, 11
 # How many thresholds and values of m a panel has, unless it shares the program of another table.
 PANEL = 16, 48
 # The step in log tau of the differences that give its derivatives, as a share of the lattice's spacing.
@@ -114,7 +115,8 @@ class Lattice:
         for low, high, switches in self._panels:
             if low <= threshold <= high and (m in switches or switches[3] < m < switches[-3]):
                 return low, high, switches
-        reach = min(_PANEL_REACH / self.median.problem.steadiness**0.5, _WIDEST) * 11 / self.resolution.paces
+        reach = min(_PANEL_REACH / self.median.problem.steadiness**0.5, _WIDEST)
+        reach *= _USUAL_PACES / self.resolution.paces
         # The cost has a kink where the threshold passes level 0 or failure.
         reach = max(min(reach, 0.75 * abs(threshold), 0.75 * abs(1 - threshold)), _NARROWEST)
         floor, ceiling = (-np.inf, 0) if threshold < 0 else (0, 1) if threshold <= 1 else (1, np.inf)
