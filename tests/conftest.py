@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from tests import nan_guard
 
@@ -33,6 +34,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Hypothesis also draws the constants of whatever modules are loaded, so examples would vary with the order.
+providers._get_local_constants = providers.Constants
 
 # Tests that need the same programs run in one process, which compiles them once. The longest group is first.
 GROUPS = {

@@ -14,7 +14,6 @@ from jaxcbm._runtime.tracing import namespace
 from jaxcbm._solvers.methods import method_named
 from jaxcbm._solvers.paces import over_paces, unit_at
 from jaxcbm._state.layouts import discretised
-from jaxcbm._state.wear import Wear
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float
@@ -40,6 +39,7 @@ class Estimate(NamedTuple):
             is inspected meanwhile.
         floor: The error of any probability that rounding and the tails left out cause in one interval.
         sound: Whether the input is valid, and the rules are fine enough for their agreement to count.
+        truncation: The relative error in the length from levels that the nodes leave out.
     """
 
     cycle: Cycle
@@ -48,10 +48,12 @@ class Estimate(NamedTuple):
     inspections: Array
     floor: Array
     sound: Bool[Array, ""]
+    truncation: Array
 
     def error(self, problem: Problem) -> Float[Array, "*b"]:
         """The estimated relative error of the cost rate, which is infinite if there is no telling."""
-        (cycle, rough, rest, inspections, floor, sound), problem = jax.lax.stop_gradient((self, problem))
+        cycle, rough, rest, inspections, floor, sound, truncation = jax.lax.stop_gradient(self)
+        problem = jax.lax.stop_gradient(problem)
         costs = problem.costs
         floor += problem.process.rounding * jnp.finfo(floor.dtype).eps * abs(cycle.inspections.sum(-1)) ** 0.5
         replacement = jnp.maximum(costs.preventive, costs.corrective)
@@ -62,7 +64,7 @@ class Estimate(NamedTuple):
         )
         in_cost = cycle.cost_gap(rough, problem) + abs(cycle.left) * still_to_pay + floor * replacement
         in_length = abs(cycle.length - rough.length) + abs(cycle.left) * rest
-        error = in_cost / jnp.where(cost > 0, cost, 1) + in_length / abs(cycle.length) + floor
+        error = in_cost / jnp.where(cost > 0, cost, 1) + in_length / abs(cycle.length) + floor + truncation
         return jnp.where(sound & problem.is_valid() & (error >= 0), error, jnp.inf)
 
 
@@ -109,14 +111,16 @@ def judged(
 ) -> Estimate:
     """The estimate that two solutions of a policy make."""
     problem, policy = jax.lax.stop_gradient((problem, policy))
-    wear = Wear(problem, resolution)
+    median = discretised(problem, policy, resolution)
+    wear = median.wear
     rest = wear.late * wear.life + policy.tau
     floor = jnp.finfo(rest.dtype).eps * (2 + wear.steadiness**0.5) + math.exp(-resolution.surprise)
     hidden = over_paces(
         lambda unit: jnp.asarray(discretised(unit, policy, resolution).hidden_error()), problem, resolution
     )
     floor += jnp.where(_is_unread(policy, m), 0, hidden)
-    return Estimate(cycle, rough, rest, rest / policy.tau, floor, is_sound(problem, policy, resolution, m))
+    sound = is_sound(problem, policy, resolution, m)
+    return Estimate(cycle, rough, rest, rest / policy.tau, floor, sound, median.truncation_error())
 
 
 def _is_unread(policy: AnyPolicy, m: Array | None) -> Array:

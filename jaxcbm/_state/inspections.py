@@ -147,3 +147,7 @@ class Inspections:
     def hidden_error(self) -> Real:
         """A bound on any error in a probability that falls too slowly for two rules to show it."""
         return 0.0
+
+    def truncation_error(self) -> Real:
+        """The relative error in a cycle's length from the levels that the nodes leave out."""
+        return 0.0

@@ -7,6 +7,7 @@ exact for a jump, and for noise of any size.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -28,11 +29,13 @@ if TYPE_CHECKING:
 
 # The nodes of the rule on each side of an alarm's midpoint, beyond those that the polynomials need.
 _ALARM_NODES = 12
+# The share of the tail cut-off that the lowest level has. A unit that is moved up loses little of its life.
+_DEPTH_SHARE = 0.75
 
 
 def depth(process: Process | type[Process], steadiness: Real, cutoff: float) -> Real:
     """How far the nodes reach below level 0. Units that fall further are moved up, not lost."""
-    return process.fall(steadiness, 0.75 * cutoff)
+    return process.fall(steadiness, _DEPTH_SHARE * cutoff)
 
 
 def _no_integral(values: Array) -> Array:
@@ -120,3 +123,6 @@ class Nystrom(Inspections):
         # At the nominal life, a step's standard deviation must be as wide as the mean gap between nodes.
         step = self.wear.span(1.0, self.duration(jnp.array(self.listed))).step
         return jnp.sqrt(step / self.wear.steadiness) * len(self.nodes) >= self.width
+
+    def truncation_error(self) -> Real:
+        return math.exp(-_DEPTH_SHARE * self.wear.resolution.surprise) / jnp.maximum(self.wear.steadiness, 1)

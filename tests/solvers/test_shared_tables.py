@@ -6,7 +6,7 @@ import math
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxcbm as cbm
@@ -54,6 +54,7 @@ def test_the_error_estimate_covers_the_gap_to_the_bridge(kind):
     compared = []
 
     @settings(max_examples=60)
+    @example(1, 0.1, 1, 0.375, 0)  # two errors of the lower-order rule cancel here for Wiener wear
     @given(
         spread_out(1, 100),
         spread_out(0.002, 0.3),
