@@ -110,6 +110,8 @@ class Series:
         times, wear = self.time[self.first], self.sign * (self.level[self.first] - self.new_level(start))
         if not (pace := self.early_pace(start)):
             return False
+        # Wear that speeds up was slower still at the first reading. The whole record's pace shows how much.
+        pace *= pace / max(self.increment.sum() / self.span.sum(), pace)
         step, implied = pace * np.median(self.span), pace * times
         is_new_known = start is not None or times.min() == 0 or self.new_level(start) == 0
         if is_new_known and implied.mean() > 3 * step and abs(wear.mean()) < _LEAST_SHARE * implied.mean():

@@ -4,7 +4,7 @@ import datetime
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxcbm as cbm
@@ -81,6 +81,7 @@ def test_a_meter_that_never_saw_a_new_unit_is_asked_about(read, heading, apart):
     np.testing.assert_allclose(read(content.replace(",at", ",fitted at")).time, time, rtol=1e-9)
 
 
+@example(3, 0, 1, 0)
 @given(st.sampled_from([0.5, 1, 2, 3]), st.sampled_from([0, 0.3]), st.integers(1, 8), st.integers(0, 999))
 def test_ages_that_begin_late_are_not_taken_for_a_meter(exponent, sigma, units, seed):
     time, value, unit = records(cbm.GammaProcess(3, 3, exponent), sigma, units=units, seed=seed)
