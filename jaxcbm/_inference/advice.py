@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._errors import LimitError
+from jaxcbm._inference.filtering import REFINEMENTS
 from jaxcbm._inference.predict import TOLERANCE, Prediction, at_refinement
-from jaxcbm._inference.predict.posterior import REFINEMENTS, Posterior
+from jaxcbm._inference.predict.posterior import Posterior
 from jaxcbm._inference.predict.unit import unit_of
 from jaxcbm._model.policy import AnyPolicy, kind_of_inspection
 from jaxcbm._model.problem import GaussianNoise, Problem
@@ -38,6 +39,7 @@ class InService(NamedTuple):
         pace: That which its conditions set.
         free: Whether it has a starting level of its own.
         remarks: The names of what a planner should know of it.
+        side: 1 where the reading lay above its `wear`, -1 where it lay below, and 0 where it was read.
     """
 
     name: str
@@ -49,6 +51,7 @@ class InService(NamedTuple):
     pace: float = 1.0
     free: bool = False
     remarks: tuple[str, ...] = ()
+    side: np.ndarray | float = 0.0
 
     @property
     def last_age(self) -> float:
@@ -58,6 +61,11 @@ class InService(NamedTuple):
     def last_reading(self) -> float:
         """The mean of the last visit's readings, or NaN."""
         return float(self.wear[self.age == self.age[-1]].mean()) if len(self.age) else math.nan
+
+    @property
+    def least_reading(self) -> float:
+        """The last reading, where one that lay below its limit shows no wear."""
+        return self._replace(wear=np.where(self.side < 0, 0, self.wear)).last_reading
 
 
 class Plan(NamedTuple):
@@ -148,11 +156,11 @@ def _scheduled(plan: Plan, units: Sequence[InService]) -> list[Advice]:
     perfect = 1 + (0 if policy.stages is None else len(policy.stages))
 
     def action(unit: InService, done: int, due: float, kind: int, threshold: float) -> Advice:
-        remarks = unit.remarks + ("past_failure",) * (unit.last_reading >= plan.problem.d_cm)
+        remarks = unit.remarks + ("past_failure",) * (unit.least_reading >= plan.problem.d_cm)
         advice = Advice(unit, kind if plan.inspects else -1, done + 1, due, remarks)
         if advice.has_failed:
             return advice._replace(kind=-1, due=unit.last_age if "past_failure" in remarks else unit.now)
-        if not plan.inspects or not unit.last_reading > threshold:
+        if not plan.inspects or not unit.least_reading > threshold:
             return advice
         if policy.confirm and unit.sigma[-1] > 0:
             return advice._replace(
@@ -167,7 +175,7 @@ def _assessed(plan: Plan, advice: Advice, places: int, first: int, draws: int) -
     """The scheduled action with the unit's state, brought forward if the risk is too high."""
     unit = advice.unit
     if advice.has_failed:
-        level = unit.last_reading if unit.last_reading >= plan.problem.d_cm else plan.problem.d_cm
+        level = unit.last_reading if "past_failure" in advice.remarks else plan.problem.d_cm
         return advice._replace(risk=1.0, level=np.array([np.nan, level, np.nan]), life=np.zeros(3))
     # A hidden failure may have come at any time since the last inspection.
     known = unit.last_age if plan.problem.hidden_failures and unit.now >= 0 else unit.now
@@ -205,10 +213,15 @@ def _estimate(
     if math.isnan(known):
         return None, None, ()
     problem = problem if unit.pace == 1 else problem.at_pace(unit.pace)
-    for used, remarks in (unit.age >= 0, ()), (unit.age == unit.last_age, ("last_alone",)):
+    side = np.broadcast_to(unit.side, unit.age.shape)
+    for wanted, remarks in (unit.age >= 0, ()), (unit.age == unit.last_age, ("last_alone",)):
+        # A limit cannot place a unit, so one that has nothing else starts as a new one does.
+        is_placed = np.logical_or.accumulate(wanted & (side == 0))
+        free = is_placed.any() and (unit.free or bool(remarks))
+        used = is_placed if free else wanted
         noise = problem.noise.replace(sigma=unit.sigma[used]) if used.any() else GaussianNoise(0)
-        readings = unit_of(unit.age[used], unit.wear[used], noise, known, places)
-        readings = readings._replace(free=float(used.any() and (unit.free or bool(remarks))))
+        readings = unit_of(unit.age[used], unit.wear[used], noise, known, places, side[used])
+        readings = readings._replace(free=float(free))
         # Laurent and Massart's bound on the tail of a chi-square.
         count = np.count_nonzero(used) + 1
         most = count + 2 * math.sqrt(count * _UNLIKELY) + 2 * _UNLIKELY

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxcbm._errors import LimitError
-from jaxcbm._inference.censoring import log_chance, stretches_of
+from jaxcbm._inference.censoring import stretches_of, with_limits
 from jaxcbm._inference.coordinates import (
     EFFECTS,
     EXPONENT,
@@ -19,7 +19,8 @@ from jaxcbm._inference.coordinates import (
     Coordinates,
     Model,
 )
-from jaxcbm._inference.filtering import filtered, points_needed
+from jaxcbm._inference.filtering import REFINEMENTS, Sizes
+from jaxcbm._inference.fourier import by_fourier, points_needed
 from jaxcbm._inference.likelihood import kalman, without_noise
 from jaxcbm._inference.paces import PaceNodes
 from jaxcbm._inference.peak import Peak, climb
@@ -28,7 +29,6 @@ from jaxcbm._model.process import Process
 from jaxcbm._runtime.programs import program
 
 _LATTICES = (64, 128, 256, 512, 1024, 2048)
-_CELLS = (256, 1024, 4096)
 _NODES = (3, 5, 9, 17, 33, 65)
 # A closed form takes this many paces in one call, and so has at least this many nodes.
 _BATCH = 9
@@ -36,14 +36,14 @@ _BATCH = 9
 _FEW_READINGS = 5000
 # From this many on, a slow likelihood tries the fewest nodes first.
 _MANY_FOR_NODES = 1000
-# The share of a stretch's range that is left empty at each end, and one that widens its cells by half.
-_SPARE, _COARSE_SPARE = 0.03, 0.3
+# The filter is checked with windows that are wider by this many deviations, and so have coarser meshes.
+_WIDER = 1.0
 # A clock's coordinate that passes its bound by this much loses a half in log likelihood.
 _SOFTNESS = 0.2
 _TOO_COARSE = {
     "points": "too many readings in a row see the same level through the noise for the filter to be "
     "accurate; keep every tenth reading, say, or fit Wiener wear",
-    "cells": "the censored readings or failures are too unlikely beside the other readings for their chance "
+    "limits": "the censored readings or failures are too unlikely beside the other readings for their chance "
     "to be accurate; check them, and `d_cm`",
     "nodes": "the units' paces differ too widely for the likelihood to be accurate; fit like units apart",
 }
@@ -58,35 +58,32 @@ def _of_readings(
         return jax.vmap(lambda clock: kalman(steadiness, clock, sigma, steps, (offset, deviation)))(clocks)
     if points == 0:
         return without_noise(kind, steadiness, clocks, steps)
-    return filtered(kind, steadiness, clocks[0], sigma, steps, points, band)[None]
+    return by_fourier(kind, steadiness, clocks[0], sigma, steps, points, band)[None]
 
 
 @program(0, 1)
-def _of_limits(
-    kind: type[Process], cells: int, numbers: jax.Array, clock: jax.Array, *tables: Any
+def _of_stretches(
+    kind: type[Process], counts: tuple[int, int, int], numbers: jax.Array, clock: jax.Array, *tables: Any
 ) -> jax.Array:
-    steadiness, sigma, offset, deviation, lowest, margin, spare = numbers
+    steadiness, sigma, offset, deviation, reach = numbers
     steps, stretches = tables
-    return log_chance(
-        kind, steadiness, clock, sigma, (offset, deviation), steps, stretches, cells, (lowest, margin, spare)
-    )
+    sizes = Sizes(*counts, reach)  # type: ignore[arg-type]
+    return with_limits(kind, steadiness, clock, sigma, (offset, deviation), steps, stretches, sizes)
 
 
 class _Sizes(NamedTuple):
     """How finely the likelihood is computed. A size of 0 leaves its part out.
 
     Attributes:
-        points: Those of the lattice for noisy readings, with `band` as `filtered` takes it.
+        points: Those of the lattice for noisy readings, with `band` as `by_fourier` takes it.
         nodes: Those for the mean over a unit's pace.
-        cells: Those for censored readings, with `reach` and `spare` as `log_chance` takes them.
+        limits: Those of the filter for censored readings, failures and nominal starts, or None.
     """
 
     points: int
     nodes: int
-    cells: int
-    reach: tuple[float, float]
+    limits: Sizes | None
     band: float = 1.0
-    spare: float = _SPARE
 
 
 class Objective:
@@ -100,7 +97,7 @@ class Objective:
             age=rows.age / coordinates.age_unit, level=rows.level / coordinates.level_unit
         )
         self._longest = np.bincount(histories.unit).max()
-        self._layouts: dict[tuple[str, bool], Any] = {}
+        self._layouts: dict[bool | None, Any] = {}
         self._peaks: dict[tuple[Any, ...], Peak] = {}
         self._clock_steps: dict[Lanes, Any] = {}
         self._repeats, self._log_shots = np.sum(histories.shots - 1), np.sum(np.log(histories.shots))
@@ -168,39 +165,27 @@ class Objective:
             least = points_needed(steadiness, clock, self.coordinates.scatter(point), self._longest)
             least = max(least * self.histories.shots.max() ** 0.5, 128 if self.count < _FEW_READINGS else 0)
             points = next((each for each in _LATTICES if each >= least), _LATTICES[-1])
-        has_cells = model.kind is not None and (
+        has_limits = model.kind is not None and (
             len(self.histories.limits.age) or (model.nominal and not model.kind.gaussian)
         )
-        reach = self._reach(model, point, 7) if has_cells else (0.0, 0.0)
-        nodes = _NODES[self.count < _MANY_FOR_NODES] if points or has_cells else _BATCH
+        nodes = _NODES[self.count < _MANY_FOR_NODES] if points or has_limits else _BATCH
         return _Sizes(
-            points, nodes if model.spread or point[SPREAD] else 0, _CELLS[0] if has_cells else 0, reach
+            points, nodes if model.spread or point[SPREAD] else 0, REFINEMENTS[0] if has_limits else None
         )
-
-    def _reach(self, model: Model, point: np.ndarray, deviations: float) -> tuple[float, float]:
-        """The least wear of a new unit, and how far the wear may lie from a reading."""
-        assert model.kind is not None
-        (offset, deviation), steadiness = self.coordinates.start(model, point), np.exp(point[STEADINESS])
-        fall = min(model.kind.fall(steadiness, 2 * deviations), deviations / 2 * steadiness**-0.5)
-        return offset - deviations * deviation, deviations * self.coordinates.scatter(point) + fall
 
     def _enough(self, model: Model, sizes: _Sizes, paces: PaceNodes, peak: Peak) -> _Sizes:
         """These sizes, if the value at the peak does not depend on them, or else the next to try."""
         is_guess = model.kind is None and len(self.histories.limits.age)
-        if is_guess or not (sizes.points or sizes.nodes or sizes.cells):
+        if is_guess or not (sizes.points or sizes.nodes or sizes.limits):
             return sizes
-        if sizes.cells:
-            lowest, margin = self._reach(model, peak.point, 4.5)
-            if lowest - margin < sizes.reach[0] - sizes.reach[1] or margin > sizes.reach[1]:
-                wider = self._reach(model, peak.point, 7)
-                return sizes._replace(reach=(min(wider[0], sizes.reach[0]), max(wider[1], sizes.reach[1])))
         value, slack = self._value(model, sizes, paces, peak.point), 1e-2 + 1e-5 * self.count
-        for_cells = 0.1 + 1e-3 * len(self._free)
-        for_nodes = for_cells if sizes.cells else 5 * slack if sizes.points else slack
+        for_limits = 0.1 + 1e-3 * len(self._free)
+        for_nodes = for_limits if sizes.limits else 5 * slack if sizes.points else slack
         # Dropping a quarter of the frequencies overstates the lattice's error, by a hundred times or more.
-        checks = {
+        wider = sizes.limits and sizes.limits._replace(reach=sizes.limits.reach + _WIDER)
+        checks: dict[str, tuple[tuple[Any, ...], _Sizes, float]] = {
             "points": (_LATTICES, sizes._replace(band=0.75), slack),
-            "cells": (_CELLS, sizes._replace(spare=_COARSE_SPARE), for_cells),
+            "limits": (REFINEMENTS[:-1], sizes._replace(limits=wider), for_limits),
             "nodes": (_NODES, sizes._replace(nodes=2 * sizes.nodes - 1), for_nodes),
         }
         for name, (ladder, other, tolerance) in checks.items():
@@ -234,37 +219,32 @@ class Objective:
         coordinates, paces, units = self.coordinates, np.exp(log_paces), log_paces.shape[1]
         kind = None if model.kind is None or model.kind.gaussian else model.kind
         sigma = max(coordinates.scatter(point), 1e-10 * bool(sizes.points))
-        # With cells, the readings' own likelihood leaves out the limits, and what a nominal start tells.
-        lanes = self._layout("readings", model.nominal) if sizes.cells else self._layout("rows", False)
+        lanes, stretches, tables = self._layout(model.nominal if sizes.limits else None)
         numbers = np.array([np.exp(point[STEADINESS]), sigma, *coordinates.start(model, point), sizes.band])
-        clocks = paces[:, lanes.unit] * self._clock(model, point, lanes)
+        clocks = paces[:, lanes.unit % units] * self._clock(model, point, lanes)
         size = 1 if sizes.points or len(clocks) == 1 else _BATCH
         batches = np.resize(clocks, (-(-len(clocks) // size), size, *clocks.shape[1:]))
         terms = np.concatenate(
             [_of_readings(kind, sizes.points, numbers, each, lanes.steps) for each in batches]
         )
-        total = lanes.by_unit(terms[: len(clocks)], units)
-        if sizes.cells:
-            lanes, stretches = self._layout("stretches", model.nominal)
-            numbers = np.r_[numbers[:4], sizes.reach, sizes.spare]
-            clocks = paces[:, lanes.unit] * self._clock(model, point, lanes)
-            chances = [
-                _of_limits(model.kind, sizes.cells, numbers, each, lanes.steps, stretches) for each in clocks
-            ]
-            total += lanes.by_unit(np.array(chances), units)
+        total = np.subtract(*np.hsplit(lanes.by_unit(terms[: len(clocks)], 2 * units), 2))
+        if sizes.limits:
+            given = model.kind, sizes.limits[:3], np.r_[numbers[:4], sizes.limits.reach]
+            clocks = paces[:, stretches.unit] * self._clock(model, point, stretches)
+            found = [_of_stretches(*given, each, stretches.steps, tables) for each in clocks]
+            total += stretches.by_unit(np.array(found), units)
         return total
 
-    def _layout(self, which: str, nominal: bool) -> Any:
-        """The lanes of all "rows", of the ordinary "readings", or of the "stretches" with their tables."""
-        if (which, nominal) not in self._layouts:
-            kept = (self._rows.side == 0) | (which != "readings")
-            rows, free, shots = self._rows.only(kept), self._free[kept], self._shots[kept]
-            self._layouts[which, nominal] = (
-                stretches_of(rows, free, shots, nominal=nominal)
-                if which == "stretches"
-                else Lanes(rows, rows.first, rows.first if nominal else free, shots)
+    def _layout(self, nominal: bool | None) -> Any:
+        """That of `stretches_of`, or for None just the lanes of all rows."""
+        if nominal not in self._layouts:
+            rows, free, shots, units = self._rows, self._free, self._shots, len(self.histories.names)
+            self._layouts[nominal] = (
+                (Lanes(rows, rows.first, free, shots), None, None)
+                if nominal is None
+                else stretches_of(rows, free, shots, units, nominal=nominal)
             )
-        return self._layouts[which, nominal]
+        return self._layouts[nominal]
 
     def _clock(self, model: Model, point: np.ndarray, lanes: Lanes) -> np.ndarray:
         """The length of each step on the clock. The last is kept, since most differences leave it alone."""

@@ -107,9 +107,13 @@ def with_failures(
     notes = []
     if unused := int(np.count_nonzero(has_reading & (rows.age == end))):
         notes.append(f"Skipped {counted(unused, 'reading')} of a failed unit that did not pass {d_cm:.6g}.")
+    is_before = has_reading & (rows.age < end)
+    is_end &= ~np.isin(
+        rows.unit, rows.unit[is_before & (sign * (rows.level - d_cm) >= 0) & (sign * rows.side >= 0)]
+    )
     level, side = np.where(is_end, d_cm, rows.level), np.where(is_end, int(sign), rows.side)
     rows = rows._replace(level=level, side=side, failed=is_end)
-    return rows.only(is_end | (has_reading & (rows.age < end))), notes
+    return rows.only(is_end | is_before), notes
 
 
 def visit_means(rows: Rows) -> tuple[Rows, np.ndarray, np.ndarray]:

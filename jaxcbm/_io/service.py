@@ -56,7 +56,8 @@ def read_service(
 ) -> Service:
     """Read the file as `fit` does, with its `options`. `sigma` takes the place of the cheap inspection's."""
     readings = _with_conditions(path, study, options)
-    notes, scale = readings.notes, _scale(readings, study)
+    scale = _scale(readings, study)
+    notes = list(readings.notes)
     time = readings.origin + readings.time
     moment = _today(today, readings, options) if today else time.max() if _is_shared(readings) else None
     calendar = Calendar(readings.dated, scale, None if moment is None else scale * moment)
@@ -89,7 +90,7 @@ def _with_conditions(path: PathLike, study: Study, options: dict[str, Any]) -> R
     try:
         return read_readings(path, covariates=columns, categories=categories, **options)
     except InputError as error:
-        if "(--covariate)" not in str(error) or path == "-":
+        if "(--covariate)" not in str(error) or not os.path.isfile(path):
             raise
     readings = read_readings(path, **options)
     readings.notes.append(f"The file lacks {' or '.join(columns)}, so all units have the study's conditions.")
@@ -159,10 +160,8 @@ def _latest_lives(readings: Readings, today: float) -> dict[str, np.ndarray]:
 def _units(readings: Readings, study: Study, calendar: Calendar, sigma: float) -> Iterator[InService]:
     """Each unit, with its readings as far as today."""
     age, origin = calendar.scale * readings.time, calendar.scale * readings.origin
-    wear, is_below = study.to_wear(readings.value), study.sign * readings.censored < 0
+    wear, side = study.to_wear(readings.value), study.sign * readings.censored
     today = math.inf if calendar.today is None else calendar.today + 1e-12 * abs(calendar.today)
-    # A reading below the gauge's range lies anywhere from 0 to that limit.
-    wear, errors = np.where(is_below, wear / 2, wear), np.hypot(sigma, is_below * wear / 12**0.5)
     rounding = np.min(np.diff(np.unique(wear[~np.isnan(wear)])), initial=study.problem.d_cm / 100) / 12**0.5
 
     # Equal readings at age 0 are a nominal size. Any others give each unit a start of its own.
@@ -178,7 +177,8 @@ def _units(readings: Readings, study: Study, calendar: Calendar, sigma: float) -
         )
         used = past[~np.isnan(wear[past]) & ((age[past] > 0) | is_rough | (not is_nominal))]
         # Exact readings of wear that only rises stand still by rounding alone.
-        is_still = np.any(np.diff(wear[used], prepend=-np.inf if is_own or is_rough else 0) <= 0)
+        rise = np.diff(wear[used], prepend=-np.inf if is_own or is_rough else 0)
+        is_still = np.any((rise <= 0) & (side[used] <= 0) & (np.append(0, side[used])[:-1] >= 0))
         least_error = rounding * (is_still and not sigma and study.problem.process.monotone)
         pace, is_known = _pace(study, readings, past if len(past) else rows)
         remarks = {
@@ -192,12 +192,13 @@ def _units(readings: Readings, study: Study, calendar: Calendar, sigma: float) -
             name=name,
             age=age[used],
             wear=wear[used],
-            sigma=np.maximum(errors[used], least_error),
+            sigma=np.full(len(used), max(sigma, least_error), float),
             now=float(last if calendar.today is None else max(calendar.today - born, last)),
             origin=float(born),
             pace=pace,
             free=bool(len(used) and (is_own or is_rough)),
             remarks=tuple(remark for remark, holds in remarks.items() if holds),
+            side=side[used],
         )
 
 

@@ -25,7 +25,7 @@ REMARKS = {
     "past_failure": "Its last reading is past the failure level.",
     "unread": "It has no reading, so only its age tells of its wear.",
     "ageless": "It has no reading, and its age is not known.",
-    "censored": "A reading beyond the gauge's range is taken only roughly.",
+    "censored": "A reading beyond the gauge's range is known only to lie past that limit.",
     "conditions": "Its conditions are missing or unknown, so the study's are taken.",
     "confirm": "Its alarm is to be confirmed before it is replaced.",
     "called_in": "It is called in early, to keep within the limit on risk.",

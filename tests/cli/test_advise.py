@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import os
 import shutil
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import jaxcbm as cbm
+from tests.inference import lattice
 
 BLADE = cbm.example("blade").problem
 POLICY = "\n[policy]\ntau = 5\nd_pm = 16\nm = 5\n"
@@ -109,6 +111,41 @@ def test_replaced_failed_and_unread_units_in_other_layouts(advise):
     layouts = {"--wide": "age,A,B,C\n5,2,,3\n10,5,,6\n", "--across": "unit,5,10\nA,2,5\nB,,\nC,3,6\n"}
     for flag, readings in layouts.items():
         assert "no reading" in by_id(advise(readings, "--json", flag))["B"]["remark"]
+
+
+@pytest.mark.parametrize("sigma", [1, 0.05])
+def test_a_censored_reading_is_known_only_to_lie_past_its_limit(advise, sigma):
+    records = {
+        "low": ([3, 6, 9], [3, 3, 3], [-1, -1, -1]),
+        "both": ([4, 12, 20, 24], [3, 5.5, 12, 12], [-1, 0, 1, 1]),
+        "short of a high limit": ([10], [18], [-1]),
+    }
+    rows = "".join(
+        f"{name},{age},{['', '>', '<'][side]}{value}\n"
+        for name, record in records.items()
+        for age, value, side in zip(*record, strict=True)
+    )
+    units = by_id(advise(f"unit,age,depth\n{rows}", "--json", "--sigma", sigma))
+    problem = BLADE.replace(noise=cbm.GaussianNoise(sigma))
+    for name, (ages, values, sides) in records.items():
+        level, _, _, risk = lattice.filtered(problem, ages, values, ages[-1], 5, cells=4000, sides=sides)
+        assert [units[name]["level"], units[name]["failure_probability"]] == pytest.approx(
+            [level, risk], abs=3e-4
+        )
+        assert (units[name]["action"], units[name]["due"]) == ("inspect", ages[-1] + 5)
+        assert units[name]["remark"].endswith("known only to lie past that limit.")
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="this system gives a pipe no name")
+@pytest.mark.parametrize("blank", ["", "B,12,\n"])
+def test_a_pipe_is_read_once_and_a_note_says_what_it_may_have_hidden(cli, study_file, blank):
+    source, sink = os.pipe()
+    with open(source, "rb"):
+        with open(sink, "w", encoding="utf-8") as pipe:
+            pipe.write(f"unit,age,depth\nA,5,2\n{blank}A,10,5\n")
+        outcome = cli("advise", study_file(None, POLICY), f"/dev/fd/{source}", "--json")
+    assert list(by_id(outcome)) == ["A"]
+    assert any("unit with no reading is missing" in note for note in outcome.json["notes"]) == bool(blank)
 
 
 def test_conditions_set_a_units_pace(advise):

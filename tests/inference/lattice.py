@@ -50,7 +50,7 @@ def _worn(process, step, mass, level):
     return cell * (direct * -np.expm1(-2 * np.outer(gap, gap) / variance)) @ mass
 
 
-def filtered(problem, time, value, now, horizon, noise=None, cells=2000, paces=41):
+def filtered(problem, time, value, now, horizon, noise=None, cells=2000, paces=41, sides=None):
     """The level's mean and deviation, the mean pace, and the chance of failing within the horizon."""
     process, cell = problem.process, problem.d_cm / (cells + 0.5)
     level = cell * np.arange(0 if process.monotone else -cells // 2, cells + 1)
@@ -59,10 +59,11 @@ def filtered(problem, time, value, now, horizon, noise=None, cells=2000, paces=4
     rows = []
     for pace, prior in zip(np.exp((problem.spread or 0) * normal), stats.norm.pdf(normal), strict=True):
         mass = prior * (level == 0)
-        for step, reading, gauge in zip(steps, value, noise or [problem.noise] * len(time), strict=False):
-            deviation = np.hypot(gauge.sigma, (gauge.growth or 0) * level)
-            mass = _worn(process, pace * step, mass, level)
-            mass = mass * stats.norm.pdf(reading, level + (gauge.bias or 0), deviation)
+        rows_read = steps, value, noise or [problem.noise] * len(time), sides or [0] * len(time)
+        for step, reading, gauge, side in zip(*rows_read, strict=False):
+            shown = stats.norm(level + (gauge.bias or 0), np.hypot(gauge.sigma, (gauge.growth or 0) * level))
+            weight = {0: shown.pdf, 1: shown.sf, -1: shown.cdf}[side](reading)
+            mass = _worn(process, pace * step, mass, level) * weight
         later = mass @ lasting(process, pace * steps[-2:].sum(), problem.d_cm - level)
         mass = _worn(process, pace * steps[-2], mass, level)
         rows.append([mass.sum(), mass @ level, mass @ level**2, pace * mass.sum(), later])

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxcbm as cbm
-from jaxcbm._inference.filtering import filtered
+from jaxcbm._inference.fourier import by_fourier
 from jaxcbm._inference.likelihood import kalman
 from jaxcbm._inference.steps import Lanes
 from jaxcbm._inference.visits import Rows
@@ -37,7 +37,7 @@ def steps_of(clock, values, free=False, shots=1):
 
 @partial(jax.jit, static_argnums=0)
 def by_filter(kind, steadiness, sigma, steps):
-    return filtered(kind, steadiness, steps[0], sigma, steps[1], 128).sum()
+    return by_fourier(kind, steadiness, steps[0], sigma, steps[1], 128).sum()
 
 
 @jax.jit

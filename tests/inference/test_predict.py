@@ -9,7 +9,10 @@ from scipy import integrate, stats
 
 import jaxcbm as cbm
 from benchmarks import forecasts
+from jaxcbm._inference.predict import at_refinement
+from jaxcbm._inference.predict.unit import unit_of
 from tests.inference import lattice
+from tests.inference.test_filtering import by_filter, steps_of
 
 BLADE = cbm.example("blade").problem
 AGES, READINGS = [10.0, 20.0, 26.0], [6.1, 11.8, 15.2]
@@ -103,6 +106,18 @@ def test_steady_wiener_wear_follows_the_kalman_filter():
     unit = cbm.predict(problem, time, value)
     expected = 10 + gain @ (value - 0.5 * time), np.sqrt(prior[-1, -1] - gain @ prior[-1])
     assert (unit.level, unit.level_sd) == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@given(st.floats(-2, 0.3), st.integers(0, 1000), st.booleans())
+def test_the_filters_likelihood_is_that_of_the_fits_fourier_path(kind, noisy, seed, free):
+    problem, sigma, random = blade(kind, d_cm=200), 10**noisy, np.random.default_rng(seed)
+    steps = random.uniform(1, 5, 8)
+    value = random.normal(lattice.increment(problem.process, steps).rvs(random_state=random).cumsum(), sigma)
+    unit = unit_of(steps.cumsum(), value, cbm.GaussianNoise(sigma), None)._replace(free=float(free))
+    (found,) = at_refinement(problem, unit, 1)[1].law.log_likelihood
+    rows = steps_of(steps.cumsum() / problem.nominal_life, value / 200, free)
+    assert abs(found - by_filter(kind, problem.steadiness, sigma / 200, rows)) < 1e-4
 
 
 def test_a_clock_only_changes_the_calendar():

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats, check_problem
 from jaxcbm._errors import InputError, LimitError
-from jaxcbm._inference.predict.posterior import REFINEMENTS, Outlook, Posterior, posterior
+from jaxcbm._inference.filtering import REFINEMENTS
+from jaxcbm._inference.predict.posterior import Outlook, Posterior, posterior
 from jaxcbm._inference.predict.unit import (
     Unit,
     clock_step,
@@ -178,7 +179,7 @@ def _refined(problem: Problem, unit: Unit) -> tuple[Prediction, int]:
 def at_refinement(problem: Problem, unit: Unit, refinement: int) -> tuple[Prediction, Posterior]:
     """The prediction, which is NaN where its error is too large, and the posterior behind it."""
     kind, (track, now, is_valid) = type(problem.process), standard_form(problem, unit)
-    numbers = problem.steadiness, spread_of(problem), problem.d_cm, track, unit.free, is_valid
+    numbers = problem.steadiness, spread_of(problem), problem.d_cm, track, is_valid
     (level, level_sd, pace, error), found = _predicted(kind, refinement, as_floats(numbers))
     future = _Future(found.outlook, *as_floats((problem.standard_clock, now)))
     return Prediction(level, level_sd, pace, error, future, kind), found
@@ -186,10 +187,9 @@ def at_refinement(problem: Problem, unit: Unit, refinement: int) -> tuple[Predic
 
 @program(0, 1)
 def _predicted(kind: type[Process], refinement: int, numbers: tuple) -> tuple[tuple[Array, ...], Posterior]:
-    steadiness, spread, d_cm, track, free, is_valid = numbers
-    found, error = posterior(
-        kind, steadiness, spread, track._replace(seen=track.seen > 0), free > 0, refinement
-    )
+    steadiness, spread, d_cm, track, is_valid = numbers
+    track = track._replace(seen=track.seen > 0, first=track.first > 0, free=track.free > 0)
+    found, error = posterior(kind, steadiness, spread, track, refinement)
     error = jnp.where((is_valid > 0) & ~jnp.isnan(error), error, np.inf)
     flag = jnp.where(error <= TOLERANCE, 1, np.nan)  # a factor, so that derivatives turn NaN too
     return (flag * d_cm * found.level, flag * d_cm * found.level_sd, flag * found.pace, error), found

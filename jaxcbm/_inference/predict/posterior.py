@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._inference.predict.filtering import Law, Sizes, filtered
-from jaxcbm._inference.predict.increments import lasting
-from jaxcbm._inference.predict.path import Track
+from jaxcbm._inference.filtering import REFINEMENTS, Sizes
+from jaxcbm._inference.filtering.increments import lasting
+from jaxcbm._inference.filtering.path import Track
+from jaxcbm._inference.predict.law import Law, law_of
 from jaxcbm._numerics.special import off_zero
 
 if TYPE_CHECKING:
@@ -19,20 +20,12 @@ if TYPE_CHECKING:
 
     from jaxcbm._model.process import Process
 
-# Each refinement's sizes. The error is the change from a rule with _EMBEDDED times the nodes.
-REFINEMENTS = (
-    Sizes(20, 24, 28, 5.5),
-    Sizes(48, 56, 56, 7.0),
-    Sizes(128, 96, 96, 9.0),
-    Sizes(384, 192, 160, 12.0),
-)
+# The error is the change from a rule with this many times the nodes.
 _EMBEDDED = 0.75
 _MOST_ZOOMS = 16
 # The error is tried at these remaining lives, in deviations from the mean.
 _TRIED = (-3.0, -1.5, -0.3, 1.0)
 _LIFE_TOLERANCE, _MOST_ITERATIONS = 1e-3, 60
-# A level of unknown start may lie this many of its first reading's deviations from that reading.
-_VAGUE = 100.0
 
 
 class Outlook(NamedTuple):
@@ -130,22 +123,17 @@ class Posterior(NamedTuple):
 
 
 def posterior(
-    kind: type[Process], steadiness: Array, spread: Array | None, track: Track, free: Array, refinement: int
+    kind: type[Process], steadiness: Array, spread: Array | None, track: Track, refinement: int
 ) -> tuple[Posterior, Array]:
-    """The posterior and its error. A `free` unit's start is unknown, and its first reading places it."""
+    """The posterior and its error."""
     sizes = REFINEMENTS[refinement]
     fewer = Sizes._make([*(int(count * _EMBEDDED) for count in sizes[:3]), sizes.reach - 0.5])
-    vague = _VAGUE * jnp.sqrt(off_zero(track.variance(track.reading)[0]))
-    lead_in = jax.lax.stop_gradient(vague * (steadiness * vague + 10) + 10 / steadiness)
 
     def at_paces(normal: Array, sizes: Sizes) -> Posterior:
-        def at_pace(pace: Array) -> Law:
-            step = (pace * track.step).at[0].set(jnp.where(free, lead_in, pace * track.step[0]))
-            start = jnp.where(free, track.reading[0] - lead_in, track.start)
-            return filtered(kind, steadiness, track._replace(step=step, start=start), sizes)
-
         pace = jnp.exp((0 if spread is None else spread) * normal)
-        law = jax.vmap(at_pace)(pace)
+        law = jax.vmap(lambda pace: law_of(kind, steadiness, track._replace(step=pace * track.step), sizes))(
+            pace
+        )
         law = law._replace(
             log_likelihood=law.log_likelihood - normal**2 / 2, deviance=law.deviance + normal**2
         )
@@ -158,7 +146,7 @@ def posterior(
         rough, settled, normal = roughly(jnp.zeros(1)), jnp.array(True), jnp.zeros(1)
     else:
         reach = min(sizes.reach - 1, 6)
-        guess = jax.lax.stop_gradient(_likely_paces(steadiness, spread, track, free, reach))
+        guess = jax.lax.stop_gradient(_likely_paces(steadiness, spread, track, reach))
         rough, settled, ends = _zoom(roughly, guess, fewer.paces, reach)
         normal = jnp.linspace(ends[0], ends[1], sizes.paces)
     fine = at_paces(normal, sizes)
@@ -180,9 +168,9 @@ def _summary(kind: type[Process], steadiness: Array, since: Array, pace: Array, 
     return Posterior(law, outlook, 1 - origin + mean, deviation, mean_pace, law.deviance.min())
 
 
-def _likely_paces(steadiness: Array, spread: Array, track: Track, free: Array, reach: float) -> Array:
+def _likely_paces(steadiness: Array, spread: Array, track: Track, reach: float) -> Array:
     """A guess at the range of the pace, in deviations of its prior, from the last reading alone."""
-    last = jnp.maximum(track.seen.sum() - 1, 0)
+    last, free = jnp.maximum(track.seen.sum() - 1, 0), track.free[0]
     clock, noise = track.step[:-1].sum() - free * track.step[0], track.variance(track.reading)[last]
     wear = jnp.maximum(track.reading[last] - free * track.reading[0], jnp.sqrt(noise) + 1 / steadiness)
     doubt = (wear / steadiness + noise) / wear**2

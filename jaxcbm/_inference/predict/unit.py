@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcbm._errors import InputError
-from jaxcbm._inference.predict.path import Track
+from jaxcbm._inference.filtering.path import Track
 from jaxcbm._model.clock import StandardClock
 from jaxcbm._model.problem import GaussianNoise, Problem
 from jaxcbm._model.record import FINITE, NOT_NEGATIVE, Real, as_vector, on_host, require
@@ -18,6 +18,7 @@ class Unit(NamedTuple):
     """A unit's readings in order of age, each with its gauge. Missing ones are NaN, and come last.
 
     Attributes:
+        side: As in `Track`.
         now: The age at which it is known to work.
         free: Above 0 if its starting level is not known, so that its first reading only places it.
     """
@@ -27,11 +28,12 @@ class Unit(NamedTuple):
     sigma: Real
     bias: Real
     growth: Real
+    side: Real
     now: Real
     free: Real = 0.0
 
 
-def unit_of(time: Any, value: Any, noise: Any, now: Real | None, places: int = 0) -> Unit:
+def unit_of(time: Any, value: Any, noise: Any, now: Real | None, places: int = 0, side: Real = 0) -> Unit:
     """The arguments of `predict`. Known readings are padded, so that units share a compilation."""
     time, value, gauge = _vector("time", time), _vector("value", value), _gauge(noise)
     if len(time) != len(value):
@@ -47,8 +49,10 @@ def unit_of(time: Any, value: Any, noise: Any, now: Real | None, places: int = 0
     xp, places = namespace(), max(places, len(time), 1)
     if on_host((time, value)) is not None:
         places = max(_FEWEST_PLACES, 1 << (places - 1).bit_length())
-    table = xp.stack([xp.broadcast_to(xp.asarray(part, float), time.shape) for part in (time, value, *gauge)])
-    table = xp.concatenate([table, xp.full((5, places - len(time)), np.nan)], axis=1)
+    table = xp.stack(
+        [xp.broadcast_to(xp.asarray(part, float), time.shape) for part in (time, value, *gauge, side)]
+    )
+    table = xp.concatenate([table, xp.full((6, places - len(time)), np.nan)], axis=1)
     table = table[:, xp.argsort(xp.where(xp.isnan(table[1]), np.inf, table[0]), stable=True)]
     last = xp.where(xp.isnan(table[1]), 0, table[0]).max()
     return Unit._make([*table, last if now is None else now, 0.0])
@@ -85,29 +89,33 @@ def clock_step(clock: StandardClock, age: Real, duration: Real) -> Real:
 
 
 def standard_form(problem: Problem, unit: Unit) -> tuple[Track, Real, Real]:
-    """The readings, the age now in nominal lives, and whether all of it is possible."""
+    """The readings with a last row for now, that age in nominal lives, and whether all is possible."""
     xp, d_cm = namespace(), problem.d_cm
-    seen = ~xp.isnan(unit.value)
-    time, value, sigma, bias, growth = (xp.where(seen, part, 0) for part in unit[:5])
-    ages = xp.append(xp.where(seen, time, time.max()), unit.now) / problem.nominal_life
+    seen = xp.append(~xp.isnan(unit.value), False)
+    time, value, sigma, bias, growth, side = (xp.where(seen, xp.append(part, 0), 0) for part in unit[:6])
+    first, is_now = np.arange(len(seen)) == 0, np.arange(len(seen)) == len(seen) - 1
+    ages = xp.where(is_now, unit.now, xp.where(seen, time, time.max())) / problem.nominal_life
     before = xp.append(0, ages[:-1])
     steps = clock_step(problem.standard_clock, before, ages - before)
-    track = Track(steps, (value - bias) / d_cm, sigma / d_cm, growth, seen, xp.zeros(()))
+    free, failure = first & (unit.free > 0), xp.where(seen | first | is_now, 1.0, np.inf)
+    track = Track(steps, (value - bias) / d_cm, sigma / d_cm, growth, side, seen, first, free, failure)
     checks = [ages >= before, xp.isfinite(ages), xp.isfinite(value), sigma >= 0, growth >= 0]
-    checks += [~wrong for wrong in _impossible(problem, track, unit.free > 0).values()]
+    checks += [~wrong for wrong in _impossible(problem, track).values()]
     checks += [problem.is_valid()[None]] if is_traced(problem) else []
     return track, ages[-1], xp.concatenate(checks).all()
 
 
-def _impossible(problem: Problem, track: Track, free: Real) -> dict[str, Real]:
+def _impossible(problem: Problem, track: Track) -> dict[str, Real]:
     """Which exact readings no path passes through, for each cause."""
     xp, index, kind = namespace(), np.arange(len(track.reading)), problem.process
     latest = xp.maximum.accumulate(xp.where(track.exact, index + 1, 0))
-    earlier, clock = xp.append(0, latest[:-1]), xp.append(0, xp.cumsum(track.step[:-1]))
+    earlier, clock = xp.append(0, latest[:-1]), xp.append(0, xp.cumsum(track.step))
     rise, has_run = track.reading - xp.append(0, track.reading)[earlier], clock[1:] > clock[earlier]
-    judged = track.exact & ~(free & (earlier == 0))
+    judged = track.exact & ~(track.free[0] & (earlier == 0))
     return {
-        "is at or past the failure level, so the unit does not work": track.exact & (track.reading >= 1),
+        "is at or past the failure level, so the unit does not work": (
+            track.has_no_error & (track.side >= 0) & (track.reading >= 1)
+        ),
         "differs from the exact level at the same age": judged & ~has_run & (rise != 0),
         "is below an earlier level, and this wear never falls": judged & (rise < 0) & kind.monotone,
         "shows no wear at all, which fits no pace": (
@@ -123,7 +131,7 @@ def require_possible(problem: Problem, unit: Unit) -> None:
     require("value", value, FINITE)
     if len(time) and unit.now < time[-1]:
         raise InputError(f"now is {unit.now:.12g}, which is before the last reading, at {time[-1]:.12g}")
-    for cause, wrong in _impossible(problem, standard_form(problem, unit)[0], unit.free > 0).items():
+    for cause, wrong in _impossible(problem, standard_form(problem, unit)[0]).items():
         for at in np.flatnonzero(wrong)[:1]:
             raise InputError(
                 f"the exact reading {value[at]:.12g} at age {time[at]:.12g} {cause}; if readings are rounded "

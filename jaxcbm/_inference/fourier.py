@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcbm._inference.filtering.path import tilted_moments
+
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
@@ -30,7 +32,7 @@ _PATH_TOLERANCE = 1e-4
 _MOST_ITERATIONS = 100
 
 
-def filtered(
+def by_fourier(
     kind: type[Process],
     steadiness: Array,
     clock: Float[Array, "step lane"],
@@ -92,12 +94,6 @@ def _path(tilt: Array, sigma: Array, steps: Steps) -> tuple[Array, Array]:
     """The readings' errors, and the hidden level's increments, on the path that these tilts single out."""
     error = sigma**2 / steps.shots * (tilt - jnp.roll(jnp.where(steps.first, 0, tilt), -1, axis=0))
     return error, steps.increment - error + jnp.where(steps.first, 0, jnp.roll(error, 1, axis=0))
-
-
-def tilted_moments(kind: type[Process], steadiness: Array, clock: Array, tilt: Array) -> tuple[Array, Array]:
-    """The mean and the variance of each tilted increment."""
-    mean = jax.grad(lambda tilt: jnp.sum(clock * kind.cumulant(steadiness, tilt)))
-    return jax.jvp(mean, (tilt,), (jnp.ones_like(tilt),))
 
 
 def _likeliest_tilts(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcbm._inference.predict.path import tilted
+from jaxcbm._inference.filtering.path import tilted
 from jaxcbm._numerics.quadrature import Cumulative, gauss_legendre
 from jaxcbm._numerics.special import off_zero
 from jaxcbm._processes.wiener import stays_below
@@ -23,12 +23,24 @@ _SHORT_STEP, _EARLY = 2.5, 0.03
 _BETWEEN_GAPS, _TO_FIRST_GAP, _REACH = 3, 64, 7.0
 
 
-def log_kernel(kind: type[Process], steadiness: Array, step: Array, increment: Array, gap: Array) -> Array:
-    """The log density of an increment that ends `gap` below failure, and did not touch it on the way."""
-    log_density = kind.log_increment(steadiness, step, increment)
+def log_kernel(
+    kind: type[Process],
+    steadiness: Array,
+    step: Array | float,
+    increment: Array | float,
+    gap: Array,
+    flat: Array | bool = False,
+) -> Array:
+    """The log density of an increment that ends `gap` below failure, and did not touch it on the way.
+
+    An end past failure stands for every way to fail: by the reflection principle, it takes in the paths that
+    touched failure and fell back as far. A `flat` increment is one from an unknown start.
+    """
+    log_density = jnp.where(flat, 0, kind.log_increment(steadiness, step, increment))
     if kind.monotone:
         return log_density
-    return log_density + jnp.log(off_zero(stays_below(steadiness, step, gap + increment, gap)))
+    lasted = off_zero(stays_below(steadiness, step, gap + increment, gap))
+    return log_density + jnp.log(jnp.where(gap < 0, 1 + jnp.exp(-2 * steadiness * jnp.abs(gap)), lasted))
 
 
 class Rules(NamedTuple):
