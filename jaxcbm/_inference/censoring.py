@@ -14,12 +14,13 @@ import numpy as np
 
 from jaxcbm._inference.filtering import FAR, Sizes, filtered, log_likelihood
 from jaxcbm._inference.filtering.increments import log_kernel
-from jaxcbm._inference.filtering.path import Track
 from jaxcbm._inference.steps import Lanes
+from jaxcbm._runtime.tracing import select
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float
 
+    from jaxcbm._inference.filtering.path import Track
     from jaxcbm._inference.steps import Steps
     from jaxcbm._inference.visits import Rows
     from jaxcbm._model.process import Process
@@ -32,12 +33,10 @@ class Stretches(NamedTuple):
     """What the filter needs beside the `Steps`.
 
     Attributes:
-        level: The reading, or its limit.
         failure: As in `Track`.
         is_start: Whether the row stands for a nominal start, as if that were a reading at age 0.
     """
 
-    level: Float[Array, "step lane"]
     failure: Float[Array, "step lane"]
     is_start: Bool[Array, "step lane"]
 
@@ -80,9 +79,7 @@ def stretches_of(
     rows = rows._replace(age=rows.age * ~is_start, side=rows.side * ~is_start)
     lanes = Lanes(rows, begins, is_start | (begins & ~is_new[taken]), shots[taken])
     failure = np.where(furthest < d_cm, d_cm, np.inf)[taken]
-    tables = Stretches(
-        lanes.packed(rows.level, 1), lanes.packed(failure, np.inf), lanes.packed(is_start, False)
-    )
+    tables = Stretches(lanes.packed(failure, np.inf), lanes.packed(is_start, False))
     return readings, lanes, jax.device_put(tables)
 
 
@@ -107,9 +104,6 @@ def with_limits(
         is_last = jnp.roll(track.first, -1)
         return jnp.where(is_last & ~track.free, so_far, 0) - jnp.where(track.free & ~is_last, earlier, 0)
 
-    zero = jnp.zeros_like(clock)
-    level = jnp.where(stretches.is_start, start[0], stretches.level)
-    error = jnp.where(stretches.is_start, start[1], sigma / jnp.sqrt(steps.shots))
-    side = zero if steps.side is None else steps.side
-    track = Track(clock, level, error, zero, side, zero == 0, steps.first, steps.free, stretches.failure)
-    return jax.vmap(of_lane, 1, 1)(track)
+    track = steps.track(clock, sigma, stretches.failure)
+    reading, sigma = select(stretches.is_start, start, (track.reading, track.sigma))
+    return jax.vmap(of_lane, 1, 1)(track._replace(reading=reading, sigma=sigma))

@@ -1,6 +1,6 @@
-"""The likelihood of noisy readings of any wear, by a filter that carries the law of the hidden level.
+"""The filter's quick path for the likelihood of ordinary readings, which have one error and no limit.
 
-That law lives on a lattice, whose lengths are in sigmas. A step of wear is a convolution, made in Fourier
+The level lives on a lattice, whose lengths are in sigmas. A step of wear is a convolution, made in Fourier
 space, where even a singular increment is smooth. A Fourier transform is accurate only near a function's peak,
 so every increment x is first tilted by exp(tilt·x) to have its mean on the likeliest path. The tilts cancel
 exactly against the shifted centres of the readings: they decide where the lattice lies, and never the value.
@@ -8,13 +8,13 @@ exactly against the shifted centres of the readings: they decide where the latti
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._inference.filtering.path import tilted_moments
+from jaxcbm._inference.filtering.path import likeliest_tilts, tilted_moments
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -27,9 +27,6 @@ if TYPE_CHECKING:
 _REACH = 8.5
 _PERIOD = 24.0
 _DAMPING = 16 / _PERIOD
-# The likeliest path is found to this share of sigma, which takes 5 to 30 Newton steps.
-_PATH_TOLERANCE = 1e-4
-_MOST_ITERATIONS = 100
 
 
 def by_fourier(
@@ -45,9 +42,12 @@ def by_fourier(
 
     If a `band` below 1 changes them, the points are too few.
     """
-    saddle = _likeliest_tilts(kind, steadiness, clock, sigma, steps)
+    track = steps.track(clock * ~steps.free, sigma)
+    guess = kind.tilt_for(steadiness, jnp.maximum(steps.increment, jnp.minimum(sigma, clock)) / clock)
+    saddle, _ = likeliest_tilts(kind, steadiness, track, track.sigma**2, jnp.where(steps.free, 0, guess))
     tilt = jnp.where(steps.free, 0, saddle - _DAMPING / sigma)
-    error, increment = _path(tilt, sigma, steps)
+    error = track.sigma**2 * (tilt - track.of_next(tilt))
+    increment = steps.increment - error + jnp.where(steps.first, 0, jnp.roll(error, 1, axis=0))
     log_scale = clock * kind.cumulant(steadiness, saddle) - saddle * increment
     # An increment that is wide, and has no edge within reach, is sampled on the lattice instead.
     is_wide = tilted_moments(kind, steadiness, clock, saddle)[1] > sigma**2
@@ -88,54 +88,3 @@ def points_needed(steadiness: float, clock: float, sigma: float, readings: int) 
     alike = 1 + sigma * (steadiness / clock) ** 0.5 + 1 / (steadiness * clock)
     # The factor was tuned for an error of 1e-6 a reading, on gamma and inverse Gaussian wear.
     return 40 * min(alike, readings) ** 0.5
-
-
-def _path(tilt: Array, sigma: Array, steps: Steps) -> tuple[Array, Array]:
-    """The readings' errors, and the hidden level's increments, on the path that these tilts single out."""
-    error = sigma**2 / steps.shots * (tilt - jnp.roll(jnp.where(steps.first, 0, tilt), -1, axis=0))
-    return error, steps.increment - error + jnp.where(steps.first, 0, jnp.roll(error, 1, axis=0))
-
-
-def _likeliest_tilts(
-    kind: type[Process], steadiness: Array, clock: Array, sigma: Array, steps: Steps
-) -> Array:
-    """The tilts under which each increment has its mean on their own `_path`, by Newton's method."""
-    noise = sigma**2 / steps.shots
-    behind = jnp.where(steps.first, 0, -jnp.roll(noise, 1, axis=0))
-    ahead = jnp.where(steps.free, 0, jnp.roll(behind, -1, axis=0))
-
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tilt, _, count = state
-        mean, variance = tilted_moments(kind, steadiness, clock, tilt)
-        miss = jnp.where(steps.free, 0, _path(tilt, sigma, steps)[1] - mean)
-        diagonal = variance + noise - behind
-        change = _solve_tridiagonal(behind, diagonal, ahead, miss)
-        # Stepping up in the mean, and down in the tilt, keeps both within their range.
-        raised = kind.tilt_for(steadiness, (mean + variance * jnp.maximum(change, 0)) / clock)
-        unsettled = jnp.any(jnp.abs(miss) > _PATH_TOLERANCE * jnp.maximum(sigma, _PATH_TOLERANCE * mean))
-        return jnp.where(change > 0, raised, tilt + change), unsettled, count + 1
-
-    guess = kind.tilt_for(steadiness, jnp.maximum(steps.increment, jnp.minimum(sigma, clock)) / clock)
-    state = (jnp.where(steps.free, 0, guess), jnp.array(True), jnp.array(0))
-    return jax.lax.while_loop(lambda state: state[1] & (state[2] < _MOST_ITERATIONS), improve, state)[0]
-
-
-def _solve_tridiagonal(behind: Array, diagonal: Array, ahead: Array, right: Array) -> Array:
-    """Thomas's algorithm along the first axis.
-
-    JAX's own calls LAPACK, which is not set up in a process that only loads a kept program, and crashes it.
-    """
-
-    def eliminate(above: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
-        behind, diagonal, ahead, right = row
-        pivot = diagonal - behind * above[0]
-        reduced = ahead / pivot, (right - behind * above[1]) / pivot
-        return reduced, reduced
-
-    def substitute(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        solved = row[1] - row[0] * below
-        return solved, solved
-
-    zero = jnp.zeros_like(right[0])
-    reduced = jax.lax.scan(eliminate, (zero, zero), (behind, diagonal, ahead, right))[1]
-    return jax.lax.scan(substitute, zero, reduced, reverse=True)[1]

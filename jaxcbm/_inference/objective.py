@@ -67,7 +67,7 @@ def _of_stretches(
 ) -> jax.Array:
     steadiness, sigma, offset, deviation, reach = numbers
     steps, stretches = tables
-    sizes = Sizes(*counts, reach)  # type: ignore[arg-type]
+    sizes = Sizes(*counts, reach)
     return with_limits(kind, steadiness, clock, sigma, (offset, deviation), steps, stretches, sizes)
 
 

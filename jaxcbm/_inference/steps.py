@@ -6,7 +6,10 @@ import heapq
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from jaxcbm._inference.filtering.path import Track
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float
@@ -21,6 +24,7 @@ class Steps(NamedTuple):
     """Each reading as a step from the one before.
 
     Attributes:
+        level: The reading, or its limit.
         first: The unit's first step. It starts from the level of a new unit, unless it is `free`.
         free: The first reading of a unit whose start is unknown. It places the unit, and tells nothing else.
             Padding is free too.
@@ -28,11 +32,18 @@ class Steps(NamedTuple):
         side: As in `Rows`, or None if nothing is censored.
     """
 
+    level: Float[Array, "step lane"]
     increment: Float[Array, "step lane"]
     first: Bool[Array, "step lane"]
     free: Bool[Array, "step lane"]
     shots: Float[Array, "step lane"]
     side: Float[Array, "step lane"] | None
+
+    def track(self, clock: Array, sigma: Array, failure: Array | float = np.inf) -> Track:
+        """The same rows as the filter takes them."""
+        zero, error = jnp.zeros_like(clock), sigma / jnp.sqrt(self.shots)
+        side = zero if self.side is None else self.side
+        return Track(clock, self.level, error, zero, side, zero == 0, self.first, self.free, zero + failure)
 
 
 class Lanes:
@@ -61,6 +72,7 @@ class Lanes:
         self.unit, self.before = self.packed(rows.unit, 0), self.packed(before, 0)
         self.age = self.packed(np.where(free, 1.0, rows.age), 1)
         steps = Steps(
+            self.packed(rows.level, 1),
             self.packed(np.where(free, 1, rows.level - earlier), 1),
             self.packed(first, True),
             self.packed(free, True),

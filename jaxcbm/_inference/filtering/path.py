@@ -123,7 +123,7 @@ def windows(kind: type[Process], steadiness: Array, track: Track, reach: float) 
         1 - _ALLOWED * track.growth, 1e-6
     )
     noise = track.variance(jnp.minimum(highest, track.failure))
-    tilt, error = likeliest_tilts(kind, steadiness, track, noise)
+    tilt, error = likeliest_tilts(kind, steadiness, track, noise, jnp.zeros_like(noise))
     increment = tilted(kind, steadiness, track.step, tilt)
 
     least, most = increment.bounds(reach)
@@ -142,7 +142,7 @@ def windows(kind: type[Process], steadiness: Array, track: Track, reach: float) 
 
 
 def likeliest_tilts(
-    kind: type[Process], steadiness: Array, track: Track, noise: Array
+    kind: type[Process], steadiness: Array, track: Track, noise: Array, guess: Array
 ) -> tuple[Array, Array]:
     """The tilts, and how far each reading lies above their path. Each Newton step is a Kalman smoother."""
 
@@ -158,7 +158,7 @@ def likeliest_tilts(
         unsettled = jnp.any(jnp.abs(change) * (jnp.sqrt(variance) + jump) > _PATH_TOLERANCE)
         return jnp.where(change > 0, raised, tilt + change), smoothed, error, unsettled, count + 1
 
-    state = (*[jnp.zeros_like(track.step)] * 3, jnp.array(True), jnp.array(0))
+    state = (guess, guess, 0 * guess, jnp.array(True), jnp.array(0))
     tilt, _, error, _, _ = jax.lax.while_loop(lambda at: at[3] & (at[4] < _MOST_ITERATIONS), improve, state)
     return tilt, error
 
