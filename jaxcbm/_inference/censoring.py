@@ -6,7 +6,7 @@ the stretch's rows, and that of its ordinary readings alone is computed like any
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jaxcbm._inference.filtering import FAR, Sizes, filtered, log_likelihood
 from jaxcbm._inference.filtering.increments import log_kernel
 from jaxcbm._inference.steps import Lanes
+from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import select
 
 if TYPE_CHECKING:
@@ -29,26 +30,14 @@ if TYPE_CHECKING:
 _NEIGHBOURS = 8
 
 
-class Stretches(NamedTuple):
-    """What the filter needs beside the `Steps`.
-
-    Attributes:
-        failure: As in `Track`.
-        is_start: Whether the row stands for a nominal start, as if that were a reading at age 0.
-    """
-
-    failure: Float[Array, "step lane"]
-    is_start: Bool[Array, "step lane"]
-
-
 def stretches_of(
     rows: Rows, free: np.ndarray, shots: np.ndarray, units: int, *, nominal: bool
-) -> tuple[Lanes, Lanes, Stretches]:
+) -> tuple[Lanes, Lanes, tuple[Array, Array]]:
     """The rows about each limit, about each `nominal` start, and at the end of units near failure.
 
     Returns:
         The lanes of the ordinary readings, where those of the stretches come again under unit numbers that
-        are higher by `units`. Then the lanes of the stretches, and their tables.
+        are higher by `units`. Then the lanes of the stretches, and the tables for `with_limits`.
     """
     first, index, is_read = rows.first, np.arange(len(free)), rows.side == 0
     member, starts = np.cumsum(first) - 1, np.flatnonzero(first)
@@ -79,21 +68,23 @@ def stretches_of(
     rows = rows._replace(age=rows.age * ~is_start, side=rows.side * ~is_start)
     lanes = Lanes(rows, begins, is_start | (begins & ~is_new[taken]), shots[taken])
     failure = np.where(furthest < d_cm, d_cm, np.inf)[taken]
-    tables = Stretches(lanes.packed(failure, np.inf), lanes.packed(is_start, False))
+    tables = lanes.packed(failure, np.inf), lanes.packed(is_start, False)
     return readings, lanes, jax.device_put(tables)
 
 
+@program(0, 1)
 def with_limits(
     kind: type[Process],
-    steadiness: Array,
+    counts: tuple[int, int, int],
+    numbers: Array,
     clock: Float[Array, "step lane"],
-    sigma: Array,
-    start: tuple[Array, Array],
     steps: Steps,
-    stretches: Stretches,
-    sizes: Sizes,
+    failure: Float[Array, "step lane"],
+    is_start: Bool[Array, "step lane"],
 ) -> Float[Array, "step lane"]:
-    """Terms that sum to each stretch's log likelihood. A nominal `start` has this mean and deviation."""
+    """Terms that sum to each stretch's log likelihood. A nominal start counts as a reading at age 0."""
+    steadiness, sigma, offset, deviation, reach = numbers
+    sizes = Sizes(*counts, reach)
 
     def of_lane(track: Track) -> Array:
         states = filtered(kind, steadiness, track, sizes)[0]
@@ -104,6 +95,6 @@ def with_limits(
         is_last = jnp.roll(track.first, -1)
         return jnp.where(is_last & ~track.free, so_far, 0) - jnp.where(track.free & ~is_last, earlier, 0)
 
-    track = steps.track(clock, sigma, stretches.failure)
-    reading, sigma = select(stretches.is_start, start, (track.reading, track.sigma))
+    track = steps.track(clock, sigma, failure)
+    reading, sigma = select(is_start, (offset, deviation), (track.reading, track.sigma))
     return jax.vmap(of_lane, 1, 1)(track._replace(reading=reading, sigma=sigma))

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._inference.filtering.path import likeliest_tilts, tilted_moments
+from jaxcbm._inference.filtering.path import likeliest_tilts, tilted
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -50,7 +50,7 @@ def by_fourier(
     increment = steps.increment - error + jnp.where(steps.first, 0, jnp.roll(error, 1, axis=0))
     log_scale = clock * kind.cumulant(steadiness, saddle) - saddle * increment
     # An increment that is wide, and has no edge within reach, is sampled on the lattice instead.
-    is_wide = tilted_moments(kind, steadiness, clock, saddle)[1] > sigma**2
+    is_wide = tilted(kind, steadiness, clock, saddle).variance > sigma**2
     sampled = is_wide & ((increment > (_REACH + 0.5) * sigma) | (not kind.monotone))
 
     lag = np.fft.fftfreq(points) * _PERIOD

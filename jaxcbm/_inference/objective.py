@@ -61,16 +61,6 @@ def _of_readings(
     return by_fourier(kind, steadiness, clocks[0], sigma, steps, points, band)[None]
 
 
-@program(0, 1)
-def _of_stretches(
-    kind: type[Process], counts: tuple[int, int, int], numbers: jax.Array, clock: jax.Array, *tables: Any
-) -> jax.Array:
-    steadiness, sigma, offset, deviation, reach = numbers
-    steps, stretches = tables
-    sizes = Sizes(*counts, reach)
-    return with_limits(kind, steadiness, clock, sigma, (offset, deviation), steps, stretches, sizes)
-
-
 class _Sizes(NamedTuple):
     """How finely the likelihood is computed. A size of 0 leaves its part out.
 
@@ -231,7 +221,7 @@ class Objective:
         if sizes.limits:
             given = model.kind, sizes.limits[:3], np.r_[numbers[:4], sizes.limits.reach]
             clocks = paces[:, stretches.unit] * self._clock(model, point, stretches)
-            found = [_of_stretches(*given, each, stretches.steps, tables) for each in clocks]
+            found = [with_limits(*given, each, stretches.steps, *tables) for each in clocks]
             total += stretches.by_unit(np.array(found), units)
         return total
 

@@ -50,7 +50,7 @@ def test_limits_and_failures_of_exact_gamma_wear():
         return total
 
     assert min(below.sum(), failed.any(axis=1).sum()) > 10
-    assert_is_peak(fit, log_likelihood, [fit.process.shape, fit.process.rate], 0.1)
+    assert_is_peak(fit, log_likelihood, [fit.process.shape, fit.process.rate], 1e-3)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -69,7 +69,7 @@ def test_noisy_wiener_wear_censored_at_both_ends(sign):
         if not read.all():
             left = (joint[~read][:, ~read] - gain @ joint[read][:, ~read]) * np.outer(s[~read], s[~read])
             total += stats.multivariate_normal(cov=left).logcdf(s[~read] * (gain @ miss[read] - miss[~read]))
-    assert fit.log_likelihood == pytest.approx(total, abs=0.02)
+    assert fit.log_likelihood == pytest.approx(total, abs=2e-3)
 
 
 @pytest.mark.slow
@@ -88,7 +88,7 @@ def test_wiener_wear_fails_when_it_first_touches_the_level():
     )
     s, b = step[failed == 1], before[failed == 1]
     passage = stats.invgauss.logcdf(s, variance / drift / b, scale=b**2 / variance)
-    assert fit.log_likelihood == pytest.approx(lasted.sum() + passage.sum(), abs=0.15)
+    assert fit.log_likelihood == pytest.approx(lasted.sum() + passage.sum(), abs=1e-5)
 
 
 @pytest.mark.slow
@@ -159,7 +159,7 @@ def test_a_nominal_start_of_exact_gamma_wear():
     firsts = integrate.quad_vec(
         lambda q: start.pdf(wear[:, 0] - stats.gamma.ppf(q, shape * time[:, 0], scale=scale)), 0, 1, 1e-5
     )
-    assert fit.log_likelihood == pytest.approx(total + np.log(firsts[0]).sum(), abs=0.03)
+    assert fit.log_likelihood == pytest.approx(total + np.log(firsts[0]).sum(), abs=1e-3)
     assert fit.start == pytest.approx(52, abs=0.6)
 
 
@@ -192,6 +192,11 @@ def test_a_reading_past_failure_is_kept_and_one_short_of_it_is_not():
     past, short = (histories_of(TIME, [*VALUE[:5], last], failed=[0] * 5 + [1], d_cm=6) for last in (6.4, 6))
     assert (past.wear[-1], len(past.limits.age)) == (6.4, 0)
     assert (short.wear[-1], list(short.limits.age)) == (5.3, [6])
+
+
+def test_a_unit_that_was_read_past_failure_counts_by_its_readings_alone():
+    histories = histories_of(TIME, VALUE, failed=[0] * 5 + [1], d_cm=5)
+    assert (histories.wear[-1], len(histories.limits.age)) == (5.3, 0)
 
 
 def test_units_that_were_merged_are_not_taken_for_shots():

@@ -19,7 +19,7 @@ from jaxcbm._inference.filtering.increments import Rules, atom, log_kernel
 from jaxcbm._inference.filtering.mesh import Mesh, interpolated
 from jaxcbm._inference.filtering.path import Track, Windows, windows
 from jaxcbm._numerics.special import erfcx, off_zero
-from jaxcbm._runtime.tracing import any_in_batch, select
+from jaxcbm._runtime.tracing import any_in_batch, select, take
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 
 # An unknown start is an anchor this far back, in level and on the clock, whose increment has a flat density.
 FAR = 1e3
-# Beside a reading's limit, the nodes resolve this share of the window.
-_EDGE = 0.003
+# Beside a limit, the nodes resolve this share of the window, times the step's steadiness and within bounds.
+_EDGE, _EDGE_BOUNDS = 0.003, (3e-4, 0.1)
 
 
 class Sizes(NamedTuple):
@@ -79,7 +79,7 @@ def filtered(kind: type[Process], steadiness: Array, track: Track, sizes: Sizes)
     def step(state: State, given: tuple[Track, Windows]) -> tuple[State, State]:
         return (jax.lax.cond(given[0].seen, lambda: read(state, *given), lambda: state),) * 2
 
-    new = _initial(jax.tree.map(lambda leaf: leaf[0], track), sizes)
+    new = _initial(take(track, 0), sizes)
     return jax.lax.scan(step, new, (track, places))[1], deviance
 
 
@@ -152,7 +152,7 @@ def _update(kind: type[Process], steadiness: Array, state: State, row: Track) ->
 
 def _log_normal_cdf(z: Array) -> Array:
     tail = erfcx(jnp.where(z < 0, -z, z) * 0.5**0.5) / 2
-    return jnp.where(z < 0, jnp.log(tail) - z**2 / 2, jnp.log1p(-tail * jnp.exp(-(z**2) / 2)))
+    return jnp.log(jnp.where(z < 0, tail, 1 - tail * jnp.exp(-(z**2) / 2))) - jnp.minimum(z, 0) ** 2 / 2
 
 
 def _mesh(kind: type[Process], steadiness: Array, state: State, row: Track, at: Windows) -> Mesh:
@@ -165,7 +165,7 @@ def _mesh(kind: type[Process], steadiness: Array, state: State, row: Track, at: 
         under = jnp.minimum(scale, jnp.where(state.elapsed > 0, foot, np.inf))
     low = jnp.where(row.exact, row.reading, low)
     width = off_zero(at.high - low)
-    edge = width * jnp.clip(_EDGE * steadiness * row.step, 3e-4, 0.1)
+    edge = width * jnp.clip(_EDGE * steadiness * row.step, *_EDGE_BOUNDS)
     under = jnp.where(row.side > 0, jnp.minimum(under, jnp.abs(row.reading - low) + edge), under)
     over = jnp.where(row.side < 0, jnp.abs(row.reading - at.high) + edge, 1e6 * (under + width))
     return Mesh(low, width, *jax.lax.stop_gradient((off_zero(under), off_zero(over))))

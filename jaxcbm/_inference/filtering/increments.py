@@ -75,7 +75,7 @@ def _by_row(values: Float[Array, "*b row*node"], weights: Float[Array, "row node
     return (values.reshape(*values.shape[:-1], *weights.shape) * weights).sum(-1)
 
 
-def lasting_bounds(
+def _lasting_bounds(
     kind: type[Process], steadiness: Array, step: Array, gap: Array, reach: float
 ) -> tuple[Array, Array]:
     """The range of the increment of a unit that lasts the step from `gap` below failure."""
@@ -86,10 +86,27 @@ def lasting_bounds(
     return jnp.maximum(least, 0) if kind.monotone else least, jnp.minimum(most, gap)
 
 
+def lasting_rule(
+    kind: type[Process], steadiness: Array, step: Array, gap: Array, count: int, reach: float
+) -> tuple[Array, ...]:
+    """A survivor's increments from each gap, with log densities and their weights. The first is 0."""
+    rule = gauss_legendre(count, 1)
+    least, most = _lasting_bounds(kind, steadiness, step, gap, reach)
+    width = (most - least)[:, None]
+    increment, weights = least[:, None] + width * rule.nodes, width * rule.weights
+    log_density = log_kernel(
+        kind, steadiness, step, increment, (gap - most)[:, None] + width * rule.nodes[::-1].copy()
+    )
+    still = atom(kind, steadiness, step, Rules(increment, weights, log_density, most, least <= 0))
+    first = (least, jnp.zeros_like(gap), jnp.where(step > 0, still, 1))
+    rest = (increment, log_density, weights * (step > 0))
+    return tuple(jnp.hstack([one[:, None], others]) for one, others in zip(first, rest, strict=True))
+
+
 def lasting(kind: type[Process], steadiness: Array, step: Array, gap: Float[Array, " point"]) -> Array:
     """The chance of lasting a step from each gap. The gaps rise, and small chances keep their digits."""
     first, between = gauss_legendre(_TO_FIRST_GAP, 1), gauss_legendre(_BETWEEN_GAPS)
-    least, most = lasting_bounds(kind, steadiness, step, gap[0], _REACH)
+    least, most = _lasting_bounds(kind, steadiness, step, gap[0], _REACH)
     width = jnp.diff(gap)[:, None]
     nodes = jnp.append(least + (most - least) * first.nodes, gap[:-1, None] + width * between.nodes)
 

@@ -29,8 +29,11 @@ class Mesh(NamedTuple):
 
     def _span(self, start: Array | float, length: Array) -> Array:
         """How much that logarithm rises over a length."""
-        rest = jnp.maximum(self.width - start - length, 0)
-        return jnp.log1p(length / (self.under + start)) + jnp.log1p(length / (self.over + rest))
+        near, far = (
+            length / (self.under + start),
+            length / (self.over + off_zero(self.width - start - length)),
+        )
+        return jnp.log1p(near + far + near * far)
 
     def _length(self, start: Array | float, span: Array) -> Array:
         """The inverse of `_span`."""

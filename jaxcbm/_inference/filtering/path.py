@@ -7,7 +7,6 @@ filter's nodes lie, and never its values. All is in the standard form of `Proces
 
 from __future__ import annotations
 
-import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -91,16 +90,10 @@ class Increment(NamedTuple):
         return self.mean - spread, self.mean + spread + self.jump * reach**2 / 2
 
 
-def tilted_moments(kind: type[Process], steadiness: Array, clock: Array, tilt: Array) -> tuple[Array, Array]:
-    """The mean and the variance of each tilted increment."""
-    mean = jax.grad(lambda tilt: jnp.sum(clock * kind.cumulant(steadiness, tilt)))
-    return jax.jvp(mean, (tilt,), (jnp.ones_like(tilt),))
-
-
 def tilted(kind: type[Process], steadiness: Array, step: Array, tilt: Array) -> Increment:
     """The increment over a clock step, from the first three derivatives of the cumulant."""
-    moments = functools.partial(tilted_moments, kind, steadiness, jnp.ones_like(tilt))
-    (mean, variance), (_, third) = jax.jvp(moments, (tilt,), (jnp.ones_like(tilt),))
+    slope, ones = jax.grad(lambda tilt: jnp.sum(kind.cumulant(steadiness, tilt))), jnp.ones_like(tilt)
+    (mean, variance), (_, third) = jax.jvp(lambda tilt: jax.jvp(slope, (tilt,), (ones,)), (tilt,), (ones,))
     return Increment(step * mean, step * variance, jnp.where(step > 0, third / off_zero(2 * variance), 0))
 
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._inference.filtering import REFINEMENTS, Sizes
-from jaxcbm._inference.filtering.increments import lasting
+from jaxcbm._inference.filtering import REFINEMENTS, Sizes, filtered, on_nodes
+from jaxcbm._inference.filtering.increments import lasting, lasting_rule
 from jaxcbm._inference.filtering.path import Track
-from jaxcbm._inference.predict.law import Law, law_of
 from jaxcbm._numerics.special import off_zero
+from jaxcbm._runtime.tracing import take
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -26,6 +26,40 @@ _MOST_ZOOMS = 16
 # The error is tried at these remaining lives, in deviations from the mean.
 _TRIED = (-3.0, -1.5, -0.3, 1.0)
 _LIFE_TOLERANCE, _MOST_ITERATIONS = 1e-3, 60
+
+
+class Law(NamedTuple):
+    """A working unit's level now, as an increment from each node of its level at the last reading.
+
+    Attributes:
+        gap: The distance of each node to failure, in rising order.
+        weight: The joint probability of a node and an increment.
+        cell: The width of the levels that it stands for.
+        log_likelihood: That of the readings, and of the unit's working now.
+    """
+
+    gap: Float[Array, "*pace node"]
+    increment: Float[Array, "*pace node increment"]
+    weight: Float[Array, "*pace node increment"]
+    cell: Float[Array, "*pace node increment"]
+    log_likelihood: Float[Array, "*pace"]
+    deviance: Float[Array, "*pace"]
+
+
+def _law(kind: type[Process], steadiness: Array, track: Track, sizes: Sizes) -> Law:
+    """The law at a known pace: the filter's last state, and a survivor's increment since."""
+    states, deviance = filtered(kind, steadiness, track, sizes)
+    state, since = take((states, track.step), -1)
+    gap, log_density, weight = on_nodes(kind, steadiness, state, sizes)
+    increment, log_since, share = lasting_rule(kind, steadiness, since, gap, sizes.rule, sizes.reach)
+    cell = jnp.maximum(jnp.asarray(jnp.gradient(gap))[:, None], jnp.asarray(jnp.gradient(increment, axis=1)))
+
+    weight = weight[:, None] * share
+    terms = jnp.where(weight == 0, -np.inf, log_density[:, None] + log_since)
+    peak = jax.lax.stop_gradient(terms.max())
+    weight = weight * jnp.exp(terms - peak)
+    total = weight.sum()
+    return Law(gap, increment, weight / total, cell, state.log_scale + peak + jnp.log(total), deviance)
 
 
 class Outlook(NamedTuple):
@@ -131,7 +165,7 @@ def posterior(
 
     def at_paces(normal: Array, sizes: Sizes) -> Posterior:
         pace = jnp.exp((0 if spread is None else spread) * normal)
-        law = jax.vmap(lambda pace: law_of(kind, steadiness, track._replace(step=pace * track.step), sizes))(
+        law = jax.vmap(lambda pace: _law(kind, steadiness, track._replace(step=pace * track.step), sizes))(
             pace
         )
         law = law._replace(
