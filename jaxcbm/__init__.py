@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from jaxcbm._model.problem import Gauge as Gauge
     from jaxcbm._model.problem import GaussianNoise as GaussianNoise
     from jaxcbm._model.problem import Problem as Problem
+    from jaxcbm._model.problem import Repair as Repair
     from jaxcbm._optimize import optimize as optimize
     from jaxcbm._optimize.optimum import Optimum as Optimum
     from jaxcbm._optimize.risk import risk_curve as risk_curve
@@ -69,6 +70,7 @@ _HOMES = {
     "Prediction": "_inference.predict",
     "Problem": "_model.problem",
     "Process": "_processes",
+    "Repair": "_model.problem",
     "Resolution": "_state.resolution",
     "Robustness": "_optimize.robustness",
     "Schedule": "_model.policy",

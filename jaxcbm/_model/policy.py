@@ -27,6 +27,8 @@ class Policy(Record):
         stages: How many inspections each of the problem's `gauges` makes, after the `m` cheap ones and
             before the perfect ones. Without it the gauges are not used.
         confirm: Whether an alarm from an imperfect inspection calls a perfect one at once, which decides.
+        repairs: How many alarms of a cycle get the problem's `repair`, before the next gets a replacement.
+            With `math.inf`, only a failure does. None is the same as 0.
 
     Raises:
         InputError: If a time is not above 0, the threshold is not finite, or a count is not whole.
@@ -43,6 +45,7 @@ class Policy(Record):
     first: Real | None = number(POSITIVE, default=None)
     stages: Real | None = number(COUNT, default=None, many=True)
     confirm: bool = static(default=False)
+    repairs: Real | None = number(COUNT, default=None)
 
     def age(self, n: Int[Array, "*any"]) -> Float[Array, "*any"]:
         """When an inspection is made.
@@ -88,6 +91,7 @@ class Schedule(Record):
         m: How many inspections are imperfect, before the perfect ones begin.
         stages: How many inspections each of the problem's `gauges` makes, as in `Policy`.
         confirm: Whether an alarm calls a perfect inspection, as in `Policy`.
+        repairs: How many alarms of a cycle get a repair, as in `Policy`.
 
     Raises:
         InputError: If the times do not rise from above 0, the thresholds do not match them in number,
@@ -104,6 +108,7 @@ class Schedule(Record):
     m: Real = number(COUNT)
     stages: Real | None = number(COUNT, default=None, many=True)
     confirm: bool = static(default=False)
+    repairs: Real | None = number(COUNT, default=None)
 
     def __post_init__(self) -> None:
         super().__post_init__()

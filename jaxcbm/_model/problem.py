@@ -6,7 +6,7 @@ from typing import Self
 from jaxcbm._errors import InputError
 from jaxcbm._model.clock import Clock, StandardClock, age_at
 from jaxcbm._model.process import Process
-from jaxcbm._model.record import FINITE, NOT_NEGATIVE, POSITIVE, Real, Record, number
+from jaxcbm._model.record import FINITE, NOT_NEGATIVE, POSITIVE, SHARE, Real, Record, number
 
 
 class GaussianNoise(Record):
@@ -82,6 +82,26 @@ class Gauge(Record):
         super().__post_init__()
 
 
+class Repair(Record):
+    """A grind or a patch, which takes away a share of the wear. The unit's age and its pace run on.
+
+    Args:
+        price: The price of one repair.
+        effect: The share of the wear that it takes away, from 0 to 1.
+
+    Raises:
+        InputError: If the price is negative or not finite, or the effect lies outside [0, 1].
+
+    Example:
+        >>> blade = cbm.example("blade").problem.replace(repair=cbm.Repair(price=90_000, effect=0.6))
+        >>> blade.repair.effect
+        0.6
+    """
+
+    price: Real = number(NOT_NEGATIVE)
+    effect: Real = number(SHARE)
+
+
 class Problem(Record):
     """A unit that wears from 0 until it fails, with the ways to inspect it and what they cost.
 
@@ -97,6 +117,7 @@ class Problem(Record):
             multiplies its clock. The `process` is then that of the median unit.
         clock: How the pace changes with age, as an `ExponentialClock` or a `ThreeStageClock`. The process's
             exponent applies to it in place of the age.
+        repair: What a repair costs and does, for policies that have `repairs`.
 
     Raises:
         InputError: If a part has the wrong type, `d_cm` is not above 0, or another number is negative.
@@ -120,6 +141,7 @@ class Problem(Record):
     interest: Real | None = number(NOT_NEGATIVE, default=None)
     spread: Real | None = number(NOT_NEGATIVE, default=None)
     clock: Clock | None = None
+    repair: Repair | None = None
 
     def __post_init__(self) -> None:
         _require_type("process", self.process, Process, "a process, such as a GammaProcess")
@@ -127,6 +149,7 @@ class Problem(Record):
         _require_type("costs", self.costs, Costs, "a Costs")
         _require_type("gauges", self.gauges, tuple | list, "a list of Gauge")
         _require_type("clock", self.clock, Clock | None, "an ExponentialClock or a ThreeStageClock")
+        _require_type("repair", self.repair, Repair | None, "a Repair")
         for gauge in self.gauges:
             _require_type("each of gauges", gauge, Gauge, "a Gauge")
         vars(self)["gauges"] = tuple(self.gauges)

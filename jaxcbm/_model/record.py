@@ -28,6 +28,7 @@ class Constraint(NamedTuple):
 FINITE = Constraint("a finite number", lambda x: abs(x) < np.inf)
 POSITIVE = Constraint("a finite number above 0", lambda x: (x > 0) & (x < np.inf))
 NOT_NEGATIVE = Constraint("a finite number, 0 or more", lambda x: (x >= 0) & (x < np.inf))
+SHARE = Constraint("a number from 0 to 1", lambda x: (x >= 0) & (x <= 1))
 COUNT = Constraint(
     "a whole number, 0 or more, or infinity", lambda x: (x >= 0) & ((x == np.inf) | (x % 1 == 0))
 )
