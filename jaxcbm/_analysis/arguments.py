@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
-from jaxcbm._model.policy import Policy, Schedule
+from jaxcbm._model.policy import AnyPolicy, Policy, Schedule, has_repairs, require_repair
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import Constraint, Real, Record, known, require
 from jaxcbm._numerics.special import is_double
@@ -39,15 +39,24 @@ def check_problem(
 
 
 def check_policy(policy: Any, problem: Problem) -> None:
-    """Raise InputError unless this is one policy that the problem has the gauges for."""
+    """Raise InputError unless this is one policy that the problem has the gauges and the repair for."""
     if not isinstance(policy, Policy | Schedule):
         raise InputError(f"policy must be a Policy or a Schedule, not {type(policy).__name__}")
     _check_record(policy, False)
+    require_repair(problem, policy)
     if policy.stages is not None and len(policy.stages) != len(problem.gauges):
         raise InputError(
             f"stages must hold one count for each of the problem's {len(problem.gauges)} gauges,"
             f" not {len(policy.stages)}"
         )
+
+
+def without_idle_repair(problem: Problem, policy: AnyPolicy) -> tuple[Problem, AnyPolicy]:
+    """The pair with no trace of a repair if the policy makes none, so that it runs as a plain one does."""
+    if not has_repairs(policy):
+        problem = problem if problem.repair is None else problem.replace(repair=None)
+        return problem, policy if policy.repairs is None else policy.replace(repairs=None)
+    return problem, policy
 
 
 def check_limit(limit: Real | None) -> None:

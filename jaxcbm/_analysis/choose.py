@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxcbm._analysis.arguments import as_floats, check_problem
-from jaxcbm._analysis.grid import axes, gridded
+from jaxcbm._analysis.arguments import as_floats, check_policy, check_problem, without_idle_repair
+from jaxcbm._analysis.grid import axes, gridded, guess_for_grid
 from jaxcbm._errors import InputError
+from jaxcbm._model.policy import Policy
 from jaxcbm._model.record import FINITE, POSITIVE, on_host, require
 from jaxcbm._solvers.choice import guess, guess_for_search
 from jaxcbm._solvers.paces import sharpness
@@ -39,7 +40,7 @@ def _hardest(batch: Problem) -> list[Problem]:
     return [jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in sorted(chosen)]
 
 
-def choose_resolution(problem: Problem, tau: Any = None, d_pm: Any = None) -> Resolution:
+def choose_resolution(problem: Problem, tau: Any = None, d_pm: Any = None, repairs: Any = None) -> Resolution:
     """A resolution that serves all these intervals and thresholds, with any `m`, to pass into traced code.
 
     It is tried on their extremes and on values between. Without intervals it is not tried, but taken from
@@ -49,6 +50,7 @@ def choose_resolution(problem: Problem, tau: Any = None, d_pm: Any = None) -> Re
         problem: The problem. Its numbers may be arrays, and the resolution then serves the whole batch.
         tau: The intervals to serve. Leave them out for a resolution that serves `optimize`.
         d_pm: The thresholds to serve. By default, any up to `d_cm`.
+        repairs: The most repairs to serve, if the policies have any. It needs `tau` and `d_pm`.
 
     Returns:
         A hashable `Resolution`.
@@ -73,6 +75,10 @@ def choose_resolution(problem: Problem, tau: Any = None, d_pm: Any = None) -> Re
     if known is None:
         raise InputError("choose_resolution needs known values: call it outside jit and vmap")
     problem = known[0]
+    check_policy(like := Policy(1, 1, 1, repairs=repairs), problem)
+    problem, like = without_idle_repair(problem, like)
+    if (repairs := as_floats(like.repairs)) is not None and (tau is None or d_pm is None):
+        raise InputError("a resolution for repairs needs the tau and the d_pm that it is to serve")
     if tau is None:
         return guess_for_search(problem, safe=True)
     tau, d_pm = (
@@ -90,8 +96,11 @@ def choose_resolution(problem: Problem, tau: Any = None, d_pm: Any = None) -> Re
                 np.linspace(thresholds.min(), thresholds.max(), 7),
                 _SWITCHES,
             )
-            errors.append(gridded(as_floats(member), *probes, resolution, "exact", False, 1)[1])
+            errors.append(gridded(as_floats(member), *probes, resolution, "exact", False, 1, repairs)[1])
         return None, np.stack(errors)
 
     with jax.core.eval_context():  # the values are known, even if this is called while a function is traced
+        if repairs is not None:
+            start = partial(guess_for_grid, problem, tau, "exact", False, repairs=repairs, d_pm=d_pm)
+            return adapt(try_out, start)[1]
         return adapt(try_out, partial(guess, problem, tau.min(), tau.max()))[1]

@@ -61,6 +61,7 @@ def convolution(
         weight = jax.nn.softmax(-((shift * problem.process.exponent / problem.spread) ** 2) / 2, axis=1)
         in_time = weight * jnp.exp(-shift)
         weights = type(cycles)(in_time, weight, weight, in_time, jnp.maximum(weight, in_time))
+        weights = weights._replace(repairs=None if cycles.repairs is None else weight)
         cycles = cycles._replace(left=abs(cycles.left))
         return jax.tree.map(lambda weight, rows: dot("tr,r...->t...", weight, rows), weights, cycles)
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 def _endings(
     problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
 ) -> tuple[Endings, Array]:
-    solver, resolution = method_named(method), resolution.with_jumps()
+    solver, resolution = method_named(method, policy), resolution.with_jumps(policy)
     solver.require_defined(problem, policy)
 
     def solve(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Array:
@@ -43,7 +43,12 @@ def _endings(
 
 def _guess(problem: Problem, policy: AnyPolicy, method: str, *, safe: bool) -> Resolution:
     """Where each pace pays for the nodes, they are fitted to the pieces, as for a confirmed alarm."""
-    if problem.spread is not None and problem.process.monotone and method == "exact":
+    if (
+        policy.repairs is None
+        and problem.spread is not None
+        and problem.process.monotone
+        and method == "exact"
+    ):
         policy, safe = policy.replace(confirm=True), True
     return guess_for_policy(problem, policy, method, safe=safe)
 

@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._analysis.arguments import as_floats, check_policy, check_problem
+from jaxcbm._analysis.arguments import as_floats, check_policy, check_problem, without_idle_repair
 from jaxcbm._model.display import Displayed
 from jaxcbm._model.policy import AnyPolicy, Schedule
 from jaxcbm._model.record import known, on_host
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import is_traced
-from jaxcbm._solvers.choice import guess_for, guess_for_life, open_ended
+from jaxcbm._solvers.choice import guess_for, guess_for_life, open_ended, with_room
 from jaxcbm._solvers.estimate import estimate, flagged
+from jaxcbm._solvers.methods import method_named
 from jaxcbm._solvers.refinement import adapt
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ class Evaluation(Displayed):
         error: The estimated relative error of the cost rate.
         availability: The share of time in working order: below 1 only if failures are hidden.
         present_cost: That of running the policy for ever from a new unit. None without interest.
+        n_repairs: The mean number of repairs in a cycle. None if the problem has no repair.
 
     Example:
         >>> blade, policy = cbm.example("blade").problem, cbm.Policy(tau=5.3, d_pm=16, m=5)
@@ -60,6 +62,7 @@ class Evaluation(Displayed):
     error: Array
     availability: Array
     present_cost: Array | None
+    n_repairs: Array | None = None
 
 
 @program(2, 3)
@@ -84,6 +87,7 @@ def evaluated(
         error=error,
         availability=jnp.minimum(1 - cycle.downtime / cycle.length, 1),
         present_cost=present_cost,
+        n_repairs=None if cycle.repairs is None else jnp.maximum(cycle.repairs, 0),
     )
     return dataclasses.replace(flagged(evaluation, error, resolution), error=error), error
 
@@ -99,6 +103,7 @@ def _intervals(policy: AnyPolicy) -> Any:
 
 def guess_for_policy(problem: Problem, policy: AnyPolicy, method: str, *, safe: bool = False) -> Resolution:
     """The first resolution to try for one policy."""
+    problem, policy = without_idle_repair(problem, policy)
     tau, safe = _intervals(policy), safe or method != "exact"
     start = guess_for(problem, policy, tau, padded=True, safe=safe)
     if is_traced((problem, policy)) or (host := on_host((problem, policy))) is None:
@@ -120,8 +125,10 @@ def ask(
     """Ask a compiled question about one policy, at the given resolution or else at one that adapts."""
     check_problem(problem, method, resolution)
     check_policy(policy, problem)
-    problem, policy = as_floats((problem, policy))
+    problem, policy = as_floats(without_idle_repair(problem, policy))
+    method_named(method, policy)
     if resolution is not None:
+        resolution = with_room(resolution, policy.repairs)
         return question(problem, policy, resolution, method)[0]
     return adapt(
         lambda resolution: question(problem, policy, resolution, method),
@@ -134,6 +141,13 @@ def cost_rate_by(resolution: Resolution, problem: Problem, policy: AnyPolicy, me
     """The cost rate at a resolution that is already compiled or, if that is flagged, at one that adapts."""
     rate = float(ask(evaluated, problem, policy, method, resolution).cost_rate)
     return float(cost_rate(problem, policy, method=method)) if np.isnan(rate) else rate
+
+
+def with_repairs_counted(problem: Problem, evaluation: Evaluation) -> Evaluation:
+    """The evaluation with a count of 0, if the problem has a repair that the policy does not use."""
+    if problem.repair is None or evaluation.n_repairs is not None:
+        return evaluation
+    return dataclasses.replace(evaluation, n_repairs=0 * evaluation.p_cm)
 
 
 def evaluate(
@@ -164,7 +178,7 @@ def evaluate(
         >>> print(f"Cycles last {result.length:.1f} months, and {result.p_cm:.1%} end in failure.")
         Cycles last 37.2 months, and 7.2% end in failure.
     """
-    return ask(evaluated, problem, policy, method, resolution)
+    return with_repairs_counted(problem, ask(evaluated, problem, policy, method, resolution))
 
 
 def cost_rate(

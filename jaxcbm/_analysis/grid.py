@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._analysis.arguments import as_floats, check_problem
+from jaxcbm._analysis.arguments import as_floats, check_policy, check_problem, without_idle_repair
 from jaxcbm._analysis.convolved import convolution, rows_needed
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
-from jaxcbm._model.record import COUNT, FINITE, POSITIVE, as_vector, known, on_host, require
+from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Real, as_vector, known, on_host, require
 from jaxcbm._numerics.devices import elements_at_once
 from jaxcbm._numerics.loops import by_chunks
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import is_traced
-from jaxcbm._solvers.choice import guess_for, open_ended
+from jaxcbm._solvers.choice import guess_for, open_ended, with_room
 from jaxcbm._solvers.estimate import flagged, judged, solve, tolerance
 from jaxcbm._solvers.refinement import adapt, target
 from jaxcbm._state.resolution import Resolution
@@ -39,6 +39,10 @@ _SLACK = 3
 
 def _chunk_sizes(thresholds: int, switches: int, resolution: Resolution) -> tuple[int, int]:
     """How many intervals and thresholds to take at once."""
+    if (
+        resolution.layout == "collocation"
+    ):  # each policy's tables fill the cache, and its cycle has its own end
+        return 1, min(thresholds, max(elements_at_once() // (400 * resolution.nodes**2), 1))
     block, nodes, room = resolution.blocks[0], resolution.nodes, elements_at_once()
     tables = block * (nodes**2 + 4 * resolution.points)
     each = 8 * nodes * (block + switches // 2)
@@ -99,13 +103,14 @@ def _gridded(
     confirm: bool,
     sharing: int,
     rows: int,
+    repairs: Array | None,
 ) -> tuple[Float[Array, "tau d_pm m"], Float[Array, ""]]:
     """Each run of `sharing` intervals has one lower-order rule. With `rows`, the grid is a convolution."""
-    resolution = resolution.for_policy(problem, Policy(1, 1, 1, confirm=confirm))
+    resolution = resolution.for_policy(problem, Policy(1, 1, 1, confirm=confirm, repairs=repairs))
 
     def over_pairs(function: Callable[..., T], tau: Array, d_pm: Array, *values: Any) -> T:
         def at(tau: Array, d_pm: Array, *values: Any) -> T:
-            return function(Policy(tau, d_pm, math.inf, confirm=confirm), *values)
+            return function(Policy(tau, d_pm, math.inf, confirm=confirm, repairs=repairs), *values)
 
         each = (0,) * len(values)
         return jax.vmap(jax.vmap(at, (None, 0, *each)), (0, None, *each))(tau, d_pm, *values)
@@ -158,10 +163,11 @@ def gridded(
     method: str,
     confirm: bool,
     sharing: int,
+    repairs: Array | None = None,
 ) -> tuple[Float[Array, "tau d_pm m"], Float[Array, ""]]:
     """The grid at a fixed resolution, and its largest error. So many intervals share an estimate."""
     rows = rows_needed(problem, tau, resolution) if method == "exact" else 0
-    return _gridded(problem, tau, d_pm, m, resolution, method, confirm, 1 if rows else sharing, rows)
+    return _gridded(problem, tau, d_pm, m, resolution, method, confirm, 1 if rows else sharing, rows, repairs)
 
 
 def axes(tau: Any, d_pm: Any, m: Any) -> tuple[Array, Array, Array]:
@@ -173,9 +179,23 @@ def axes(tau: Any, d_pm: Any, m: Any) -> tuple[Array, Array, Array]:
     return as_floats(tuple(vectors))
 
 
-def guess_for_grid(problem: Problem, tau: Any, method: str, confirm: bool, *, safe: bool) -> Resolution:
-    """The first resolution to try for a grid with these intervals."""
+def guess_for_grid(
+    problem: Problem,
+    tau: Any,
+    method: str,
+    confirm: bool,
+    *,
+    safe: bool,
+    repairs: Any = None,
+    d_pm: Any = None,
+) -> Resolution:
+    """The first resolution to try for a grid with these intervals. With `repairs`, its thresholds count too."""
     intervals = known(tau)
+    if repairs is not None:
+        # The lowest threshold above 0 has the most kinks.
+        xp = np if on_host((tau, d_pm)) is not None else jnp
+        lowest = xp.min(xp.where(d_pm > 0, d_pm, d_pm.max()))
+        return guess_for(problem, Policy(tau.min(), lowest, 1, repairs=repairs), tau, padded=False)
     like = Policy(intervals.min(), 0, 1, confirm=True) if confirm and intervals is not None else None
     return guess_for(problem, like, tau, padded=False, safe=safe or method != "exact")
 
@@ -189,6 +209,7 @@ def grid(
     method: str = "exact",
     resolution: Resolution | None = None,
     confirm: bool = False,
+    repairs: Real | None = None,
 ) -> Float[Array, "tau d_pm m"]:
     """The cost rate of every combination of these intervals, thresholds and numbers of imperfect inspections.
 
@@ -203,6 +224,7 @@ def grid(
         method: `"exact"`, or the paper's approximate `"pairwise"` chain.
         resolution: A fixed quadrature from `choose_resolution`. Without one, the quadrature adapts.
         confirm: Whether an alarm from an imperfect inspection calls a perfect one, which decides.
+        repairs: How many alarms of a cycle get the problem's repair, in every policy of the grid.
 
     Returns:
         The cost rates, of shape `(len(tau), len(d_pm), len(m))`.
@@ -220,17 +242,23 @@ def grid(
     tau, d_pm, m = axes(tau, d_pm, m)
     if (size := len(tau) * len(d_pm) * len(m)) > MOST_POLICIES:
         raise LimitError(f"the grid has {size:,} policies, and the limit is {MOST_POLICIES:,}: split it")
+    check_policy(like := Policy(1, 1, 1, repairs=repairs), problem)
+    problem, like = without_idle_repair(problem, like)
+    repairs = as_floats(like.repairs)
     arguments, settings = (as_floats(problem), tau, d_pm, m), (method, bool(confirm), _sharing(problem, tau))
     if resolution is not None:
-        return gridded(*arguments, resolution, *settings)[0]
+        return gridded(*arguments, with_room(resolution, repairs), *settings, repairs)[0]
 
     def guess(*, safe: bool) -> Resolution:
-        start = guess_for_grid(problem, tau, method, bool(confirm), safe=safe)
+        start = guess_for_grid(problem, tau, method, bool(confirm), safe=safe, repairs=repairs, d_pm=d_pm)
         return open_ended(start) if start.blocks[1] > 1 and not is_traced(arguments) else start
 
     def run(resolution: Resolution) -> tuple[Array, Array]:
-        return gridded(*arguments, resolution, *settings)
+        return gridded(*arguments, resolution, *settings, repairs)
 
     return adapt(
-        run, guess, subject=(settings, arguments), aim=min(_SLACK * target(), tolerance(Resolution()))
+        run,
+        guess,
+        subject=(settings, arguments, repairs),
+        aim=min(_SLACK * target(), tolerance(Resolution())),
     )[0]

@@ -17,6 +17,7 @@ from jaxcbm._solvers.monte_carlo import Inspection, Rules, inspect, rules_of
 _POINTS = 512
 _MOST_INSPECTIONS = 10_000
 _MOST_PATHS = 1000
+_MOST_REPAIRS_SHOWN = 7
 
 
 class Path(NamedTuple):
@@ -30,12 +31,18 @@ class Path(NamedTuple):
     ending: str  # "replaced", "failed" or "in service"
 
 
+def _wear_shown(rules: Rules) -> float:
+    if rules.repairs is None:
+        return 1
+    return 1 + min(rules.repairs.most, _MOST_REPAIRS_SHOWN) * (1 - rules.repairs.remains)
+
+
 def sample_paths(problem: Problem, policy: AnyPolicy, *, key: Any, count: int) -> list[Path]:
     """`count` independent lives under the policy. A failure is placed at the next point of the path."""
     if not isinstance(count, int) or not 1 <= count <= _MOST_PATHS:
         raise InputError(f"count must be a whole number from 1 to {_MOST_PATHS}, not {count!r}")
     rules = rules_of(problem, policy)
-    horizon = rules.life_past(1 + 3 / np.sqrt(rules.steadiness) + 2 / rules.steadiness, 1.5)
+    horizon = rules.life_past(_wear_shown(rules) + 3 / np.sqrt(rules.steadiness) + 2 / rules.steadiness, 1.5)
     later = rules.ages[-1] + rules.interval * np.arange(1, _MOST_INSPECTIONS + 1)
     if later[-1] < 1:
         raise LimitError(f"tau is too short to draw: the limit is {_MOST_INSPECTIONS} inspections in a life")
@@ -77,6 +84,19 @@ def _draw(
     step = jnp.maximum(rules.clock_step(jnp.pad(ages[:-1], (1, 0)), ages, pace), 1e-12)
     step, n = (jnp.broadcast_to(row, (count, len(ages))) for row in (step, n))
     increment = process.draw_increment(increment_key, rules.steadiness, step)
-    level = jnp.cumsum(increment, axis=1)
+    if (repairs := rules.repairs) is not None:
+
+        def advance(unit: tuple[Any, Any], point: tuple[Any, ...]) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+            (level, made), (key, n, increment) = unit, point
+            seen = inspect(rules, key, n, level := level + increment)
+            mended = seen.replace & (n > 0) & (made < repairs.most)
+            after = jnp.where(mended, repairs.remains * level, level), made + mended
+            return after, (level, seen._replace(replace=seen.replace & ~mended))
+
+        points = jax.random.split(reading_key, len(ages)), n.T, increment.T
+        level, seen = jax.tree.map(jnp.transpose, jax.lax.scan(advance, (jnp.zeros(count),) * 2, points)[1])
+    else:
+        level = jnp.cumsum(increment, axis=1)
+        seen = inspect(rules, reading_key, n, level)
     failed = process.draw_failed(touch_key, rules.steadiness, step, 1 - (level - increment), increment)
-    return level, failed, inspect(rules, reading_key, n, level)
+    return level, failed, seen

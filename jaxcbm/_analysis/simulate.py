@@ -19,7 +19,7 @@ from jaxcbm._model.problem import Problem
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import Real, on_host
 from jaxcbm._runtime.programs import program
-from jaxcbm._solvers.monte_carlo import BATCH, Rules, play, rules_of
+from jaxcbm._solvers.monte_carlo import BATCH, LONGEST_ENDLESS_CYCLE, Rules, play, rules_of
 
 # A CPU core plays some millions of intervals a second, so past these limits it would seem to hang.
 LONGEST_CYCLE = 1e6
@@ -42,6 +42,7 @@ class Simulation(Displayed):
         availability: The share of time in working order.
         counts: How many cycles ended in each way.
         cycles: How many cycles were simulated.
+        n_repairs: The mean number of repairs in a cycle. None if the problem has no repair.
 
     Example:
         >>> result = cbm.simulate(cbm.example("blade").problem, cbm.Policy(5.3, 16, 5), key=0, cycles=1000)
@@ -58,6 +59,7 @@ class Simulation(Displayed):
     availability: Real
     counts: Endings
     cycles: int = dataclasses.field(metadata={"static": True})
+    n_repairs: Real | None = None
 
 
 def simulate(
@@ -85,7 +87,8 @@ def simulate(
 
     Raises:
         InputError: If an argument is invalid, or there are fewer than 2 cycles.
-        LimitError: If a long life holds more than 10⁶ inspections, or all cycles more than 10¹⁰.
+        LimitError: If a long life holds more than 10⁶ inspections, or all cycles more than 10¹⁰. With
+            endless repairs, if one cycle holds more than 20,000.
 
     Example:
         >>> blade, policy = cbm.example("blade").problem, cbm.Policy(tau=5.3, d_pm=16, m=5)
@@ -99,8 +102,8 @@ def simulate(
     rules = rules_of(problem, policy)
     with np.errstate(over="ignore"):
         # Few units outlast the first of these clocks, and the second is about the mean.
-        longest = rules.life_past(1 + 10 / rules.steadiness, 5) / rules.interval
-        usual = rules.life_past(1 + 0.5 / rules.steadiness, 0.5) / rules.interval
+        longest = rules.life_past(rules.most_wear() + 10 / rules.steadiness, 5) / rules.interval
+        usual = rules.life_past(rules.most_wear() + 0.5 / rules.steadiness, 0.5) / rules.interval
     traced = on_host(rules) is None or isinstance(key, jax.core.Tracer)
     if on_host(rules) is not None:
         _require_within_limits(longest, usual, cycles)
@@ -110,14 +113,19 @@ def simulate(
         sound = problem.is_valid() & policy.is_valid() & (longest <= LONGEST_CYCLE)
         jobs = jnp.arange(len(counts)), counts * sound
         sums = jax.lax.map(lambda job: _batch(process, rules, key, *job), jobs)
-        return _combined(sums, problem.nominal_life, cycles, jnp)
+        return _combined(sums, problem, problem.nominal_life, cycles, jnp)
     batches = []
     for index, count in enumerate(counts):
         batches.append(jax.device_get(_batch(process, rules, key, np.int32(index), np.int32(count))))
+        if rules.repairs is not None and batches[-1].ending.sum() < count:
+            raise LimitError(
+                f"with endless repairs, some units outlast {LONGEST_ENDLESS_CYCLE:,} inspections, which is the "
+                "limit of a simulation; give repairs a finite number"
+            )
         if progress is not None:
             progress(index * BATCH + int(count))
     sums = jax.tree.map(lambda *parts: np.stack(parts).astype(np.result_type(parts[0], np.int64)), *batches)
-    return _combined(sums, np.float64(problem.nominal_life), cycles, np)
+    return _combined(sums, problem, np.float64(problem.nominal_life), cycles, np)
 
 
 def as_key(key: Any) -> jax.Array:
@@ -157,6 +165,7 @@ class _Sums(NamedTuple):
     n_imperfect: Real
     n_perfect: Real
     ending: Real
+    n_repairs: Real | None
     excess_squared: Real
     excess_by_share: Real
     share_squared: Real
@@ -165,13 +174,13 @@ class _Sums(NamedTuple):
 @program(0)
 def _batch(process: type[Process], rules: Rules, key: jax.Array, index: Real, count: Real) -> _Sums:
     cycles = play(process, rules, jax.random.fold_in(key, index), count)
-    totals = [part.sum(axis=0) for part in cycles]
+    totals = [None if part is None else part.sum(axis=0) for part in cycles]
     share = cycles.span / cycles.span.sum()
     excess = jnp.where(cycles.cost.sum() > 0, cycles.cost / cycles.cost.sum() - share, 0)
     return _Sums._make([*totals, jnp.sum(excess**2), jnp.sum(excess * share), jnp.sum(share**2)])
 
 
-def _combined(sums: _Sums, life: Real, cycles: int, xp: Any) -> Simulation:
+def _combined(sums: _Sums, problem: Problem, life: Real, cycles: int, xp: Any) -> Simulation:
     """The ratio estimator, whose variance is that of cost - rate·span over the total span squared."""
     cost, span = sums.cost.sum(), sums.span.sum()
     weight = sums.cost / xp.where(cost > 0, cost, 1)
@@ -183,6 +192,9 @@ def _combined(sums: _Sums, life: Real, cycles: int, xp: Any) -> Simulation:
     )
     rate, counts = cost / span / life, Endings(*sums.ending.sum(axis=0))
     played = sum(counts)  # 0 where traced input was unsound, which makes every average NaN
+    repairs = 0 if sums.n_repairs is None else sums.n_repairs.sum()
+    if sums.n_repairs is not None:  # a batch that was given up lacks its longest cycles
+        rate, played = (xp.where(played == cycles, value, np.nan)[()] for value in (rate, played))
     return Simulation(
         cost_rate=rate,
         standard_error=rate * xp.sqrt(xp.maximum(spread, 0) * (cycles / (cycles - 1))),
@@ -193,4 +205,5 @@ def _combined(sums: _Sums, life: Real, cycles: int, xp: Any) -> Simulation:
         availability=sums.uptime.sum() / sums.length.sum(),
         counts=counts,
         cycles=cycles,
+        n_repairs=None if problem.repair is None else repairs / played,
     )

@@ -15,6 +15,7 @@ def evaluate(
     times: studies.Times = None,
     stages: studies.Stages = None,
     confirm: studies.Confirm = None,
+    repairs: studies.Repairs = None,
     method: studies.Method = "exact",
     changes: studies.Changes = None,
     gauges: studies.Gauges = None,
@@ -33,7 +34,7 @@ def evaluate(
 
     study = studies.open_study(file, changes, gauges)
     study = studies.with_policy(
-        study, confirm, tau=tau, d_pm=d_pm, m=m, first=first, times=times, stages=stages
+        study, confirm, tau=tau, d_pm=d_pm, m=m, first=first, times=times, stages=stages, repairs=repairs
     )
     policy = study.policy_in_use
     with computing(precision, device), working("Evaluating"):

@@ -31,6 +31,7 @@ def fleet(
     strategy: shared.Strategy = None,
     max_failure_probability: shared.RiskLimit = None,
     confirm: studies.Confirm = None,
+    repairs: studies.RepairCounts = None,
     method: studies.Method = "exact",
     changes: studies.Changes = None,
     scheduler: shared.Scheduler = None,
@@ -62,6 +63,7 @@ def fleet(
 
     whole = studies.open_study(file, changes)
     search |= {"strategy": strategy, "max_failure_probability": max_failure_probability, "confirm": confirm}
+    search["repairs"] = studies.choices("--repairs", repairs)
     with shared.devices_for(precision, device, scheduler) as devices:
         study = searching(whole, search, method)
         found = read_fleet(assets, study, where=where or (), sheet=sheet, decimal=decimal)

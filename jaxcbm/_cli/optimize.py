@@ -42,6 +42,7 @@ def optimize(
     tau: Annotated[str | None, _range("--tau", "intervals")] = None,
     d_pm: Annotated[str | None, _range("--d-pm", "thresholds")] = None,
     m: Annotated[str | None, _range("--m", "numbers of cheap inspections of SB")] = None,
+    repairs: studies.RepairCounts = None,
     rounding: Annotated[
         bool, typer.Option("--round", help="Also find the best policy in round numbers, within 1 %.")
     ] = False,
@@ -78,6 +79,7 @@ def optimize(
         "max_failure_probability": max_failure_probability,
         "schedule": schedule,
         "confirm": confirm,
+        "repairs": studies.choices("--repairs", repairs),
     }
     given = {name: value for name, value in options.items() if value is not None}
     study = dataclasses.replace(study, search=dataclasses.replace(study.search, **given))

@@ -19,6 +19,7 @@ def simulate(
     times: studies.Times = None,
     stages: studies.Stages = None,
     confirm: studies.Confirm = None,
+    repairs: studies.Repairs = None,
     cycles: Annotated[str, typer.Option(metavar="N", help="How many units' lives to play.")] = "200000",
     seed: Annotated[int, typer.Option(metavar="S", help="The same seed gives the same answer.")] = 0,
     changes: studies.Changes = None,
@@ -36,7 +37,7 @@ def simulate(
 
     study = studies.open_study(file, changes, gauges)
     study = studies.with_policy(
-        study, confirm, tau=tau, d_pm=d_pm, m=m, first=first, times=times, stages=stages
+        study, confirm, tau=tau, d_pm=d_pm, m=m, first=first, times=times, stages=stages, repairs=repairs
     )
     policy, count = study.policy_in_use, studies.number("--cycles", cycles)
     with computing(precision, device), working("Simulating") as rename:

@@ -56,6 +56,17 @@ Stages = Annotated[
     str | None,
     typer.Option("--stages", metavar="A,B,...", help="How many inspections each gauge makes, after --m."),
 ]
+Repairs = Annotated[
+    str | None,
+    typer.Option(
+        "--repairs",
+        metavar="COUNT",
+        help="How many alarms get the study's repair before one gets a replacement.",
+    ),
+]
+RepairCounts = Annotated[
+    str | None, typer.Option("--repairs", metavar="RANGE", help="The numbers of repairs to search.")
+]
 
 
 def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence[str] | None = None) -> Study:

@@ -97,6 +97,7 @@ def sweep(
     strategy: Strategy = None,
     max_failure_probability: RiskLimit = None,
     confirm: studies.Confirm = None,
+    repairs: studies.RepairCounts = None,
     method: studies.Method = "exact",
     changes: studies.Changes = None,
     scheduler: Scheduler = None,
@@ -132,6 +133,7 @@ def sweep(
 
     study = studies.open_study(file, changes)
     search |= {"strategy": strategy, "max_failure_probability": max_failure_probability, "confirm": confirm}
+    search["repairs"] = studies.choices("--repairs", repairs)
     with devices_for(precision, device, scheduler) as devices:
         plan = planned(study, varied, surface, search, method)
         if csv is not None:
@@ -183,15 +185,15 @@ def _summarise(data: Any) -> None:
     say(f"{rates.size:,} {'optima' if 'best' in data else 'cost rates'}: {shape}")
     if "best" not in data:
         return
-    rows = []
+    rows, repairs = [], ["repairs"] * ("repairs" in data)
     for name in data["strategy"].values:
         one = data.sel(strategy=name)
         spans = []
-        for variable in ("cost_rate", "tau", "d_pm", "m"):
+        for variable in ("cost_rate", "tau", "d_pm", "m", *repairs):
             values = one[variable].values
             values = values[~np.isnan(values)]
             ends = (values.min(), values.max()) if values.size else ()
             spans.append(" to ".join(dict.fromkeys(figure(end, 4) for end in ends)))
         rows.append([name, f"{int(one['best'].sum()):,}", *spans])
     say()
-    print_table(["strategy", "best in", "cost rate", "tau", "d_pm", "m"], rows)
+    print_table(["strategy", "best in", "cost rate", "tau", "d_pm", "m", *repairs], rows)

@@ -22,7 +22,7 @@ from jaxcbm._io.text import PathLike, decode, read_bytes
 from jaxcbm._model.clock import CLOCKS
 from jaxcbm._model.parts import policy_from
 from jaxcbm._model.policy import AnyPolicy
-from jaxcbm._model.problem import Costs, Gauge, GaussianNoise, Problem
+from jaxcbm._model.problem import Costs, Gauge, GaussianNoise, Problem, Repair
 from jaxcbm._model.search import Search
 from jaxcbm._model.study import FitCovariance as FitCovariance
 from jaxcbm._model.study import Study as Study
@@ -30,7 +30,7 @@ from jaxcbm._model.study import Units as Units
 from jaxcbm._model.study import sign_of, wear_at_failure
 from jaxcbm._processes import PROCESSES
 
-# Version 2 added the spread, the clock, covariates and evidence. A study with none of them is written as 1.
+# Version 2 added the spread, the clock, repair, covariates and evidence. A study with none is written as 1.
 VERSIONS = (1, 2)
 SIZE_LIMIT = 2**20
 # What the user must supply, since readings cannot tell it.
@@ -162,6 +162,7 @@ def _study(top: dict[str, Any], supplied: Mapping[str, float]) -> Study:
         gauges=_gauges(top.get("gauges", []), sign),
         **{name: as_number(name, top[name]) for name in ("interest", "spread") if name in top},
         clock=of_kind("clock", top["clock"], CLOCKS) if "clock" in top else None,
+        repair=as_record(Repair, table_of(top, "repair"), "repair.") if "repair" in top else None,
     )
     return Study(
         problem,

@@ -12,16 +12,17 @@ from jaxcbm._model.search import Search
 from jaxcbm._model.study import Units
 
 _TOP_VALUES = ("version", "name", "d_cm", "start", "direction", "interest", "spread")
-_TABLES = ("units", "process", "clock", "noise", "costs", "gauges", "policy", "search")
+_TABLES = ("units", "process", "clock", "noise", "costs", "repair", "gauges", "policy", "search")
 _FIT_TABLES = ("covariates", "fit", "evidence")
 KEYS = {
     "": (*_TOP_VALUES, *_TABLES, *_FIT_TABLES),
     "units": Units._fields,
     "noise": ("sigma", "bias", "growth"),
     "costs": ("imperfect", "perfect", "preventive", "corrective", "downtime"),
+    "repair": ("price", "effect"),
     "fit": ("parameters", "covariance"),
     "evidence": ("doubts", "rivals", "readings"),
-    "policy": ("tau", "d_pm", "m", "first", "times", "stages", "confirm"),
+    "policy": ("tau", "d_pm", "m", "first", "times", "stages", "confirm", "repairs"),
     "search": tuple(field.name for field in dataclasses.fields(Search)),
 }
 

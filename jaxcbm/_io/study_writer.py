@@ -80,7 +80,8 @@ def draft_text(
         ]
 
     top = [f"# {''.join(filter(str.isprintable, line))}".rstrip() for line in comment.splitlines()]
-    is_new = "spread" in given or any([clock, covariates, evidence])
+    repairs = "repair.price" in given or any("repairs" in (table or ()) for table in (more or {}).values())
+    is_new = "spread" in given or any([clock, covariates, evidence, repairs])
     top += [f"version = {VERSIONS[is_new]}", *_texts(name=name)]
     if start != 0 or direction != "rising":
         top += [f"start = {start!r}", *_texts(direction=direction)]
@@ -92,6 +93,7 @@ def draft_text(
         *([["[clock]", *_texts(kind=clock.kind), *entries("clock.")]] if clock else []),
         ["[noise]", *entries("noise.")],
         ["[costs]", *entries("costs.")],
+        *([["[repair]", *entries("repair.")]] if "repair.price" in given else []),
     ]
     gauges = sorted({int(key.split(".")[1]) for key in given if key.startswith("gauges.")})
     tables += [["[[gauges]]", *entries(f"gauges.{index}.")] for index in gauges]

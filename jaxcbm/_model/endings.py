@@ -8,7 +8,8 @@ from jaxcbm._model.record import Real
 class Endings(NamedTuple):
     """The probability of each way that a cycle ends. They sum to 1. In a `Simulation`, they are counts.
 
-    A *miss* is an imperfect inspection that stays quiet although the level is above the threshold.
+    A *miss* is an imperfect inspection that stays quiet although the level is above the threshold. A repair
+    ends no cycle, and the misses before it no longer count.
 
     Attributes:
         failed_unseen: The unit fails before any miss or perfect inspection.

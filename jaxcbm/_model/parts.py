@@ -33,9 +33,11 @@ def parts_of(policy: AnyPolicy) -> dict[str, Any]:
     """The parts that are set, as Python numbers and lists. Counts are whole numbers, or infinite."""
     parts = {name: np.asarray(value).tolist() for name, value in vars(policy).items() if value is not None}
     parts["m"] = _count(parts["m"])
+    if "repairs" in parts:
+        parts["repairs"] = _count(parts["repairs"])
     if "stages" in parts:
         parts["stages"] = [_count(stage) for stage in parts["stages"]]
-    order = ("tau", "times", "d_pm", "m", "first", "stages", "confirm")
+    order = ("tau", "times", "d_pm", "m", "first", "stages", "confirm", "repairs")
     return {name: parts[name] for name in order if parts.get(name, False) is not False}
 
 

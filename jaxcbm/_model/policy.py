@@ -14,6 +14,8 @@ from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Real, Record, known, n
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
 
+    from jaxcbm._model.problem import Problem
+
 
 class Policy(Record):
     """Inspect every `tau`, the first `m` times in the cheap way, and replace at a reading above `d_pm`.
@@ -167,6 +169,17 @@ STRATEGIES = ("S0", "SA", "SB")
 def strategy_of(m: float) -> str:
     """The name of the strategy that has this many imperfect inspections."""
     return "S0" if m == 0 else "SA" if math.isinf(m) else "SB"
+
+
+def has_repairs(policy: AnyPolicy) -> bool:
+    """Whether the policy makes repairs, or may do so because their number is traced."""
+    return policy.repairs is not None and ((seen := known(policy.repairs)) is None or bool(seen.any()))
+
+
+def require_repair(problem: Problem, policy: AnyPolicy) -> None:
+    """Raise InputError if the policy makes repairs, and the problem does not say what one is."""
+    if problem.repair is None and has_repairs(policy):
+        raise InputError("the policy has repairs, so the problem needs a repair, with its price and effect")
 
 
 def kind_of_inspection(policy: AnyPolicy, n: Int[Array, "*any"]) -> Int[Array, "*any"]:

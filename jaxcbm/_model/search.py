@@ -28,7 +28,7 @@ class Search:
     """Limits on the search for the best policy, named as `optimize` names them.
 
     Attributes:
-        tau: As for `d_pm` and `m`: a tuple is (low, high), and a list is a grid.
+        tau: As for `d_pm`, `m` and `repairs`: a tuple is (low, high), and a list is a grid.
         schedule: "periodic", or a `kind` of `optimize_schedule`.
     """
 
@@ -39,6 +39,7 @@ class Search:
     max_failure_probability: float | None = None
     schedule: str | None = None
     confirm: bool = False
+    repairs: Choices | None = None
 
     def __post_init__(self) -> None:
         for name, words in (("strategy", STRATEGIES), ("schedule", SCHEDULES)):
@@ -46,7 +47,7 @@ class Search:
                 vars(self)[name] = {known.lower(): known for known in words}.get(word.lower())
                 if getattr(self, name) is None:
                     raise InputError(f"{name} cannot be {word!r}; {suggest(word, words)}")
-        for name, constraint in (("tau", POSITIVE), ("d_pm", FINITE), ("m", COUNT)):
+        for name, constraint in (("tau", POSITIVE), ("d_pm", FINITE), ("m", COUNT), ("repairs", COUNT)):
             if (choices := getattr(self, name)) is not None:
                 if not choices:
                     raise InputError(f"{name} must hold at least one number")

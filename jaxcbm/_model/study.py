@@ -12,11 +12,12 @@ from jaxcbm._model.covariates import Covariate
 from jaxcbm._model.evidence import Evidence
 from jaxcbm._model.evidence import FitCovariance as FitCovariance
 from jaxcbm._model.policy import AnyPolicy
-from jaxcbm._model.problem import Problem
+from jaxcbm._model.problem import Problem, Repair
 from jaxcbm._model.record import FINITE, Real, require, suggest
 from jaxcbm._model.search import Search as Search
 
 DIRECTIONS = {"rising": 1.0, "falling": -1.0}
+_REPAIR_NAMES = ("repair.price", "repair.effect")
 _UNCHECKED = (
     "The model was not checked against the readings that it was fitted to. Fit again to have it checked."
 )
@@ -193,6 +194,9 @@ class Study:
         if self.problem.clock is None:
             numbers = {name: changes.pop(name) for name in list(changes) if name.startswith("clock.")}
             changes["clock"] = _new_clock(numbers) if numbers else None
+        if self.problem.repair is None:
+            numbers = {name: changes.pop(name) for name in _REPAIR_NAMES if name in changes}
+            changes["repair"] = _new_repair(numbers) if numbers else None
         moved = "d_cm" in changes or "start" in changes
         start = changes.pop("start", self.start)
         if moved:
@@ -202,7 +206,12 @@ class Study:
     def number_names(self) -> list[str]:
         """The dotted names that `replace` takes, including optional numbers that are not set."""
         clocks = [name for kind in CLOCKS.values() for name in _clock_names(kind) if not self.problem.clock]
-        return ["start", *_number_names(self.problem, ""), *clocks]
+        return [
+            "start",
+            *_number_names(self.problem, ""),
+            *clocks,
+            *(() if self.problem.repair else _REPAIR_NAMES),
+        ]
 
 
 def sign_of(direction: object) -> float:
@@ -241,6 +250,15 @@ def _new_clock(numbers: Mapping[str, Real]) -> Clock:
                 raise InputError(f"clock.{error}") from None
     choices = "; or ".join(", ".join(_clock_names(kind)) for kind in CLOCKS.values())
     raise InputError(f"the study has no clock, so {', '.join(numbers)} cannot stand alone; give {choices}")
+
+
+def _new_repair(numbers: Mapping[str, Real]) -> Repair:
+    if len(numbers) < len(_REPAIR_NAMES):
+        raise InputError(f"the study has no repair, so give both {' and '.join(_REPAIR_NAMES)}")
+    try:
+        return Repair(*(numbers[name] for name in _REPAIR_NAMES))
+    except InputError as error:
+        raise InputError(f"repair.{error}") from None
 
 
 def _is_bias(name: str) -> bool:

@@ -6,6 +6,7 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 import jax
+import numpy as np
 
 from jaxcbm._model.policy import Policy
 from jaxcbm._numerics.special import is_double
@@ -23,7 +24,11 @@ if TYPE_CHECKING:
 COST, RISK = 0, 1
 # Added before a logarithm is taken, as shares of the dearest replacement and of the limit on risk.
 _COST_FLOOR, _RISK_FLOOR = 1e-6, 1e-3
-_STRUCTURES = {confirm: jax.tree.structure(Policy(1, 1, 1, confirm=confirm)) for confirm in (False, True)}
+_STRUCTURES = {
+    (confirm, repairs is None): jax.tree.structure(Policy(1, 1, 1, confirm=confirm, repairs=repairs))
+    for confirm in (False, True)
+    for repairs in (None, 1)
+}
 
 
 def tie() -> float:
@@ -31,9 +36,10 @@ def tie() -> float:
     return 1e-8 if is_double() else 3e-6
 
 
-def periodic(tau: Real, d_pm: Real, m: Real, confirm: bool) -> Policy:
+def periodic(tau: Real, d_pm: Real, m: Real, confirm: bool, repairs: Real | None = None) -> Policy:
     """A policy whose numbers are not checked: they may be NaN, a batch, or tangents."""
-    return jax.tree.unflatten(_STRUCTURES[confirm], [tau, d_pm, m])
+    leaves = [tau, d_pm, m] if repairs is None else [tau, d_pm, m, repairs]
+    return jax.tree.unflatten(_STRUCTURES[confirm, repairs is None], leaves)
 
 
 @jax.tree_util.register_dataclass
@@ -42,13 +48,14 @@ class Goal:
     """The least cost rate of a problem, perhaps with a `limit` on the chance of failing in a cycle.
 
     A *point* is (log(tau / nominal life), d_pm / d_cm). The *terms* of a policy are the logarithm of its cost
-    rate and, with a limit, that of its risk over the limit.
+    rate and, with a limit, that of its risk over the limit. All its policies have the same `repairs`.
     """
 
     problem: Problem
     limit: Real | None
     method: str = dataclasses.field(metadata={"static": True})
     confirm: bool = dataclasses.field(metadata={"static": True})
+    repairs: Real | None = None
 
     @property
     def margin(self) -> Real:
@@ -67,7 +74,8 @@ class Goal:
     def policy(self, interval: Real, threshold: Real, m: Real) -> Policy:
         """The policy at a point."""
         tau = namespace().exp(interval) * self.problem.nominal_life
-        return periodic(tau, threshold * self.problem.d_cm, m, self.confirm)
+        repairs = None if self.repairs is None else self.repairs + np.zeros(np.shape(tau))
+        return periodic(tau, threshold * self.problem.d_cm, m, self.confirm, repairs)
 
     def _cost_unit(self) -> Real:
         xp, costs = namespace(), self.problem.costs

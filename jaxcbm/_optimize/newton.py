@@ -95,8 +95,10 @@ def stencil(goal: Goal, point: Any, cell: Any, m: Any, nudge: Any) -> tuple[Poli
     threshold = xp.repeat(point[:, 1:] + nudge * cell[:, 1:] * np.array([0, 0, 1]), 2, axis=0)
     policies, cells = goal.policy(interval, threshold, xp.repeat(m, 2)), xp.repeat(cell, 2, axis=0)
     along = cells[:, 1:] * goal.problem.d_cm * np.array([0, 1, 1])
-    tangents = periodic(policies.tau * cells[:, 0], along, xp.zeros(len(interval)), goal.confirm)
-    return policies, (unmoved(goal.problem, len(interval)), tangents)
+    tangents = policies.tau * cells[:, 0], along, (still := xp.zeros(len(interval))), goal.confirm
+    if goal.repairs is not None:  # with no tangent in the exponent, inspections can share their tables
+        return policies, (None, periodic(*tangents, still))
+    return policies, (unmoved(goal.problem, len(interval)), periodic(*tangents))
 
 
 def differentiate(goal: Goal, task: Task, point: Array, needed: Array, resolution: Resolution) -> Local:

@@ -7,6 +7,7 @@ sensitivity, uncertainty and the cost surface.
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -20,7 +21,8 @@ from jaxcbm._optimize.goal import periodic
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
 from jaxcbm._solvers.estimate import SLOWEST_SEEN, solve
-from jaxcbm._solvers.paces import unit_at
+from jaxcbm._solvers.paces import over_paces, unit_at
+from jaxcbm._solvers.repairs import every_count
 from jaxcbm._state.layouts import discretised
 
 if TYPE_CHECKING:
@@ -42,6 +44,8 @@ def batch_size(resolution: Resolution) -> int:
     A batch runs as long as its slowest member. A CPU gains only the cost of a call by it, which traced code
     does not pay, and which is nothing beside tables that each threshold makes for itself.
     """
+    if resolution.layout == "collocation":
+        return 1
     if is_accelerated():
         return 8
     return 4 if resolution.shares_tables and not is_tracing() else 1
@@ -75,11 +79,34 @@ def tabulated(
     return table.transpose(2, 1, 0, 3)
 
 
+@program(5, 6)
+def counted(
+    problem: Problem,
+    tau: Float[Array, ""],
+    d_pm: Float[Array, " d_pm"],
+    m: Float[Array, " m"],
+    repairs: Float[Array, ""],
+    resolution: Resolution,
+    confirm: bool,
+) -> Float[Array, "2 d_pm m count"]:
+    """The cost rate and the chance of failing, for each number of repairs up to this one."""
+
+    def at(d_pm: Array, m: Array) -> Float[Array, "2 count"]:
+        policy = periodic(tau, d_pm, m, confirm, repairs)
+        cycles = over_paces(lambda unit: every_count(unit, policy, resolution), problem, resolution)
+        return jnp.stack([cycles.cost_rate(problem), cycles.p_cm])
+
+    size = len(d_pm) if is_accelerated() else None
+    return jax.lax.map(lambda d_pm: jax.vmap(at, (None, 0))(d_pm, m), d_pm, batch_size=size).transpose(
+        2, 0, 1, 3
+    )
+
+
 @program(4, 5)
 def differentiated(
     problem: Problem,
     policies: AnyPolicy,
-    problem_tangents: Problem,
+    problem_tangents: Problem | None,
     policy_tangents: AnyPolicy,
     resolution: Resolution,
     method: str,
@@ -97,6 +124,8 @@ def differentiated(
         return jax.vmap(at, out_axes=1)(policy.d_pm)
 
     def both(policy: AnyPolicy, *tangents: Any) -> Array:
+        if tangents[0] is None:
+            return jnp.stack(jax.jvp(partial(member, problem), (policy,), tangents[1:]))
         return jnp.stack(jax.jvp(member, (problem, policy), tangents))
 
     return jax.vmap(both, out_axes=2)(policies, problem_tangents, policy_tangents)
@@ -114,9 +143,12 @@ def _with_true_risk(goal: Goal, run: Any, *arguments: Any) -> Any:
 
 
 def table(goal: Goal, tau: Any, d_pm: Any, m: Any, resolution: Resolution) -> tuple[Array, Array]:
-    """The cost rate and the chance of failing from `tabulated`, for a goal."""
+    """The cost rate and the chance of failing from `tabulated`, for a goal. With repairs, from `counted`."""
 
     def run(*arguments: Any) -> Array:
+        if goal.repairs is not None:
+            problem, *axes = as_floats((arguments[0], tau[0], d_pm, m[0], goal.repairs))
+            return fetched(counted(problem, *axes, resolution, goal.confirm))[:, None]
         return fetched(tabulated(*as_floats(arguments), resolution, goal.method, goal.confirm))[:2]
 
     return _with_true_risk(goal, run, tau, d_pm, m)
@@ -124,6 +156,9 @@ def table(goal: Goal, tau: Any, d_pm: Any, m: Any, resolution: Resolution) -> tu
 
 def prepare_table(goal: Goal, thresholds: int, switches: int, resolution: Resolution) -> None:
     """Start compiling `tabulated` for so many thresholds and values of m."""
+    if goal.repairs is not None:
+        arguments = as_floats((goal.problem, 1, np.ones(thresholds), np.ones(switches), 1))
+        return counted.prepare(*arguments, resolution, goal.confirm)
     size = batch_size(resolution)
     axes = np.ones(size), np.ones(thresholds), np.ones((size, switches))
     tabulated.prepare(*as_floats((goal.problem, *axes)), resolution, goal.method, goal.confirm)
@@ -132,7 +167,7 @@ def prepare_table(goal: Goal, thresholds: int, switches: int, resolution: Resolu
 def slopes(
     goal: Goal,
     policies: AnyPolicy,
-    tangents: tuple[Problem, AnyPolicy],
+    tangents: tuple[Problem | None, AnyPolicy],
     resolution: Resolution,
     needed: Any = True,
 ) -> tuple[Float[Array, "2 member threshold"], Float[Array, "2 member threshold"]]:

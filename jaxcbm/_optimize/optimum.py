@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 
@@ -31,6 +31,9 @@ class Optimum(Displayed):
         d_pm_bound: The same for the threshold. Unless the user set it, the least means replacing whatever the
             reading.
         strategies: The optimum of each strategy that was searched, by name.
+        repairs_bound: 1 if the number of repairs is the greatest that was allowed, and finite, and otherwise
+            0. None if the problem has no repair.
+        unrepaired: If the problem has a repair, the optimum among the policies that make none.
 
     Example:
         >>> best = cbm.optimize(cbm.example("blade").problem)
@@ -45,3 +48,5 @@ class Optimum(Displayed):
     tau_bound: Array
     d_pm_bound: Array
     strategies: dict[str, Optimum] = dataclasses.field(default_factory=dict)
+    repairs_bound: Any = None
+    unrepaired: Optimum | None = None

@@ -12,14 +12,13 @@ import numpy as np
 from jaxcbm._analysis.arguments import as_floats, check_limit, check_problem
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.policy import STRATEGIES
-from jaxcbm._model.record import Real, known, suggest
+from jaxcbm._model.record import Real, known, on_host, suggest
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.optimum import Optimum
-from jaxcbm._optimize.solver import optimized
+from jaxcbm._optimize.repairs import counts_given, require_searchable, with_repairs
+from jaxcbm._optimize.solver import guess_for_goal, optimized
 from jaxcbm._optimize.space import Ranges
-from jaxcbm._runtime.tracing import is_traced
-from jaxcbm._solvers.choice import guess_for_search
-from jaxcbm._solvers.refinement import adapt
+from jaxcbm._solvers.refinement import adapt, can_adapt
 
 if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
@@ -41,13 +40,26 @@ def only(names: tuple[str, ...], optimum: Optimum) -> Optimum:
     return dataclasses.replace(optimum, strategies=strategies)
 
 
-def guess_for_goal(goal: Goal, ranges: Ranges, *, safe: bool = False) -> Resolution:
-    """The first resolution to try for a search."""
-    safe = safe or goal.method != "exact"
-    start = guess_for_search(
-        goal.problem, ranges.tau.values, limit=goal.limit, confirm=goal.confirm, padded=True, safe=safe
-    )
-    return dataclasses.replace(start, reversible=is_traced((goal, ranges)))
+def searched(
+    goal: Goal,
+    ranges: Ranges,
+    names: tuple[str, ...],
+    counts: list[float] | None,
+    resolution: Resolution | None,
+) -> Optimum:
+    """The optimum of these strategies. If the problem has a repair, `counts` are the numbers allowed."""
+    if goal.problem.repair is None:
+        wanted: Any = np.isin(STRATEGIES, names)
+        arguments = as_floats(goal), as_floats(ranges), wanted
+        if resolution is not None:
+            return only(names, optimized(*arguments, resolution)[0])
+        run, guess = partial(optimized, *arguments), partial(guess_for_goal, goal, ranges)
+        return only(names, adapt(run, guess, subject=("optimize", arguments))[0])
+    if counts != [0] and (on_host((goal, ranges)) is None or not can_adapt()):
+        raise InputError("a search over repairs needs known values: call optimize outside jit and vmap")
+    plain = dataclasses.replace(goal, problem=goal.problem.replace(repair=None))
+    unrepaired = searched(plain, ranges, names, None, resolution)
+    return with_repairs(as_floats(goal), as_floats(ranges), counts, unrepaired)
 
 
 def optimize(
@@ -61,12 +73,16 @@ def optimize(
     m: Any = None,
     max_failure_probability: Real | None = None,
     confirm: bool = False,
+    repairs: Any = None,
 ) -> Optimum:
     """The periodic policy with the least cost rate.
 
     It searches a grid over the whole life, then refines tau and d_pm by gradient in every basin and for every
     m that could win. With a resolution it runs under `jit` and `vmap`. The optimal tau, d_pm and cost rate
     can be differentiated with respect to the problem, the bounds and the limit.
+
+    If the problem has a repair, it chooses the number of repairs too, and `.unrepaired` is the best policy
+    with none. That search adapts its own quadrature, so it does not run under `jit` or `vmap`.
 
     Args:
         problem: The unit, its inspections and its costs.
@@ -78,6 +94,8 @@ def optimize(
         m: Bounds on SB's number of imperfect inspections, or a list of those allowed.
         max_failure_probability: A limit on the chance that a cycle ends in failure.
         confirm: Whether an alarm from an imperfect inspection calls a perfect one, which decides.
+        repairs: Bounds on the number of repairs in a cycle, or a list of those allowed. By default up to 31,
+            and endless ones where units neither age nor differ.
 
     Returns:
         The best policy, with its evaluation.
@@ -95,13 +113,8 @@ def optimize(
     check_limit(limit := max_failure_probability)
     goal, ranges = Goal(problem, limit, method, bool(confirm)), Ranges.of(tau, d_pm, m)
     names = wanted_strategies(strategy)
-    wanted: Any = np.isin(STRATEGIES, names)
-    arguments = as_floats(goal), as_floats(ranges), wanted
-    if resolution is None:
-        run, guess = partial(optimized, *arguments), partial(guess_for_goal, goal, ranges)
-        optimum, _ = adapt(run, guess, subject=("optimize", arguments))
-    else:
-        optimum, _ = optimized(*arguments, resolution)
+    require_searchable(problem.repair is not None, counts := counts_given(repairs), method)
+    optimum = searched(goal, ranges, names, counts, resolution)
     risk = None if limit is None else known(optimum.evaluation.p_cm)
     # An optimum that is flagged says nothing of what can be reached.
     if risk is not None and risk > known(limit) and not np.isnan(np.asarray(known(optimum.cost_rate))):
@@ -109,4 +122,4 @@ def optimize(
             f"no policy in the range searched keeps the failure probability within {known(limit):g};"
             f" the least found is {risk:.3g}"
         )
-    return jax.device_put(only(names, optimum))
+    return jax.device_put(optimum)

@@ -11,9 +11,8 @@ from jaxcbm._model.problem import Problem
 from jaxcbm._optimize.goal import COST, Goal
 from jaxcbm._optimize.newton import Task
 from jaxcbm._optimize.optimum import Optimum
-from jaxcbm._optimize.periodic import guess_for_goal
-from jaxcbm._optimize.search import INFEASIBLE, Start
-from jaxcbm._optimize.solver import conclude, find, stages_for
+from jaxcbm._optimize.search import ALWAYS_PROMISING, INFEASIBLE, Start
+from jaxcbm._optimize.solver import conclude, find, guess_for_goal, stages_for
 from jaxcbm._optimize.source import Source
 from jaxcbm._optimize.space import Ranges
 from jaxcbm._solvers.refinement import adapt
@@ -21,8 +20,6 @@ from jaxcbm._state.resolution import Resolution
 
 # The length of a first step toward an optimum's new place, in log tau and in d_pm / d_cm.
 _CELL = np.array([0.05, 0.03])
-# A bound on the log cost that has every start refined.
-_ALWAYS_PROMISING = -1e9
 _ANY_STRATEGY = np.ones(3, bool)
 
 
@@ -35,7 +32,7 @@ class Retuning:
 
     def __init__(self, problem: Problem, optima: list[Any], search: dict[str, Any]) -> None:
         limit, method = search.get("max_failure_probability"), search.get("method", "exact")
-        self.goal = Goal(problem, limit, method, optima[0].confirm)
+        self.goal = Goal(problem, limit, method, optima[0].confirm, optima[0].repairs)
         self.ranges = ranges = Ranges.of(search.get("tau"), search.get("d_pm"), search.get("m"))
         rows = []
         for policy in optima:
@@ -45,7 +42,7 @@ class Retuning:
                     # A neighbour's basin keeps the age at the first perfect inspection.
                     tau = policy.tau * ((policy.m + 1) / (m + 1) if two_stage else 1)
                     strategy = STRATEGIES.index(strategy_of(m))
-                    rows.append((_point(problem, tau, policy.d_pm), _CELL, m, strategy, _ALWAYS_PROMISING))
+                    rows.append((_point(problem, tau, policy.d_pm), _CELL, m, strategy, ALWAYS_PROMISING))
         columns: Any = map(np.array, zip(*rows, strict=True))
         self.starts, self.resolution = Start(*columns), guess_for_goal(self.goal, ranges, safe=False)
 

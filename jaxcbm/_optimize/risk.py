@@ -19,8 +19,8 @@ from jaxcbm._numerics.special import is_double
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.newton import USUAL_MULTIPLIER
 from jaxcbm._optimize.optimum import Optimum
-from jaxcbm._optimize.periodic import guess_for_goal, only, wanted_strategies
-from jaxcbm._optimize.solver import conclude, find, prepare, stages_for
+from jaxcbm._optimize.periodic import only, wanted_strategies
+from jaxcbm._optimize.solver import conclude, find, guess_for_goal, prepare, stages_for
 from jaxcbm._optimize.source import Source
 from jaxcbm._optimize.space import Ranges
 from jaxcbm._solvers.refinement import adapt
@@ -88,7 +88,7 @@ def risk_curve(
         An `Optimum` in which every number has an entry for each limit.
 
     Raises:
-        InputError: If an argument is invalid or traced.
+        InputError: If an argument is invalid or traced, or the problem has a repair.
         LimitError: If a limit or the problem lies outside the supported range.
 
     Example:
@@ -97,6 +97,8 @@ def risk_curve(
         [7331, 6910]
     """
     check_problem(problem)
+    if problem.repair is not None:
+        raise InputError("risk_curve makes no repairs: leave out the repair, or call optimize for each limit")
     names = wanted_strategies(strategy)
     given = None if limits is None else as_vector("limits", limits)
     if (known := on_host((problem, given))) is None:

@@ -193,7 +193,8 @@ def optimize_schedule(
         The best policy found, with its evaluation and no `strategies`.
 
     Raises:
-        InputError: If an argument is invalid or traced, or a staged schedule has no gauges to use.
+        InputError: If an argument is invalid or traced, a staged schedule has no gauges to use, or the
+            problem has a repair.
         LimitError: As for `optimize`.
 
     Example:
@@ -202,6 +203,8 @@ def optimize_schedule(
         6.765, with the first inspection at 4.6
     """
     check_problem(problem)
+    if problem.repair is not None:
+        raise InputError("optimize_schedule makes no repairs: leave out the repair, or call optimize")
     if kind not in KINDS:
         raise InputError(f"there is no kind of schedule {kind!r}; {suggest(kind, KINDS)}")
     if kind == "staged" and not 0 < len(problem.gauges) <= MOST_GAUGES:

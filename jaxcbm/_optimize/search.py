@@ -21,10 +21,13 @@ if TYPE_CHECKING:
 
 # What a unit of excess in the logarithm of the risk counts for, against the logarithm of the cost.
 INFEASIBLE = 10.0
+# A bound on the log cost that has every start refined.
+ALWAYS_PROMISING = -1e9
 # The most basins that are handed on for S0, SA and SB.
 _BASINS = (4, 4, 10)
 # How much better than its grid suggests a basin may turn out, without a limit on risk and with one.
 _DOUBT = (1e-3, 5e-3)
+_COUNTS = np.append(np.arange(8.0), 2.0 ** np.arange(3, 11))
 
 
 class Start(NamedTuple):
@@ -100,7 +103,16 @@ def _least_cost(goal: Goal, space: Space, interval: Array) -> Float[Array, "tau 
     price = xp.stack([costs.perfect, costs.imperfect, xp.minimum(costs.perfect, costs.imperfect)])
     replacement = xp.minimum(costs.preventive, costs.corrective - price)
     longest = space.mean_life * problem.nominal_life + problem.hidden_failures * tau
+    if goal.repairs is not None and problem.repair is not None:
+        # Each repair adds at most its effect to the wear that a unit can bear. Take the number that pays best.
+        counts = xp.minimum(goal.repairs, _COUNTS)[:, None, None]
+        clock = problem.standard_clock
+        longer = clock.age_at(clock.at(space.mean_life) + counts * problem.repair.effect) - space.mean_life
+        longest = longest + longer * problem.nominal_life
+        replacement = replacement + counts * problem.repair.price * (replacement >= 0)
     renewals = xp.where(replacement >= 0, xp.maximum(1 / longest - interest, 0), 1 / tau)
+    if goal.repairs is not None:
+        return goal.log_cost(price * xp.exp(-interest * tau) / tau + (replacement * renewals).min(0))
     return goal.log_cost(price * xp.exp(-interest * tau) / tau + replacement * renewals)
 
 

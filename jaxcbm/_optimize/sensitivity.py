@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxcbm._analysis.arguments import as_floats, check_limit, check_policy, check_problem
+from jaxcbm._analysis.arguments import (
+    as_floats,
+    check_limit,
+    check_policy,
+    check_problem,
+    without_idle_repair,
+)
 from jaxcbm._analysis.evaluate import evaluated, guess_for_policy
 from jaxcbm._model.policy import Schedule
 from jaxcbm._model.record import on_host
@@ -20,7 +26,7 @@ from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.stages import stages
 from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
-from jaxcbm._solvers.choice import SEARCH_SHARE
+from jaxcbm._solvers.choice import SEARCH_SHARE, with_room
 from jaxcbm._solvers.estimate import tolerance
 from jaxcbm._solvers.paces import is_convolution
 from jaxcbm._solvers.refinement import adapt
@@ -66,6 +72,10 @@ def _logarithmic_slopes(
     return slopes / xp.maximum(values, 1e-30), values[0, 0]
 
 
+def _moved(step: float, value: Real, change: Real) -> Real:
+    return value + step * change
+
+
 def _differenced_slopes(
     goal: Goal, policy: AnyPolicy, tangents: tuple[Problem, AnyPolicy], resolution: Resolution, at: Evaluation
 ) -> Float[np.ndarray, "2 tangent"]:
@@ -81,20 +91,22 @@ def _differenced_slopes(
     shares = {f"costs.{name}": count * getattr(costs, name) / at.length for name, count in paid.items()}
     names, slopes = [name for name, _, _ in problem.numbers()], []
     for index in range(len(tangents[1].m)):
-        if index < len(names) and names[index] in shares:
-            slopes.append([shares[names[index]], 0])
+        name = names[index] if index < len(names) else ""
+        if name in shares and problem.interest is None:
+            slopes.append([shares[name], 0])
             continue
-        moved = jax.tree.map(lambda x, change: x + _STEP * change, (problem, policy), take(tangents, index))
+        step = -_STEP if name == "repair.effect" else _STEP  # it may be 1, and can be no more
+        moved = jax.tree.map(partial(_moved, step), (problem, policy), take(tangents, index))
         there, _ = fetched(evaluated(*as_floats(moved), resolution, goal.method))
-        slopes.append([(there.cost_rate - at.cost_rate) / _STEP, (there.p_cm - at.p_cm) / _STEP])
+        slopes.append([(there.cost_rate - at.cost_rate) / step, (there.p_cm - at.p_cm) / step])
     return np.transpose(slopes) / np.maximum([[at.cost_rate], [at.p_cm]], 1e-30)
 
 
 def _is_differenced(problem: Problem, policy: AnyPolicy) -> bool:
-    """A search on lattices compiles no derivatives, and they would take longer than differences do."""
+    """A search on lattices or over repairs compiles no such derivatives, and differences are quicker."""
     if is_tracing() or not is_double() or policy.stages is not None:
         return False
-    return is_convolution(problem) and not problem.hidden_failures
+    return policy.repairs is not None or (is_convolution(problem) and not problem.hidden_failures)
 
 
 def _elasticities(
@@ -162,6 +174,8 @@ def sensitivity(
     check_problem(problem, method, resolution)
     check_policy(policy, problem)
     check_limit(limit := max_failure_probability)
+    names = [name for name, _, _ in problem.numbers()]
+    problem, policy = without_idle_repair(problem, policy)
     xp, goal = namespace(), Goal(problem, limit, method, policy.confirm)
     free: Any = np.ones(2, bool)
     if isinstance(optimum, Optimum) and limit is not None:
@@ -171,9 +185,9 @@ def sensitivity(
     if resolution is None:
         found, _ = adapt(run, partial(guess_for_policy, goal.problem, policy, method))
     else:
-        found, _ = run(resolution)
-    names = [name for name, _, _ in problem.numbers()]
-    return dict(zip(names, jax.device_put(list(found)), strict=True))
+        found, _ = run(with_room(resolution, policy.repairs))
+    idle = [0 * found[0]] * (len(names) - len(found))  # a repair's numbers are the last
+    return dict(zip(names, jax.device_put([*found, *idle]), strict=True))
 
 
 def exponent_at_fixed_life(problem: Problem, elasticities: Mapping[str, Real]) -> float | None:

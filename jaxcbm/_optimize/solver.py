@@ -25,9 +25,10 @@ from jaxcbm._optimize.newton import USUAL_MULTIPLIER
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import Start, search
 from jaxcbm._optimize.source import Source
-from jaxcbm._optimize.space import SWITCHES, THRESHOLDS, Ranges, Space
+from jaxcbm._optimize.space import SWITCHES, SWITCHES_WITH_REPAIRS, THRESHOLDS, Ranges, Space
 from jaxcbm._optimize.stages import Stages, stages
-from jaxcbm._runtime.tracing import each, fetched, held_still, is_tracing, namespace, take
+from jaxcbm._runtime.tracing import each, fetched, held_still, is_traced, is_tracing, namespace, take
+from jaxcbm._solvers.choice import guess_for_search
 from jaxcbm._solvers.estimate import flagged, tolerance
 
 if TYPE_CHECKING:
@@ -52,17 +53,30 @@ class Found(NamedTuple):
     mean_life: Array
 
 
+def guess_for_goal(goal: Goal, ranges: Ranges, *, safe: bool = False) -> Resolution:
+    """The first resolution to try for a search."""
+    how: dict[str, Any] = {"limit": goal.limit, "confirm": goal.confirm, "repairs": goal.repairs}
+    safe = safe or goal.method != "exact"
+    start = guess_for_search(goal.problem, ranges.tau.values, **how, padded=True, safe=safe)
+    return dataclasses.replace(start, reversible=is_traced((goal, ranges)))
+
+
 def stages_for(goal: Goal, resolution: Resolution) -> Stages:
-    resolution = resolution.for_policy(goal.problem, periodic(1, 1, 1, goal.confirm))
+    resolution = resolution.for_policy(goal.problem, periodic(1, 1, 1, goal.confirm, goal.repairs))
     return stages(resolution, goal.limit is not None)
+
+
+def space_for(goal: Goal, ranges: Ranges, rules: Stages) -> Space:
+    return Space(goal.problem, ranges, rules.extent, fetched(mean_life(goal.problem, rules.fine)))
 
 
 def prepare(goal: Goal, ranges: Ranges, resolution: Resolution) -> None:
     """Start compiling the programs, so that each compiles while the next is traced."""
     rules = stages_for(goal, resolution)
     thresholds = THRESHOLDS if ranges.d_pm.grid is None else len(ranges.d_pm.grid)
+    switches = SWITCHES if goal.repairs is None else SWITCHES_WITH_REPAIRS
     prepare_mean_life(goal.problem, rules.fine)
-    Source(goal, rules).prepare(thresholds, SWITCHES if ranges.m is None else 2 + len(ranges.m))
+    Source(goal, rules).prepare(thresholds, switches if ranges.m is None else 2 + len(ranges.m))
     evaluated.prepare(*as_floats((goal.problem, goal.policy(0, 1, 1))), rules.fine, goal.method)
 
 
@@ -84,12 +98,14 @@ def find(
     """
     with np.errstate(all="ignore"):
         rules = stages_for(goal, resolution)
-        source, life = source or Source(goal, rules), fetched(mean_life(goal.problem, rules.fine))
-        space, doubtful = Space(goal.problem, ranges, rules.extent, life), namespace().asarray(False)
+        source, space = source or Source(goal, rules), space_for(goal, ranges, rules)
+        doubtful = namespace().asarray(False)
         if starts is None:
             table = partial(source.table, switches=space.switches)
             starts, doubtful = search(goal, space, wanted, table, objective.batch_size(rules.coarse))
-        return Found(multistart(goal, space, starts, source, best_only, multiplier), doubtful, life)
+        return Found(
+            multistart(goal, space, starts, source, best_only, multiplier), doubtful, space.mean_life
+        )
 
 
 def _evaluation(goal: Goal, point: Array, m: Array, rules: Stages) -> Any:
@@ -129,7 +145,7 @@ def _conclude(goal: Goal, rules: Stages, winner: Winners, low: Array, high: Arra
     tau, d_pm, cost_rate = flagged((policy.tau, policy.d_pm, evaluation.cost_rate), error, rules.fine)
     converged = converged & (error <= tolerance(rules.fine))
     return Optimum(
-        periodic(tau, d_pm, policy.m, goal.confirm), cost_rate, converged, evaluation, *bound
+        periodic(tau, d_pm, policy.m, goal.confirm, policy.repairs), cost_rate, converged, evaluation, *bound
     ), error
 
 

@@ -27,6 +27,7 @@ class Source:
         self._tables: dict[Any, Any] = {}
         # A lattice holds costs whole, so none of them may grow with time.
         shared = not is_tracing() and is_convolution(goal.problem) and not goal.problem.hidden_failures
+        shared = shared and goal.repairs is None
         panel = (THRESHOLDS, SWITCHES) if rules.medium == rules.coarse else PANEL
         self.lattices = (Lattice(goal, rules.coarse), Lattice(goal, rules.medium, panel)) if shared else None
 
@@ -48,6 +49,17 @@ class Source:
         """The cost rates and the chances of failing by the coarse rule. `switches` gave the values of m."""
         if self.lattices:
             return self.lattices[0].table(tau, d_pm, m, switches)
+        if self.goal.repairs is not None:
+            return self.counted(self.goal.repairs, tau, d_pm, m)
+        return self._remembered(tau, d_pm, m)
+
+    def counted(self, repairs: float, tau: Any, d_pm: Any, m: Any) -> tuple[Any, Any]:
+        """The `table` for a number of repairs that is at most the goal's."""
+        cost_rate, p_cm = self._remembered(tau, d_pm, m)
+        layer = int(min(repairs, self.rules.coarse.repairs))
+        return cost_rate[..., layer], p_cm[..., layer]
+
+    def _remembered(self, tau: Any, d_pm: Any, m: Any) -> tuple[Any, Any]:
         if is_tracing():
             return objective.table(self.goal, tau, d_pm, m, self.rules.coarse)
         if (key := (tau.tobytes(), d_pm.tobytes(), m.tobytes())) not in self._tables:

@@ -31,6 +31,8 @@ _SPARSE_SPACING = 0.3
 _SWITCHES = 22
 _FEW_SWITCHES = 6
 SWITCHES = _SWITCHES + 2
+# With repairs each value of m takes a recursion of its own, so fewer are searched, and a walk does the rest.
+SWITCHES_WITH_REPAIRS = 6
 
 
 class Range(NamedTuple):
@@ -95,7 +97,8 @@ class Space:
     """
 
     def __init__(self, problem: Problem, ranges: Ranges, resolution: Resolution, mean_life: Real) -> None:
-        xp = namespace()
+        xp, repairs = namespace(), resolution.layout == "collocation"
+        self._switches, self._few = (SWITCHES_WITH_REPAIRS - 2, 0) if repairs else (_SWITCHES, _FEW_SWITCHES)
         self.problem, self.ranges, self.count, self.mean_life = (
             problem,
             ranges,
@@ -151,16 +154,16 @@ class Space:
     def stride(self, interval: Array) -> Array:
         """The distance between the values of m that are searched with this first coordinate."""
         xp = namespace()
-        return xp.maximum(1.2 * self.mean_life / xp.exp(interval) / _SWITCHES, 1)
+        return xp.maximum(1.2 * self.mean_life / xp.exp(interval) / self._switches, 1)
 
     def is_walked(self, m: Array) -> Array:
         """Whether the neighbours of this m are tried by a walk from it, and not from the grid."""
-        return (m > _FEW_SWITCHES) & (self.ranges.m is None)
+        return (m > self._few) & (self.ranges.m is None)
 
     def switches(self, intervals: Float[Array, " tau"]) -> Float[Array, "tau m"]:
         """The values of m to search with each first coordinate: S0's, SA's, then SB's."""
         xp, two_stage = namespace(), self.ranges.m
         if two_stage is None:
-            two_stage = 1 + xp.round(self.stride(intervals)[:, None] * np.arange(_SWITCHES))
+            two_stage = 1 + xp.round(self.stride(intervals)[:, None] * np.arange(self._switches))
         rows = xp.zeros((len(intervals), 1))
         return xp.concatenate([rows, rows + np.inf, rows + two_stage], axis=1)

@@ -38,7 +38,10 @@ def stages(resolution: Resolution, limited: bool) -> Stages:
 
     # Where each threshold has bridges of its own, they cost the cube of the nodes. But the mesh moves with
     # the threshold, so the error is smooth in it, and fewer nodes place a minimum as well.
-    if not full.shares_tables and limited:
+    if full.layout == "collocation":
+        coarse = dataclasses.replace(lean(0.7, 14) if limited else lean(0.55, 10), memory=min(full.memory, 1))
+        medium = full if limited else lean(0.8, 17)
+    elif not full.shares_tables and limited:
         least = 6 if full.layout == "pieces" else 4
         coarse = lean(0.5, 0.45 * full.surprise, nodes=least + full.nodes // 5)
         medium = lean(0.6, 0.6 * full.surprise, nodes=least + full.nodes // 3)

@@ -10,23 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcbm._analysis.arguments import without_idle_repair
 from jaxcbm._analysis.evaluate import cost_rate, cost_rate_by, evaluate
 from jaxcbm._errors import InputError, LimitError
-from jaxcbm._model.policy import Policy, strategy_of
+from jaxcbm._model.policy import Policy, require_repair, strategy_of
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import on_host
 from jaxcbm._model.study import Study
 from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import Goal
-from jaxcbm._optimize.periodic import guess_for_goal
-from jaxcbm._optimize.solver import stages_for
+from jaxcbm._optimize.solver import guess_for_goal, stages_for
 from jaxcbm._optimize.source import Source
-from jaxcbm._optimize.space import SWITCHES, THRESHOLDS, Ranges
+from jaxcbm._optimize.space import SWITCHES, SWITCHES_WITH_REPAIRS, THRESHOLDS, Ranges
 from jaxcbm._solvers.refinement import adapt
 from jaxcbm._state.resolution import Resolution
 
 NEAR = 0.01
-_COUNTS = 40
+# How many values of m, if they share one recursion and if each needs its own.
+_COUNTS = {True: 40, False: 8}
 # How many intervals and thresholds, if the thresholds share their tables and if each needs its own.
 _SHAPES = {True: (64, 2 * THRESHOLDS), False: (26, THRESHOLDS)}
 _TIERS = 4
@@ -115,6 +116,7 @@ def surface(study: Study, policy: Policy, method: str = "exact") -> Surface:
     if not isinstance(policy, Policy) or policy.first is not None or policy.stages is not None:
         raise InputError("a cost surface needs an evenly spaced Policy, with no `first` and no `stages`")
     policy = policy.replace(tau=float(policy.tau), d_pm=float(policy.d_pm), m=float(policy.m))
+    require_repair(study.problem, policy)
     try:
         return _surface(study, policy, method, (0.4 if policy.d_pm > 0 else 0.15) * policy.tau)
     except LimitError:  # the policy's own interval is near the shortest that can be computed
@@ -122,10 +124,13 @@ def surface(study: Study, policy: Policy, method: str = "exact") -> Surface:
 
 
 def _surface(study: Study, policy: Policy, method: str, shortest: float) -> Surface:
-    problem, search = study.problem, study.search_arguments()
+    (problem, own_policy), search = without_idle_repair(study.problem, policy), study.search_arguments()
+    repairs = None if own_policy.repairs is None else float(own_policy.repairs)
     d_cm, own = float(problem.d_cm), policy.d_pm
     ends = np.array([shortest, 2 * policy.tau])
-    goal = Goal(on_host(problem) or problem, study.search.max_failure_probability, method, policy.confirm)
+    goal = Goal(
+        on_host(problem) or problem, study.search.max_failure_probability, method, policy.confirm, repairs
+    )
     guess = partial(guess_for_goal, goal, Ranges.of(tuple(ends), None, None))
     taus, thresholds = _SHAPES[guess(safe=False).shares_tables]
     tau = _axis(shortest, ends[1], taus, policy.tau, _round_taus(policy))
@@ -134,7 +139,9 @@ def _surface(study: Study, policy: Policy, method: str, shortest: float) -> Surf
         lowest, highest = own, d_cm
     d_pm = _axis(lowest, highest, thresholds, own, _round_thresholds(study, policy))
     own_m = policy.m if math.isfinite(policy.m) else 0
-    counts = np.linspace(0, max(1.5 * float(problem.nominal_life) / policy.tau + 2, own_m + 2), _COUNTS)
+    counts = np.linspace(
+        0, max(1.5 * float(problem.nominal_life) / policy.tau + 2, own_m + 2), _COUNTS[repairs is None]
+    )
     m = np.unique([*counts.round(), max(own_m - 1, 0), own_m, own_m + 1, math.inf])
 
     (cost_rate, p_cm), _ = adapt(partial(_tables, goal, (tau, d_pm, m)), guess, aim=_TOLERANCE)
@@ -155,7 +162,8 @@ def _tables(
     The error is the largest that a full evaluation finds at the ends and the middle of each axis.
     """
     rules = stages_for(goal, resolution)
-    source, sizes = Source(goal, rules), (objective.batch_size(rules.coarse), THRESHOLDS, SWITCHES)
+    switches = SWITCHES if goal.repairs is None else SWITCHES_WITH_REPAIRS
+    source, sizes = Source(goal, rules), (objective.batch_size(rules.coarse), THRESHOLDS, switches)
     tau, d_pm, m = (
         np.pad(axis, (0, -len(axis) % size), "edge") for axis, size in zip(axes, sizes, strict=True)
     )
@@ -168,8 +176,11 @@ def _tables(
     tables = tables[:, : len(axes[0]), : len(axes[1]), : len(axes[2])]
 
     def error(i: int, j: int, k: int) -> float:
-        policy = Policy(tau[i], d_pm[j], m[k], confirm=goal.confirm)
-        exact = cost_rate_by(rules.fine, goal.problem, policy, goal.method)
+        if goal.repairs is None:
+            policy = Policy(tau[i], d_pm[j], m[k], confirm=goal.confirm)
+            exact = cost_rate_by(rules.fine, goal.problem, policy, goal.method)
+        else:  # an endless cycle can be too long to vouch for its length, and yet have a plain cost rate
+            exact = objective.table(goal, tau[[i]], d_pm[[j]], m[None, [k]], rules.fine)[0].flat[-1]
         return abs(tables[0, i, j, k] - exact) / (exact or 1)
 
     places = np.array(list(itertools.product(range(3), repeat=3)))

@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcbm._analysis.arguments import check_policy, check_problem
+from jaxcbm._analysis.arguments import check_policy, check_problem, without_idle_repair
 from jaxcbm._analysis.evaluate import cost_rate_by, guess_for_policy
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.display import Displayed
 from jaxcbm._model.evidence import Rival
-from jaxcbm._model.policy import AnyPolicy, Policy
+from jaxcbm._model.policy import AnyPolicy, Policy, has_repairs
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import Constraint, on_host, require
 from jaxcbm._optimize import Optimum, optimize
@@ -73,7 +73,8 @@ def uncertainty(
     The exponent, a clock's growth and the logarithms of the other numbers are taken as jointly normal. The
     policy is evaluated at each of 101 evenly spread draws. The best cost is smooth: it is interpolated
     between a few nearby problems, in which the optima of the leading strategies are tuned again. A spread
-    makes the policy's own cost smooth too, and that is then interpolated in the same way.
+    makes the policy's own cost smooth too, and that is then interpolated in the same way. The best policy
+    keeps its number of repairs.
 
     Args:
         problem: The problem with the fitted numbers.
@@ -105,7 +106,7 @@ def uncertainty(
     problem, policy = known
     estimates = Estimates(problem, names, covariance)
     found = jax.device_get(optimize(problem, **search) if optimum is None else optimum)
-    leaders = _leaders(found)
+    leaders = [without_idle_repair(problem, leader)[1] for leader in _leaders(found)]
     if not all(isinstance(leader, Policy) for leader in leaders):
         raise InputError("optimum must come from optimize, and hold an evenly spaced policy")
     # Where time has no other scale, the cost of a life depends on the wear's form alone, and not on its pace.
@@ -156,7 +157,7 @@ def _leaders(found: Optimum) -> list[Any]:
     near = {
         name: each
         for name, each in found.strategies.items()
-        if each.cost_rate <= _NEAR_BEST * found.cost_rate
+        if each.cost_rate <= _NEAR_BEST * found.cost_rate and each.policy.repairs == found.policy.repairs
     }
     if near.keys() >= {"SA", "SB"} and abs(near["SB"].cost_rate / near["SA"].cost_rate - 1) < 1e-6:
         del near["SB"]
@@ -200,7 +201,12 @@ def _roughly(
     def or_else(rough: Cost, exact: Cost) -> Cost:
         return lambda normal: rate if math.isfinite(rate := rough(normal)) else exact(normal)
 
-    is_even = isinstance(policy, Policy) and policy.first is None and policy.stages is None
+    is_even = (
+        isinstance(policy, Policy)
+        and not has_repairs(policy)
+        and policy.first is None
+        and policy.stages is None
+    )
     if is_even and policy.confirm == retuning.goal.confirm:
         own = or_else(lambda normal: at(*normal).of(policy), own)
     return own, or_else(lambda normal: at(*normal).least(), least)

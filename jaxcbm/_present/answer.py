@@ -12,7 +12,7 @@ import jaxcbm as cbm
 from jaxcbm._analysis.yardsticks import prepare_yardsticks
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.evidence import WearModel
-from jaxcbm._model.policy import AnyPolicy, strategy_of
+from jaxcbm._model.policy import AnyPolicy, has_repairs, strategy_of
 from jaxcbm._model.study import Study
 from jaxcbm._optimize.surface import by_age
 from jaxcbm._optimize.uncertainty import rival_range
@@ -71,11 +71,21 @@ class Answer:
         return list(zip(models, self.rival_ranges, strict=False))
 
     @property
+    def repairing_pays(self) -> bool:
+        """Whether the recommendation makes repairs, and beats every inspection policy that makes none."""
+        winner, unrepaired = self.recommended, self.options.get("unrepaired")
+        if winner.policy is None or unrepaired is None:
+            return False
+        return winner.cost_rate < unrepaired.cost_rate or not unrepaired.allowed
+
+    @property
     def options(self) -> dict[str, Option]:
         limit, sticks = self.study.search.max_failure_probability or 1.0, self.yardsticks
         optima = dict(self.periodic.strategies)
         if self.schedule != "periodic":
             optima[self.schedule] = self.best
+        if has_repairs(self.periodic.policy):
+            optima["unrepaired"] = self.periodic.unrepaired
         rows = [(key, best.cost_rate, best.evaluation.p_cm, best.policy) for key, best in optima.items()]
         rows.append(("age", sticks.age_cost_rate, sticks.age_p_cm, None))
         rows.append(("run_to_failure", sticks.run_to_failure, 1.0, None))
@@ -176,6 +186,7 @@ def _schedule(study: Study, method: str) -> str:
     search = study.search
     obstacles: list[str] = [name for name in ("tau", "d_pm", "m") if name in search.given()]
     obstacles += [] if method == "exact" else [f"the {method} method"]
+    obstacles += [] if study.problem.repair is None else ["a repair"]
     if search.schedule is None:
         return "staged" if study.problem.gauges and not obstacles else "periodic"
     if search.schedule == "staged" and not study.problem.gauges:

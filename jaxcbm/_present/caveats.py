@@ -10,7 +10,7 @@ from jaxcbm._model.search import Choices, Search, binds
 from jaxcbm._model.study import Study
 from jaxcbm._present.answer import Answer, costs_no_more
 from jaxcbm._present.wear import model_name
-from jaxcbm._present.wording import Wording, chance
+from jaxcbm._present.wording import Wording, chance, figure, percent
 
 # A policy with fewer inspections than this in a mean cycle makes none.
 _NO_INSPECTIONS = 1e-6
@@ -43,6 +43,14 @@ class Caveat(enum.Enum):
         "the threshold lies on a bound: {d_pm} is the earliest searched, "
         "and replacing earlier may cost less.",
     )
+    IGNORES_READINGS_TO_REPAIR = (
+        "it repairs or replaces at every inspection whatever the reading",
+        "the best is to repair or replace at every inspection whatever the reading, as if by age.",
+    )
+    MOST_REPAIRS = (
+        "repairs is the most searched",
+        "the number of repairs lies on a bound: {repairs} is the most searched, and more may cost less.",
+    )
     NOT_CONVERGED = (
         "the search did not fully converge",
         "the search did not fully converge; a slightly better policy may exist.",
@@ -55,7 +63,14 @@ class Caveat(enum.Enum):
 def caveats_of(optimum: Any, search: Search) -> list[Caveat]:
     """The doubts about an `Optimum` that was found within this search."""
     inspections = optimum.evaluation.n_imperfect + optimum.evaluation.n_perfect
-    return _caveats(search, inspections, optimum.tau_bound, optimum.d_pm_bound, optimum.converged)
+    found = _caveats(search, inspections, optimum.tau_bound, optimum.d_pm_bound, optimum.converged)
+    return _with_repairs(found, optimum.policy.repairs, optimum.repairs_bound)
+
+
+def _with_repairs(found: list[Caveat], repairs: float | None, bound: float | None) -> list[Caveat]:
+    if repairs and Caveat.IGNORES_READINGS in found:
+        found[found.index(Caveat.IGNORES_READINGS)] = Caveat.IGNORES_READINGS_TO_REPAIR
+    return found + [Caveat.MOST_REPAIRS] * bool(bound)
 
 
 def _caveats(
@@ -84,9 +99,32 @@ def notes_on_policy(study: Study, policy: AnyPolicy, method: str = "exact") -> l
     notes = []
     if study.problem.gauges and policy.stages is None:
         notes.append("The study's gauges are not used: only a staged schedule uses them.")
+    if study.problem.repair is not None and policy.repairs is None:
+        notes.append(
+            "The study's repair is not used: this policy makes none, and one that does may cost less."
+        )
     if method != "exact":
         notes.append(f"These costs are those of the {method} method, which is an approximation.")
     return notes
+
+
+def _on_repairing(answer: Answer) -> list[str]:
+    """Whether repairing pays, if the study has a repair."""
+    unrepaired, words = answer.periodic.unrepaired, Wording(answer.study)
+    if unrepaired is None:
+        return []
+    if answer.study.search.repairs == [0]:
+        return ["The study's repair is not used: the search allows none."]
+    saved = float(unrepaired.cost_rate - answer.periodic.cost_rate)
+    if not answer.repairing_pays:
+        loss = f": the best policy with none costs {words.rate(-saved)} less" if saved < 0 else ""
+        return [f"Repairing does not pay{loss}."]
+    if saved <= 0:
+        return ["Repairing pays: no policy without it was found that meets the limit on risk."]
+    share = percent(saved / unrepaired.cost_rate)
+    return [
+        f"Repairing pays: it saves {words.rate(saved)}, or {share}, against the best policy with no repair."
+    ]
 
 
 def notes_on_answer(answer: Answer) -> list[str]:
@@ -96,10 +134,12 @@ def notes_on_answer(answer: Answer) -> list[str]:
         effect = "It decides the answer" if binds(winner.p_cm, limit) else "The answer lies within it"
         effect = effect if winner.allowed else "No policy was found that meets it"
         notes.append(f"The chance of failing in service is limited to {chance(limit)}. {effect}.")
+    notes += _on_repairing(answer)
     strategies: dict[str, list[str]] = {}
     for key, optimum in answer.periodic.strategies.items():
         for caveat in caveats_of(optimum, study.search) if key in answer.options else []:
             settings = {"tau": words.time(optimum.policy.tau), "d_pm": words.level(optimum.policy.d_pm)}
+            settings["repairs"] = figure(optimum.policy.repairs or 0)
             strategies.setdefault(caveat.sentence.format(**settings), []).append(key)
     notes += [f"{', '.join(keys)}: {sentence}" for sentence, keys in strategies.items()]
     if answer.schedule != "periodic" and not answer.best.converged:
@@ -127,4 +167,5 @@ def notes_on_asset(study: Study, best: Mapping[str, Any]) -> list[str]:
         notes.append(f"{way}, with no inspection, costs no more")
     inspections, d_pm_bound = best["n_imperfect"] + best["n_perfect"], best["d_pm_bound"] * study.sign
     found = _caveats(study.search, inspections, best["tau_bound"], d_pm_bound, best["converged"])
+    found = _with_repairs(found, best.get("repairs"), best.get("repairs_bound"))
     return notes + [caveat.brief for caveat in found]

@@ -16,9 +16,9 @@ from jaxcbm._present.answer import Answer
 
 
 def risk_curve_of(study: Study) -> Any:
-    """The best evenly spaced policy for each limit on risk, on the host."""
-    search = study.search
-    curve = cbm.risk_curve(study.problem, strategy=search.strategy, confirm=search.confirm, best_only=True)
+    """The best evenly spaced policy with no repair for each limit on risk, on the host."""
+    search, problem = study.search, study.problem.replace(repair=None)
+    curve = cbm.risk_curve(problem, strategy=search.strategy, confirm=search.confirm, best_only=True)
     return jax.device_get(curve)
 
 

@@ -20,7 +20,9 @@ _BOUNDS = {-1: "lower", 0: None, 1: "upper"}
 
 
 def fields(result: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: getattr(result, name) for name in names}
+    """These numbers of a result and, if it counts repairs, that count too."""
+    counted = () if getattr(result, "n_repairs", None) is None else ("n_repairs",)
+    return {name: getattr(result, name) for name in (*names, *counted)}
 
 
 def policy_numbers(study: Study, policy: AnyPolicy) -> dict[str, Any]:
@@ -62,6 +64,13 @@ def answer_numbers(answer: Answer) -> dict[str, Any]:
     }
     if answer.schedule != "periodic":
         numbers["schedule"] = {"kind": answer.schedule, **(optimum_numbers(study, answer.best) or {})}
+    if (unrepaired := answer.periodic.unrepaired) is not None:
+        saved = unrepaired.cost_rate - answer.periodic.cost_rate
+        numbers["repair"] = {
+            "pays": answer.repairing_pays,
+            "saving": saved / unrepaired.cost_rate if saved else 0.0,
+            "unrepaired": optimum_numbers(study, unrepaired),
+        }
     if answer.in_use is not None:
         numbers["in_use"] = policy_numbers(study, study.policy_in_use) | fields(answer.in_use, CYCLE)
     if isinstance(answer.uncertainty, str):

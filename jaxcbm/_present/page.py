@@ -18,6 +18,7 @@ from jaxcbm._errors import LimitError
 from jaxcbm._inference.band import band_of, passage
 from jaxcbm._io.study_writer import study_text
 from jaxcbm._model.evidence import UnitReadings, WearModel
+from jaxcbm._model.policy import has_repairs
 from jaxcbm._model.study import Study
 from jaxcbm._present.answer import Answer
 from jaxcbm._present.caveats import Caveat, caveats_of
@@ -141,7 +142,7 @@ def _surface(ax: Axes, details: Details) -> str:
     caption = "Evenly spaced policies in the yellow region cost at most 1 % more than the best one."
     if details.answer.strategy == "SB":
         caption += " Each point has its own best number of cheap inspections."
-    return caption
+    return caption + " All have the same number of repairs." * has_repairs(details.surface.policy)
 
 
 def _against_m(ax: Axes, details: Details) -> str:
@@ -159,6 +160,7 @@ def _paths(ax: Axes, details: Details) -> str:
     draw_paths(ax, study, policy, sample_paths(study.problem, policy, key=0, count=_PATHS))
     return (
         f"{_PATHS} simulated units under {_subject(details.answer)}. Lines are true wear; marks are readings."
+        + " Each sudden step back is a repair." * has_repairs(policy)
     )
 
 
@@ -175,6 +177,7 @@ def _risk(ax: Axes, details: Details) -> str:
     winner, search = details.answer.recommended, details.answer.study.search
     draw_risk(ax, details.answer.study, details.risk_curve, (winner.p_cm, winner.cost_rate))
     ranged = ", with no bounds on the search" if search.tau or search.d_pm or search.m else ""
+    ranged += ", with no repair" * (details.answer.study.problem.repair is not None)
     ranged += ", by the exact method" * (details.answer.method != "exact")
     return f"The price of safety: each point is the cheapest regular inspection for that risk{ranged}."
 

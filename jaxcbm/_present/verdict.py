@@ -18,6 +18,7 @@ from jaxcbm._present.wording import AS_TYPED, OPTIONS, Wording, chance, figure, 
 
 _RIVALS = {
     "in_use": "the policy in use",
+    "unrepaired": "the best policy with no repair",
     "run_to_failure": "running to failure",
     "age": "the best replacement by age",
 }
@@ -68,7 +69,9 @@ class Verdict:
         self.answer, self.words = answer, Wording(answer.study)
         self.options, self.winner = answer.options, answer.recommended
         self.inspects = self.winner.policy is not None
-        self.setting_titles = ["Interval", f"Replace {self.words.past}", "Cheap ones"]
+        self.repairs = answer.study.problem.repair is not None
+        deed = "Act" if self.repairs else "Replace"
+        self.setting_titles = ["Interval", f"{deed} {self.words.past}", "Cheap ones"]
         self.cost_title = self.words.rate_unit if answer.study.units.money else "Cost rate"
 
     def instruction(self) -> list[str]:
@@ -108,7 +111,14 @@ class Verdict:
         ]
 
     def comparison(self) -> Table:
-        header = ["Policy", *self.setting_titles, "Fails", self.cost_title, "Extra cost"]
+        header = [
+            "Policy",
+            *self.setting_titles,
+            *["Repairs"] * self.repairs,
+            "Fails",
+            self.cost_title,
+            "Extra cost",
+        ]
         rows = [self._row(option) for option in self.options.values()]
         return Table(rows, header, best=list(self.options).index(self.winner.key))
 
@@ -120,18 +130,25 @@ class Verdict:
         parts = parts_of(policy)
         interval = "uneven" if "times" in parts else self.words.time(parts["tau"])
         threshold = "varies" if "times" in parts else self.words.level(parts["d_pm"])
-        if Caveat.IGNORES_READINGS in caveats:
+        if {Caveat.IGNORES_READINGS, Caveat.IGNORES_READINGS_TO_REPAIR} & set(caveats):
             threshold = "any"
         return [interval, threshold, "all" if math.isinf(parts["m"]) else str(parts["m"])]
 
     def _row(self, option: Option) -> list[str]:
         settings, extra, answer = ["", "", ""], "", self.answer
         if option.policy is not None:
-            optima = {answer.schedule: answer.best, **answer.periodic.strategies}
+            optima = {
+                answer.schedule: answer.best,
+                "unrepaired": answer.periodic.unrepaired,
+                **answer.periodic.strategies,
+            }
             settings = self._settings(option.policy, optima.get(option.key))
         elif option.key == "age":
             age = float(answer.yardsticks.age)
             settings[0] = self.words.time(age) if math.isfinite(age) else "never"
+        if self.repairs:
+            count = None if option.policy is None else parts_of(option.policy).get("repairs", 0)
+            settings.append("" if count is None else "endless" if math.isinf(count) else str(count))
         if option.key == self.winner.key:
             extra = "best"
         elif not option.allowed:
@@ -154,7 +171,9 @@ class Verdict:
             [chance(best.evaluation.p_cm), *self._settings(best.policy, best), figure(best.cost_rate, 4)]
             for best in optima
         ]
-        title = "The cheapest evenly spaced policy for each chance of failing"
+        title = (
+            "The cheapest evenly spaced policy for each chance of failing" + ", with no repair" * self.repairs
+        )
         return Table(rows, ["Fails", *self.setting_titles, self.cost_title], title, left=0)
 
     def in_round_numbers(self, rounded: RoundPolicy | None) -> list[str]:

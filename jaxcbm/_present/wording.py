@@ -33,6 +33,7 @@ OPTIONS = {
     "delayed": "Later first one",
     "staged": "Gauges in stages",
     "free": "Free schedule",
+    "unrepaired": "With no repair",
     "age": "Replace by age",
     "run_to_failure": "Run to failure",
     "in_use": "Policy in use",
@@ -58,6 +59,8 @@ _INPUTS = {
     "costs.preventive": "cost of a planned replacement",
     "costs.corrective": "cost of a failure",
     "costs.downtime": "cost of downtime",
+    "repair.price": "cost of a repair",
+    "repair.effect": "share of wear that a repair removes",
 }
 
 
@@ -171,9 +174,10 @@ class Wording:
             if "first" in parts:
                 when = f"Inspect first at {self.time(parts['first'])}, then every {self.time(policy.tau)}"
             threshold = self.level(policy.d_pm)
-        sentences = [f"{when}, {_ways(parts)}.", f"Replace at a reading {self.past} {threshold}."]
+        sentences = [f"{when}, {_ways(parts)}.", *_at_alarm(parts, f"reading {self.past} {threshold}")]
         if policy.confirm and _runs(parts)[0][1] != _ACCURATE:
-            sentences.append("Confirm every alarm with an accurate inspection before replacing.")
+            deed = "acting on it" if parts.get("repairs") else "replacing"
+            sentences.append(f"Confirm every alarm with an accurate inspection before {deed}.")
         return sentences
 
     def timetable(self, policy: AnyPolicy) -> Table | None:
@@ -186,15 +190,21 @@ class Wording:
         for n, (age, wear, way) in enumerate(zip(parts["times"], parts["d_pm"], ways, strict=False), 1):
             short = way.removeprefix("the ").removeprefix("with ").removesuffix(" way")
             rows.append([str(n), short, finer.time(age), self.level(wear)])
-        return Table(rows, ["Inspection", "Way", "At age", f"Replace {self.past}"], left=2)
+        deed = "Act" if parts.get("repairs") else "Replace"
+        return Table(rows, ["Inspection", "Way", "At age", f"{deed} {self.past}"], left=2)
 
     def figures(self, result: Any, mean_life: float | None = None) -> list[tuple[str, str]]:
         """The facts of an evaluation or a simulation, as labels and values."""
         problem = self.study.problem
         service = f"{self.time(result.length * result.availability)} on average"
         if mean_life is not None:
-            used = percent(min(result.length * result.availability / mean_life, 1), 2)
-            service += f", {used} of its mean life of {self.time(mean_life)}"
+            share = result.length * result.availability / mean_life
+            used = (
+                f"{figure(share)} times"
+                if result.n_repairs and share > 1
+                else f"{percent(min(share, 1), 2)} of"
+            )
+            service += f", {used} its mean life of {self.time(mean_life)}"
         rows = [
             ("Cost rate", self.rate(result.cost_rate) + (", with interest" if problem.interest else "")),
             ("Chance of failing in service", chance(result.p_cm)),
@@ -203,6 +213,8 @@ class Wording:
         counts = [round(float(count), 6) for count in (result.n_imperfect, result.n_perfect)]
         if any(counts):
             rows.append(("Inspections of a unit", "{} cheap and {} accurate".format(*map(figure, counts))))
+        if result.n_repairs:
+            rows.append(("Repairs of a unit", f"{figure(result.n_repairs)} on average"))
         if problem.hidden_failures:
             rows.append(("Availability", percent(result.availability, 4)))
         if problem.interest:
@@ -211,6 +223,18 @@ class Wording:
 
 
 _ACCURATE = "the accurate way"
+
+
+def _at_alarm(parts: dict[str, Any], reading: str) -> list[str]:
+    if not (repairs := parts.get("repairs")):
+        return [f"Replace at a {reading}."]
+    if math.isinf(repairs):
+        return [f"Repair at every {reading}.", "Replace a unit only when it fails."]
+    times = {1: "once", 2: "twice"}.get(repairs, f"{repairs} times")
+    return [
+        f"Repair at a {reading}.",
+        f"When a unit has been repaired {times}, replace it at the next such reading.",
+    ]
 
 
 def _runs(parts: dict[str, Any]) -> list[tuple[float, str]]:

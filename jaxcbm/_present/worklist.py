@@ -7,9 +7,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxcbm._errors import InputError
 from jaxcbm._inference.advice import Advice, Plan, half_life
 from jaxcbm._inference.budget import Budget
 from jaxcbm._io.service import Service
+from jaxcbm._model.policy import has_repairs
 from jaxcbm._model.study import Study
 from jaxcbm._optimize.surface import by_age
 from jaxcbm._present.answer import recommendation
@@ -47,14 +49,20 @@ class Choice(NamedTuple):
 
 
 def choose_plan(study: Study, announce: Callable[[str], None]) -> Choice:
-    """The study's own policy, or else what `jaxcbm optimize` recommends."""
+    """The study's own policy, or else what `jaxcbm optimize` recommends among those with no repairs."""
     problem, limit = study.problem, study.search.max_failure_probability
     if study.policy is not None:
         policy = study.policy_in_use
+        if has_repairs(policy):
+            raise InputError(
+                "the policy has repairs, and readings do not tell when each unit had its own; "
+                "advise needs a policy with none"
+            )
         sentences = Wording(study, AS_TYPED).instruction(policy)
         return Choice(Plan(problem, policy, limit=limit), sentences, notes_on_policy(study, policy))
     announce("Searching for the best policy")
-    found = recommendation(study)
+    search = dataclasses.replace(study.search, repairs=None)
+    found = recommendation(dataclasses.replace(study, problem=problem.replace(repair=None), search=search))
     notes = ["The study names no policy, so the list follows the best one."]
     if (winner := found.recommended).policy is not None:
         plan = Plan(problem, winner.policy, limit=limit)

@@ -13,7 +13,7 @@ from jaxcbm._model.policy import AnyPolicy, Policy, Schedule
 from jaxcbm._model.record import known, on_host
 from jaxcbm._numerics.special import is_double
 from jaxcbm._solvers.paces import MOST_PACES, Paces, greatest_age, sharpness
-from jaxcbm._solvers.sizes import sizes_needed, usual_cutoff
+from jaxcbm._solvers.sizes import edges_needed, sizes_needed, usual_cutoff
 from jaxcbm._state.resolution import ANCHORS, Resolution
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ MOST_INSPECTIONS_IN_A_LIFE = 5000
 MOST_SEARCHED_IN_A_LIFE = 500
 MOST_STEADINESS = 10_000
 MOST_STEPS = 2**21
+MOST_REPAIRS = 1023
 # Past this, a search of the shortest intervals would take minutes.
 _MOST_SEARCHED_STEPS = 2**17
 # The share of an evaluation's nodes that the resolution of a search has.
@@ -32,6 +33,8 @@ SEARCH_SHARE = 0.8
 _LONG_TAIL = 30
 # A window or pieces have nodes enough to search for a chance of failing that is no smaller than this.
 _SMALL_RISK = 1e-6
+# A search over repairs has the edges that a threshold at this share of d_cm needs.
+_USUAL_THRESHOLD = 0.55
 
 # Sizes are rounded up to a ladder, so that like problems share one compilation. One policy takes a
 # thousandth as long to run as to compile, so it is *padded* to a coarse ladder.
@@ -69,6 +72,41 @@ def steps_needed(problem: Problem, tau: Real, cutoff: float) -> Real:
     """How many inspections it takes until next to no unit can be left."""
     with np.errstate(over="ignore"):
         return np.ceil(greatest_age(problem, cutoff) * problem.nominal_life / tau)
+
+
+def room_for(repairs: Real) -> int:
+    """A resolution's `repairs` for policies with these numbers of them, or for usual ones if they are traced."""
+    if (seen := known(repairs)) is None:
+        return 31
+    if (most := np.max(seen, where=seen < np.inf, initial=0)) > MOST_REPAIRS:
+        raise LimitError(
+            f"repairs is {most:g}, and the limit is {MOST_REPAIRS:,}; inf stands for no end to them"
+        )
+    return next(rung for rung in (7, 31, 127, MOST_REPAIRS) if rung >= most)
+
+
+def with_room(resolution: Resolution, repairs: Real | None) -> Resolution:
+    """A given resolution, with room for so many repairs if their number is known."""
+    if repairs is None or known(repairs) is None:
+        return resolution
+    return dataclasses.replace(resolution, repairs=max(resolution.repairs, room_for(repairs)))
+
+
+def _with_repairs(problem: Problem, policy: AnyPolicy, shortest: Real, resolution: Resolution) -> Resolution:
+    """A cycle lasts no longer than it takes to wear through d_cm, and through what each repair takes away."""
+    assert problem.repair is not None
+    if np.any((policy.repairs == np.inf) & (problem.process.exponent < 1)) and problem.clock is None:
+        raise LimitError("wear that slows down next to never fails under endless repairs; give them a number")
+    lives = 1 + np.minimum(policy.repairs, 10 * MOST_REPAIRS) * problem.repair.effect
+    with np.errstate(over="ignore"):
+        steps = greatest_age(problem, resolution.surprise + 6, lives) * problem.nominal_life / shortest
+    return dataclasses.replace(
+        resolution,
+        memory=edges_needed(problem, shortest, policy),
+        repairs=room_for(policy.repairs),
+        anchors=0,
+        **rounded(True, steps=np.maximum(steps + resolution.steps, 512)),
+    )
 
 
 def guess(
@@ -109,12 +147,18 @@ def guess(
     if np.max(steps) > 32:
         steps = listed + steps_needed(problem, repeated, cutoff)
     is_quick = np.max(steps) <= _FEW_STEPS and np.max(paces) <= _FEW_PACES
+    is_quick &= layout != "collocation"
     sizes = {**rounded(padded and is_quick, **sizes), **rounded(padded, steps=steps)}
     _require_reach(np.max(life / repeated), np.max(steps))
     # Some tables are so cheap that only a long tail gains by interpolating them.
     long_tail = np.max(steps_needed(problem, life, cutoff)) > _LONG_TAIL
     cheap = layout in ("galerkin", "nystrom") or (layout == "whole" and problem.process.scale_free)
-    return Resolution(layout, surprise=cutoff, anchors=0 if cheap and not long_tail else ANCHORS, **sizes)
+    resolution = Resolution(
+        layout, surprise=cutoff, anchors=0 if cheap and not long_tail else ANCHORS, **sizes
+    )
+    if policy is None or policy.repairs is None:
+        return resolution
+    return _with_repairs(problem, policy, shortest, resolution)
 
 
 def _require_reach(in_a_life: float, steps: float) -> None:
@@ -135,6 +179,9 @@ def guess_for(
 ) -> Resolution:
     """A guess for these intervals from as much as is known: traced code gets a generous fixed one."""
     host, intervals = on_host(problem), known(tau)
+    if policy is not None and policy.repairs is not None and on_host((problem, policy, tau)) is None:
+        plain = guess_for(problem, None, None, padded=True)
+        return dataclasses.replace(plain, repairs=room_for(policy.repairs)).for_repairs()
     if host is None:
         return Resolution() if is_double() else Resolution(nodes=48, points=128, times=16, surprise=17.0)
     if intervals is None or (policy is not None and on_host(policy) is None):
@@ -165,6 +212,7 @@ def guess_for_search(
     *,
     limit: Real | None = None,
     confirm: bool = False,
+    repairs: Real | None = None,
     padded: bool = False,
     safe: bool = False,
 ) -> Resolution:
@@ -173,10 +221,12 @@ def guess_for_search(
     if host is None:
         return guess_for(problem, None, None, padded=True)
     life = host.nominal_life
-    resolution = guess_for_life(
-        host, Policy(np.min(life), 0, 1, confirm=True) if confirm else None, padded=padded, safe=safe
-    )
-    if padded and resolution.shares_tables:  # the winners are then evaluated by the program of `evaluate`
+    like = Policy(np.min(life), 0, 1, confirm=True) if confirm else None
+    if repairs is not None:
+        like = Policy(np.min(life), _USUAL_THRESHOLD * host.d_cm, 1, repairs=repairs)
+    resolution = guess_for_life(host, like, padded=padded, safe=safe)
+    # The winners are then evaluated by the program of `evaluate`.
+    if padded and (resolution.shares_tables or repairs is not None):
         resolution = resolution.scaled(SEARCH_SHARE)
     sizes: dict[str, Any] = {"nodes": resolution.nodes}
     cutoff = resolution.surprise

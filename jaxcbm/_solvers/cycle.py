@@ -21,6 +21,7 @@ class Cycle(NamedTuple):
     Attributes:
         inspections: Of each kind in use, from the cheap to the perfect one, which counts confirmations too.
         left: A bound on the chance that the cycle outlasts the inspections that were followed.
+        repairs: Their number, for a policy that has any.
     """
 
     length: Float[Array, "*b"]
@@ -28,6 +29,7 @@ class Cycle(NamedTuple):
     inspections: Float[Array, "*b kind"]
     downtime: Float[Array, "*b"]
     left: Float[Array, "*b"]
+    repairs: Float[Array, "*b"] | None = None
 
     @classmethod
     def of(cls, wear: Wear, rewards: Float[Array, "*b reward"], inspections: Array, left: Array) -> Cycle:
@@ -46,6 +48,8 @@ class Cycle(NamedTuple):
             terms.append(costs.downtime * self.downtime)
         if problem.interest is not None:
             terms.append(-costs.preventive * problem.interest * self.length)
+        if problem.repair is not None and self.repairs is not None:
+            terms.append(problem.repair.price * self.repairs)
         return terms
 
     def cost(self, problem: Problem) -> Float[Array, "*b"]:

@@ -58,6 +58,9 @@ class Estimate(NamedTuple):
         floor += problem.process.rounding * jnp.finfo(floor.dtype).eps * abs(cycle.inspections.sum(-1)) ** 0.5
         replacement = jnp.maximum(costs.preventive, costs.corrective)
         inspection = jnp.array([costs.imperfect, costs.perfect, *(g.price for g in problem.gauges)]).max()
+        if problem.repair is not None and cycle.repairs is not None:
+            inspection += problem.repair.price
+            floor += jnp.finfo(floor.dtype).eps * abs(cycle.repairs)  # like stretches of a life round alike
         cost = jnp.maximum(cycle.cost(problem), _LEAST_COST * jnp.maximum(replacement, inspection))
         still_to_pay = (
             replacement + inspection * inspections + (0 if costs.downtime is None else costs.downtime * rest)
@@ -76,7 +79,7 @@ def solve(
     m: Float[Array, " m"] | None = None,
 ) -> Cycle:
     """The cycle of a policy, or with `m` those of each switch in place of the policy's own."""
-    solver = method_named(method)
+    solver = method_named(method, policy)
 
     def of_unit(unit: Problem) -> Cycle:
         if m is None:

@@ -36,7 +36,12 @@ class Method(Protocol):
         """The probability of each way that a cycle ends."""
 
 
-def method_named(name: str) -> Method:
+def method_named(name: str, policy: AnyPolicy | None = None) -> Method:
+    """The method, in the form that this policy needs."""
     if not isinstance(name, str) or name not in METHODS:
         raise InputError(f"there is no method {name!r}; {suggest(name, METHODS)}")
+    if policy is not None and policy.repairs is not None:
+        if name != "exact":
+            raise InputError(f"the {name} method knows no repairs; use the exact one")
+        name = "repairs"
     return cast(Method, importlib.import_module(f"jaxcbm._solvers.{name}"))

@@ -15,7 +15,7 @@ import numpy as np
 from jaxcbm._errors import InputError
 from jaxcbm._model.clock import StandardClock
 from jaxcbm._model.endings import Endings
-from jaxcbm._model.policy import AnyPolicy, Policy, Schedule
+from jaxcbm._model.policy import AnyPolicy, Policy, Schedule, has_repairs, require_repair
 from jaxcbm._model.problem import Gauge, GaussianNoise, Problem
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import Real, on_host
@@ -32,10 +32,20 @@ _ENDING = Endings(*range(len(Endings._fields)))
 _RUNNING = -1
 # It lies past the few keys that are split from the same one.
 _PACE_STREAM = 100
+# With endless repairs nothing bounds a cycle in advance, so a batch is given up when one is this long.
+LONGEST_ENDLESS_CYCLE = 20_000
+
+
+class Repairs(NamedTuple):
+    """How many a cycle may have, the price of one, and the share of the wear that it leaves."""
+
+    most: Real
+    price: Real
+    remains: Real
 
 
 class Rules(NamedTuple):
-    """A problem and a policy as plain numbers. One compilation serves all but a clock and a spread."""
+    """A problem and a policy as plain numbers. One compilation serves all but a clock, a spread and repairs."""
 
     steadiness: Real
     clock: StandardClock
@@ -54,6 +64,7 @@ class Rules(NamedTuple):
     corrective: Real
     downtime: Real
     interest: Real
+    repairs: Repairs | None = None
 
     def age(self, n: Int[Array, "*b"]) -> Float[Array, "*b"]:
         listed = jnp.minimum(n, len(self.ages) - 1)
@@ -78,6 +89,14 @@ class Rules(NamedTuple):
         slowness = 1 if self.spread is None else namespace().exp(deviations * self.spread)
         return self.clock.age_at(clock * slowness)
 
+    def most_wear(self) -> Real:
+        """The most that a unit wears in a cycle, with what repairs take away. Endless ones do not count."""
+        if self.repairs is None:
+            return 1
+        return 1 + namespace().where(self.repairs.most < np.inf, self.repairs.most, 0) * (
+            1 - self.repairs.remains
+        )
+
     def span(self, time: Array) -> Array:
         """The present value of a unit rate paid for this long."""
         decay = self.interest * time
@@ -99,6 +118,8 @@ def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
     stages = [] if policy.stages is None else list(policy.stages)
     if stages and len(stages) != len(problem.gauges):
         raise InputError(f"stages has {len(stages)} numbers for the problem's {len(problem.gauges)} gauges")
+    require_repair(problem, policy)
+    repair = problem.repair if has_repairs(policy) else None
     xp: Any = jnp
     if (both := on_host((problem, policy))) is not None:
         xp, (problem, policy) = np, both
@@ -138,6 +159,7 @@ def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
         corrective=costs.corrective,
         downtime=downtime * life,
         interest=interest * life,
+        repairs=repair and Repairs(*column([policy.repairs, repair.price, 1 - repair.effect])),
     )
 
 
@@ -174,6 +196,7 @@ class _Unit(NamedTuple):
     paid: Array
     ending: Array
     pace: Array
+    repairs: Array | None = None
 
 
 def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> _Unit:
@@ -200,7 +223,7 @@ def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> 
     ending = jnp.full_like(gap, _ENDING.caught_at_once)
     for applies, which in reversed(cases):
         ending = jnp.where(applies, which, ending)
-    return _Unit(
+    after = _Unit(
         n=unit.n + 1,
         level=unit.level + increment,
         gap=gap,
@@ -211,24 +234,45 @@ def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> 
         ending=ending,
         pace=pace,
     )
+    if rules.repairs is None or unit.repairs is None:
+        return after
+    mended = seen.replace & ~failed & (unit.repairs < rules.repairs.most)
+    return after._replace(
+        level=jnp.where(mended, rules.repairs.remains * after.level, after.level),
+        missed=jnp.where(mended, 0, after.missed),
+        paid=after.paid + mended * rules.repairs.price * jnp.exp(-rules.interest * rules.age(n)),
+        ending=jnp.where(mended, _RUNNING, ending),
+        repairs=unit.repairs + mended,
+    )
 
 
 def _run_to_the_end(process: type[Process], rules: Rules, key: Array, count: Array) -> _Unit:
-    """The last state of `count` cycles, followed by rows of zeros. A cycle once begun is always finished."""
+    """The last state of `count` cycles, followed by rows of zeros. A cycle once begun is finished.
+
+    The exception is a batch that is given up, in which some of these rows are zeros too.
+    """
+    columns = len(_Unit._fields) - (rules.repairs is None)
+
+    def goes_on(state: tuple) -> Array:
+        running = state[2] < count
+        if rules.repairs is None:
+            return jnp.any(running)
+        too_long = running & (state[1][:, 0] > LONGEST_ENDLESS_CYCLE) & (rules.repairs.most == np.inf)
+        return jnp.any(running) & ~jnp.any(too_long)
 
     def advance(state: tuple) -> tuple:
         key, lanes, cycle, begun, finished = state
         key, interval_key = jax.random.split(key)
         unit = _interval(process, rules, interval_key, _Unit(*lanes.T))
-        ended, lanes = unit.ending != _RUNNING, jnp.stack(unit, axis=1)
+        ended, lanes = unit.ending != _RUNNING, jnp.stack(unit[:columns], axis=1)
         finished = finished.at[jnp.where(ended & (cycle < count), cycle, BATCH)].set(lanes, mode="drop")
         restart = ended & (cycle < count)
         cycle = jnp.where(restart, begun + jnp.cumsum(restart) - 1, cycle)
         return key, jnp.where(ended[:, None], 0, lanes), cycle, begun + restart.sum(), finished
 
-    lanes, finished = (jnp.zeros((rows, len(_Unit._fields))) for rows in (_LANES, BATCH))
+    lanes, finished = (jnp.zeros((rows, columns)) for rows in (_LANES, BATCH))
     start = (key, lanes, jnp.arange(_LANES), jnp.asarray(_LANES), finished)
-    return _Unit(*jax.lax.while_loop(lambda state: jnp.any(state[2] < count), advance, start)[-1].T)
+    return _Unit(*jax.lax.while_loop(goes_on, advance, start)[-1].T)
 
 
 def _failure_ages(process: type[Process], rules: Rules, key: Array, unit: _Unit, failed: Array) -> Array:
@@ -257,6 +301,7 @@ class Cycles(NamedTuple):
     n_imperfect: Float[Array, "cycle"]
     n_perfect: Float[Array, "cycle"]
     ending: Bool[Array, "cycle ending"]
+    n_repairs: Float[Array, "cycle"] | None
 
 
 def play(process: type[Process], rules: Rules, key: Array, count: Array) -> Cycles:
@@ -279,4 +324,5 @@ def play(process: type[Process], rules: Rules, key: Array, count: Array) -> Cycl
         n_imperfect=unit.n_imperfect,
         n_perfect=unit.n_perfect,
         ending=played[:, None] & (unit.ending[:, None] == jnp.asarray(_ENDING)),
+        n_repairs=unit.repairs,
     )

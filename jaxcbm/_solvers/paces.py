@@ -111,9 +111,9 @@ def unit_at(problem: Problem, normal: Real) -> Problem:
     return dataclasses.replace(problem, spread=None).at_pace(namespace().exp(problem.spread * normal))
 
 
-def greatest_age(problem: Problem, cutoff: float) -> Real:
-    """The age that next to no unit outlasts, in nominal lives."""
-    _, late = problem.process.passage_clocks(problem.steadiness, 1.0, cutoff)
+def greatest_age(problem: Problem, cutoff: float, wear: Real = 1.0) -> Real:
+    """The age by which next to every unit has worn this many times d_cm, in nominal lives."""
+    _, late = problem.process.passage_clocks(problem.steadiness, wear, cutoff)
     if problem.spread is not None:
         late = late * namespace().exp(-problem.spread * _range(problem, cutoff)[0])
     return problem.standard_clock.age_at(late)

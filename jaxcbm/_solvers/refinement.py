@@ -16,7 +16,7 @@ from jaxcbm._numerics.special import is_double
 from jaxcbm._runtime.tracing import is_tracing
 from jaxcbm._solvers.choice import MOST_STEPS, rounded
 from jaxcbm._solvers.estimate import tolerance
-from jaxcbm._solvers.sizes import MOST_NODES
+from jaxcbm._solvers.sizes import MOST_EDGES, MOST_IN_A_STATE, MOST_NODES
 from jaxcbm._state.resolution import ANCHORS, Resolution
 
 if TYPE_CHECKING:
@@ -52,6 +52,10 @@ def finer(resolution: Resolution) -> Resolution | None:
     sizes["nodes"] = min(sizes["nodes"], most)
     cutoff = min(resolution.surprise + 3, 36)
     sizes.update(memory=2 * resolution.memory, paces=wanted.paces)
+    if resolution.layout == "collocation":
+        sizes["memory"] = min(1 + 5 * resolution.memory // 4, MOST_EDGES)
+        if sizes["nodes"] * (sizes["memory"] + 2) > MOST_IN_A_STATE:
+            return None
     return dataclasses.replace(resolution, surprise=cutoff, **sizes)
 
 

@@ -25,11 +25,14 @@ if TYPE_CHECKING:
     from jaxcbm._model.record import Real
 
 # The most nodes of the layouts that share their tables. Past these, one that does not is quicker.
-MOST_NODES = {"whole": 96, "galerkin": 100, "nystrom": 260, "window": 192, "pieces": 192}
+MOST_NODES = {"whole": 96, "galerkin": 100, "nystrom": 260, "window": 192, "pieces": 192, "collocation": 256}
 # Wear as steady as this has no long tail of steps to pay for, so Nyström's method may begin with more nodes.
 _STEADY, _MOST_STEADY_NODES = 100, 600
 # Up to this many nodes, gamma wear's whole layout is quicker than Galerkin's method.
 _FEW_WHOLE_NODES = 40
+# A kink of this order needs no edge of its own, and no more than so many kinks get one.
+_SMOOTH_KINK, MOST_EDGES = 8, 8
+MOST_IN_A_STATE = 1024
 
 
 def usual_cutoff() -> float:
@@ -93,10 +96,34 @@ def _nystrom_nodes(problem: Problem, in_a_life: Real, cutoff: float) -> Real:
     return np.maximum(2.9 * (1 + depth(problem.process, steadiness, cutoff)) * (steadiness / step) ** 0.5, 32)
 
 
+def _collocation_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy) -> Real:
+    """Each piece must see an alarm set in, the singularity of a short step, and steady wear's ripples."""
+    reads = policy.m > 0 or policy.stages is not None
+    sigma = np.clip(_finest_noise(problem, policy) if reads else 1, 1e-3, 1)
+    by_alarm = 12 + 4.5 * sigma**-0.3 + 4 * reads * _rereads(problem, sigma, in_a_life)
+    by_step = 18 + 6 * in_a_life**0.25 + 8 * np.log1p(in_a_life / problem.steadiness)
+    return np.maximum(np.maximum(by_alarm, by_step), 14 + 3.5 * problem.steadiness**0.5)
+
+
+def edges_needed(problem: Problem, tau: Real, policy: AnyPolicy) -> int:
+    """How many of the levels that repairs take to a threshold need an edge. Each is a smoother kink."""
+    assert problem.repair is not None
+    shape = np.min(problem.steadiness * problem.standard_clock.at(tau / problem.nominal_life))
+    rough = min(np.ceil(_SMOOTH_KINK / shape), MOST_EDGES) if problem.process.monotone else 2
+    noises = noises_in_use(problem, policy)
+    lowest = np.min(policy.d_pm) - max(np.max(np.maximum(noise.bias or 0, 0)) for noise in noises)
+    lowest, remains = np.min(lowest / problem.d_cm), np.max(1 - problem.repair.effect)
+    inside = np.log(lowest) // np.log(remains) if 0 < lowest < remains < 1 else 0
+    listed = len(policy.times) - 1 if isinstance(policy, Schedule) and np.ptp(policy.d_pm) else 0
+    return int(min(max(min(inside, policy.repairs), listed), max(rough, 1)))
+
+
 def _layout(
     problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: float, cutoff: float, safe: bool
 ) -> tuple[Any, Real]:
     """The quickest layout that is likely to serve or, if `safe`, that is sure to; and its nodes."""
+    if policy is not None and policy.repairs is not None:
+        return "collocation", _collocation_nodes(problem, in_a_life, policy)
     process, bridge = problem.process, _bridge_nodes(problem, in_a_life, policy, digits)
     if safe:
         return bridge
@@ -135,10 +162,10 @@ def sizes_needed(
     layout, nodes = _layout(slow, slow.nominal_life / shortest, policy, digits, usual_cutoff(), safe)
     # The time in service turns within a few standard deviations of the life, of which an interval spans:
     span = np.maximum(fast.standard_clock.steepness(), 1) * longest / fast.nominal_life * steadiness**0.5
-    span = np.minimum(span, 12.5)
+    span = np.minimum(span, 12.5) if layout != "collocation" else 1.3 * np.minimum(span, 12 + steadiness**0.5)
     times = 3.8 + 1.6 * span if process.scale_free else 12.5 + 2.1 * span
     # Where no reward is cut, a whole integral needs fewer nodes than a part.
     points = 24 + (10 if process.monotone else 8) * steadiness**0.5
-    if layout != "nystrom":
+    if layout not in ("nystrom", "collocation"):
         points = np.maximum(points, (2.4 if process.monotone else 1.5) * np.max(nodes))
     return layout, {"nodes": nodes * digits, "points": points * digits, "times": times * digits}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from jaxcbm._state.bridge import Bridge
+from jaxcbm._state.collocation import Collocation
 from jaxcbm._state.galerkin import Galerkin
 from jaxcbm._state.nystrom import Nystrom
 from jaxcbm._state.wear import Wear
@@ -15,7 +16,11 @@ if TYPE_CHECKING:
     from jaxcbm._state.inspections import Inspections
     from jaxcbm._state.resolution import Resolution
 
-_DISCRETISATIONS: dict[str, type[Inspections]] = {"galerkin": Galerkin, "nystrom": Nystrom}
+_DISCRETISATIONS: dict[str, type[Inspections]] = {
+    "galerkin": Galerkin,
+    "nystrom": Nystrom,
+    "collocation": Collocation,
+}
 
 
 def discretised(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Inspections:

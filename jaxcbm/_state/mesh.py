@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _GRADING = 2
 
 
-def _coordinate(share: Real, crowded: bool) -> Real:
+def coordinate(share: Real, crowded: bool) -> Real:
     """The variable on [-1, 1] in which a state is a polynomial, at this share of its piece.
 
     A `crowded` one stretches both ends as a square root does, for states that turn sharply at an edge.
@@ -43,7 +43,8 @@ def _coordinate(share: Real, crowded: bool) -> Real:
     return root(share) - root(1 - share) if crowded else 2 * share - 1
 
 
-def _node_shares(count: int, crowded: bool) -> np.ndarray:
+def node_shares(count: int, crowded: bool) -> np.ndarray:
+    """Where in its piece each node lies."""
     roots = 2 * gauss_legendre(count).nodes - 1
     return (1 + roots * (np.sqrt(2 - roots**2) if crowded else 1)) / 2
 
@@ -54,7 +55,7 @@ def _point_shares(count: int) -> np.ndarray:
 
 @per_precision
 def _interpolation(points: int, nodes: int, crowded: bool) -> Float[np.ndarray, "point node"]:
-    return lagrange_values((_coordinate(_point_shares(points), crowded) + 1) / 2, nodes)
+    return lagrange_values((coordinate(_point_shares(points), crowded) + 1) / 2, nodes)
 
 
 @per_precision
@@ -97,7 +98,7 @@ class Mesh:
         self.live = slice(1, 2) if window else slice(0, len(self.low))
         # A scale-free bridge keeps the state smooth up to level 0, unless a threshold cuts it.
         self.crowded = not (wear.process.scale_free and (window or self.whole))
-        nodes = (self.low + self.width * _node_shares(resolution.nodes, self.crowded))[self.live]
+        nodes = (self.low + self.width * node_shares(resolution.nodes, self.crowded))[self.live]
         self.nodes = jnp.pad(nodes.ravel(), (int(window), 0))
         shares = _point_shares(resolution.points)
         self.points = self.low + self.width * shares
@@ -183,7 +184,7 @@ class Mesh:
         # A square root's slope is infinite at 0, so shares stop just short of the ends.
         eps = jnp.finfo(at.dtype).eps
         share = jnp.clip((at - low) / off_zero(width), eps**1.5, 1 - eps)[:, self.live]
-        matrix = lagrange_sums(_coordinate(share, self.crowded), weight[:, self.live], count)
+        matrix = lagrange_sums(coordinate(share, self.crowded), weight[:, self.live], count)
         matrix = matrix.reshape(len(level), -1)
         if not self.window:
             return matrix

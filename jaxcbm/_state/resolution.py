@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
 
 # Inspections whose tables are made together. Larger blocks are faster until the tables leave the cache.
-_BLOCK = {"whole": 16, "window": 8, "pieces": 2, "galerkin": 16, "nystrom": 16}
+_BLOCK = {"whole": 16, "window": 8, "pieces": 2, "galerkin": 16, "nystrom": 16, "collocation": 1}
 # The share of the nodes that the lower-order rule has. Its error is then at least four times the full rule's.
 _LOWER_ORDER = 5 / 6
 # The anchors of a stretch, wherever tables take far longer to make than to interpolate.
@@ -27,6 +27,7 @@ _LEAST = {
     "intervals": 4,
     "anchors": 0,
     "paces": 4,
+    "repairs": 0,
 }
 
 
@@ -37,13 +38,15 @@ class Resolution:
     Attributes:
         layout: How the level is discretised. `"galerkin"`, for monotone wear, and `"nystrom"`, for Wiener
             wear, share their tables across thresholds. So does the bridge over the `"whole"` range of
-            levels. The bridge in a `"window"` around the threshold, or on `"pieces"`, does not.
+            levels. The bridge in a `"window"` around the threshold, or on `"pieces"`, does not. Nor does
+            `"collocation"`, which every policy with repairs takes.
         nodes: The nodes of the state, on each piece.
         points: The nodes of the integrals over the level, on each piece.
         times: The nodes of the time in service, in each interval.
         steps: The most inspections that are followed. Those that no unit reaches cost next to nothing.
         surprise: The tail cut-off: tails with a chance below exp(-surprise) are left out.
-        memory: How many of a schedule's earlier thresholds keep an edge of their own.
+        memory: How many of a schedule's earlier thresholds keep an edge of their own. With repairs, how
+            many of the levels that they take to a threshold do.
         intervals: How many values of tau `optimize` searches before it refines.
         tolerance: A result whose estimated relative error is larger is NaN. None means 1e-6 in float64,
             and 1e-4 in float32.
@@ -52,6 +55,7 @@ class Resolution:
             which are interpolated for the others. With 0, all have their own.
         paces: The nodes of the mean over a unit's pace, if the spread is small. A wider spread gets more, in
             proportion to the ripples that it covers.
+        repairs: The most repairs that a policy may have, unless they are endless.
 
     Raises:
         InputError: If the layout is unknown, or a size is too small or not whole.
@@ -61,7 +65,7 @@ class Resolution:
         60
     """
 
-    layout: Literal["whole", "window", "pieces", "galerkin", "nystrom"] = "whole"
+    layout: Literal["whole", "window", "pieces", "galerkin", "nystrom", "collocation"] = "whole"
     nodes: int = 64
     points: int = 192
     times: int = 24
@@ -73,6 +77,7 @@ class Resolution:
     reversible: bool = True
     anchors: int = 0
     paces: int = 15
+    repairs: int = 7
 
     def __post_init__(self) -> None:
         if self.layout not in _BLOCK:
@@ -88,7 +93,7 @@ class Resolution:
     @property
     def shares_tables(self) -> bool:
         """Whether all thresholds have the same transition matrices."""
-        return self.layout not in ("window", "pieces")
+        return self.layout not in ("window", "pieces", "collocation")
 
     @property
     def may_stall(self) -> bool:
@@ -130,12 +135,27 @@ class Resolution:
         points, anchors = max(self.points, 2 * nodes), self.anchors or ANCHORS
         return dataclasses.replace(self, layout="pieces", nodes=nodes, points=points, anchors=anchors)
 
-    def with_jumps(self) -> Resolution:
+    def with_jumps(self, policy: AnyPolicy | None = None) -> Resolution:
         """This resolution, in pieces if its own layout cannot hold a state that jumps at the threshold."""
+        if policy is not None and policy.repairs is not None:
+            return self.for_repairs()
         return self if self.layout == "nystrom" else self.in_pieces()
+
+    def for_repairs(self) -> Resolution:
+        """The like of this resolution that can hold a policy with repairs."""
+        if self.layout == "collocation":
+            return self
+        nodes, steps = min(max(self.nodes, 40), 64), max(self.steps * (self.repairs + 1), 2048)
+        return dataclasses.replace(
+            self, layout="collocation", nodes=nodes, steps=min(steps, 2**21), anchors=0
+        )
 
     def for_policy(self, problem: Problem, policy: AnyPolicy | None) -> Resolution:
         """This resolution, in pieces if its own layout cannot hold the policy."""
+        if policy is not None and policy.repairs is not None:
+            return self.for_repairs()
+        if self.layout == "collocation":
+            return self.in_pieces()
         if self.layout == "nystrom":
             return self if problem.process.gaussian else self.in_pieces()
         confirms, staged = (

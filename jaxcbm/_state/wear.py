@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 # The rewards of an interval, in order. The last is there only if failures are hidden.
 LENGTH, FAILED, INSPECTED, DOWNTIME = range(4)
+# The clock of a unit that is repaired is cut off at this many of the longest lives.
+_MOST_LIVES = 1e7
 
 
 class Span(NamedTuple):
@@ -76,12 +78,16 @@ class Wear:
     def interval(self, age: Real, duration: Real, gap: Cumulative) -> Float[Array, "reward point"]:
         """The rewards of an interval, for a unit that starts it at each gap below failure."""
         rule = gauss_legendre(self.resolution.times, 0 if self.process.scale_free else 1)
-        start, end = (jnp.clip(edge - age, 0, duration) for edge in (self.early, self.late))
+        start, end = (jnp.clip(edge - age, 0, duration) for edge in self._failing_ages(age))
         elapsed = start + (end - start) * rule.nodes
         weight = (end - start) * rule.weights * self.discount(age + elapsed)
         steps = self.span(age, jnp.append(elapsed, duration)).step
         served, lasted = self._survival(steps, weight, gap)
         return self._rewards(age, duration, steps[-1], self.annuity(age, start) + served, lasted)
+
+    def _failing_ages(self, age: Real) -> tuple[Real, Real]:
+        """The ages between which nearly all fail, of the units in service at this one."""
+        return self.early, self.late
 
     def first_interval(self, duration: Real) -> Float[Array, " reward"]:
         """The rewards of a new unit's first interval."""
@@ -112,3 +118,17 @@ class Wear:
         if self.interest is not None:
             failed = failed + self.interest * (whole - served)  # paid when it happens, not at the end
         return jnp.stack([served, failed, at_end * lasted])
+
+
+class RepairedWear(Wear):
+    """The same for units that may have been repaired, and so can have any level at any age."""
+
+    def __init__(self, problem: Problem, resolution: Resolution) -> None:
+        super().__init__(problem, resolution)
+        self._held = jax.lax.stop_gradient(self.timing)
+        self._lasting = self._held.at(self.late)
+        self.far = self._held.age_at(_MOST_LIVES * self._lasting)
+
+    def _failing_ages(self, age: Real) -> tuple[Real, Real]:
+        clock = self._held.at(jnp.minimum(jax.lax.stop_gradient(age), self.far))
+        return 0.0, self._held.age_at(clock + self._lasting)

@@ -18,7 +18,7 @@ from jaxcbm._sweep.optima import Optima
 from jaxcbm._sweep.plan import Plan
 from jaxcbm._sweep.question import REASONS, Status
 from jaxcbm._sweep.store import folder_name
-from jaxcbm._sweep.sweep import run
+from jaxcbm._sweep.sweep import repairs_any, run
 
 if TYPE_CHECKING:
     from jaxcbm._model.study import Study
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _POLICY = ("tau", "d_pm", "m", "cost_rate", "p_cm")
+_REPAIRS = ("repairs", "unrepaired_cost_rate")
 _RESULTS = ("strategy", *_POLICY, "age", "age_cost_rate", "error", "note")
 Result = dict[str, Any]
 # Takes the variables of an asset's best strategy, and puts its caveats into words.
@@ -79,7 +80,11 @@ def _result(strategies: list[str], found: dict[str, np.ndarray], caveats: Caveat
         return {"error": REASONS[Status(found["status"].max())]}
     best = int(found["best"].argmax())
     of_best = {name: values[best] if values.ndim else values for name, values in found.items()}
-    cells: Result = {name: float(of_best[name]) for name in (*_POLICY, "age", "age_cost_rate")}
+    cells: Result = {
+        name: float(of_best[name])
+        for name in (*_POLICY, *_REPAIRS, "age", "age_cost_rate")
+        if name in of_best
+    }
     cells |= {
         f"cost_rate.{name}": float(rate) for name, rate in zip(strategies, found["cost_rate"], strict=True)
     }
@@ -91,7 +96,9 @@ class FleetRun:
 
     def __init__(self, study: Study, fleet: Fleet, method: str, folder: Path | None) -> None:
         self.study, self.fleet, self.folder = study, fleet, folder
-        self.question = Optima.of(study.search, method, with_age=True)
+        self.question = Optima.of(
+            study.search, method, with_age=True, repairs=repairs_any(study, fleet.number_names)
+        )
         self.strategies = self.question.labels()["strategy"].tolist()
         self.results: list[Result] = [{} for _ in fleet.assets]
         self.plans = _plans(study, fleet, self.question, self.results)
@@ -146,7 +153,7 @@ class FleetRun:
     def table(self) -> list[list[Any]]:
         """A header, and each asset's row in the file's order."""
         names = [*_RESULTS, *(f"cost_rate.{name}" for name in self.strategies), *self.fleet.number_names]
-        names += ["pace"] * bool(self.fleet.condition_names)
+        names += ["pace"] * bool(self.fleet.condition_names) + [*_REPAIRS] * self.question.repairs
         taken, headings = {"row", "format_version", *names}, []
         for heading in self.fleet.text_names:
             while heading in taken:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # The sizes of which a group takes the most that any of its rows needs.
 _SIZES = ("nodes", "points", "intervals", "times", "steps", "surprise", "anchors")
 # How much longer a row takes in each layout, at equal sizes.
-_SLOWNESS = {"whole": 1, "window": 4, "pieces": 8, "galerkin": 2, "nystrom": 1}
+_SLOWNESS = {"whole": 1, "window": 4, "pieces": 8, "galerkin": 2, "nystrom": 1, "collocation": 32}
 _SAMPLE = 2048
 
 

@@ -12,10 +12,12 @@ import numpy as np
 
 from jaxcbm._analysis.arguments import check_limit
 from jaxcbm._analysis.yardsticks import yardsticks_of_each
+from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import STRATEGIES
 from jaxcbm._numerics.devices import device_in_use
 from jaxcbm._optimize.goal import Goal
-from jaxcbm._optimize.periodic import wanted_strategies
+from jaxcbm._optimize.periodic import searched, wanted_strategies
+from jaxcbm._optimize.repairs import counts_given, require_searchable
 from jaxcbm._optimize.solver import optimized
 from jaxcbm._optimize.space import Range, Ranges
 from jaxcbm._runtime.tracing import each, namespace
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from jaxcbm._model.record import Real
     from jaxcbm._model.search import Search
     from jaxcbm._model.study import Study
+    from jaxcbm._optimize.optimum import Optimum
     from jaxcbm._state.resolution import Resolution
 
 _EACH = ("strategy",)
@@ -48,6 +51,12 @@ _COMPUTED = {
     "tau_bound": Variable("-1 on the lower bound of the search, 1 on the upper", _EACH, "int8"),
     "d_pm_bound": Variable("-1 on the lower bound of the search, 1 on the upper", _EACH, "int8"),
 }
+_OF_REPAIRS = {
+    "repairs": Variable("most repairs in a cycle", _EACH),
+    "n_repairs": Variable("repairs in a cycle", _EACH),
+    "repairs_bound": Variable("1 on the upper bound of the search", _EACH, "int8"),
+    "unrepaired_cost_rate": Variable("least cost rate with no repair", _EACH),
+}
 _YARDSTICKS = {
     "age": Variable("best age at which to replace with no inspection"),
     "age_cost_rate": Variable("cost rate of replacing at that age"),
@@ -62,7 +71,10 @@ FEW_SCENARIOS = 256
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Optima:
-    """A `Question`. The thresholds of `ranges` are levels. `with_age` adds replacement by age."""
+    """A `Question`. The thresholds of `ranges` are levels. `with_age` adds replacement by age.
+
+    With `repairs`, their number is chosen too: from the `counts`, if there are any.
+    """
 
     ranges: Ranges
     wanted: Real
@@ -71,28 +83,41 @@ class Optima:
     method: str = dataclasses.field(metadata={"static": True})
     confirm: bool = dataclasses.field(metadata={"static": True})
     one_by_one: bool = dataclasses.field(default=False, metadata={"static": True})
+    repairs: bool = dataclasses.field(default=False, metadata={"static": True})
+    counts: tuple[float, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     kind: ClassVar[str] = "optima"
-    shape: ClassVar[tuple[int, ...]] = (len(_COMPUTED), len(STRATEGIES))
     rows_per_compilation: ClassVar[float] = 500
 
     @classmethod
-    def of(cls, search: Search, method: str, *, with_age: bool = False) -> Optima:
+    def of(cls, search: Search, method: str, *, with_age: bool = False, repairs: bool = False) -> Optima:
         check_limit(limit := search.max_failure_probability)
         wanted = np.isin(STRATEGIES, wanted_strategies(search.strategy))
+        ranges, counts = Ranges.of(search.tau, search.d_pm, search.m), counts_given(search.repairs)
+        require_searchable(repairs, counts, method)
         return cls(
-            Ranges.of(search.tau, search.d_pm, search.m), wanted, limit, with_age, method, search.confirm
+            ranges, wanted, limit, with_age, method, search.confirm, repairs, repairs, tuple(counts or ())
         )
 
+    @property
+    def _computed(self) -> dict[str, Variable]:
+        return {**_COMPUTED, **(_OF_REPAIRS if self.repairs else {})}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self._computed), len(STRATEGIES)
+
     def suited_to(self, points: int, platform: str) -> Optima:
-        return dataclasses.replace(self, one_by_one=platform == "cpu" and points <= FEW_SCENARIOS)
+        return dataclasses.replace(
+            self, one_by_one=self.repairs or (platform == "cpu" and points <= FEW_SCENARIOS)
+        )
 
     def labels(self) -> dict[str, np.ndarray]:
         return {"strategy": np.array(STRATEGIES)[self.wanted]}
 
     def variables(self) -> dict[str, Variable]:
         status = Variable("why a result is NaN", _EACH, "int8")
-        return {**_COMPUTED, "status": status, **(_YARDSTICKS if self.with_age else {})}
+        return {**self._computed, "status": status, **(_YARDSTICKS if self.with_age else {})}
 
     def thresholds(self) -> Real | None:
         return self.ranges.d_pm.values
@@ -122,22 +147,40 @@ class Optima:
         def at(row: Rows, costs: Costs) -> tuple[Array, Array]:
             goal = Goal(row.problem.replace(costs=costs), self.limit, self.method, self.confirm)
             d_pm = Range(*(None if given is None else xp.sort(row.d_pm) for given in self.ranges.d_pm))
+            if self.repairs:
+                return self._with_repairs(goal, self.ranges._replace(d_pm=d_pm)), xp.zeros(())
             optimum, error = optimized(goal, self.ranges._replace(d_pm=d_pm), self.wanted != 0, resolution)
-            columns = []
-            for name in STRATEGIES:
-                one = optimum.strategies[name]
-                facts = {**vars(one.evaluation), **vars(one.policy), **vars(one)}
-                facts["best"] = one.policy.m == optimum.policy.m
-                columns.append(xp.array([facts[fact] for fact in _COMPUTED], float))
-            return xp.stack(columns, axis=-1), error
+            return self._numbers(optimum), error
 
         # Only prices are batched in the inner map, so whatever does not depend on them is computed once.
         return each(lambda row: each(partial(at, row), row.costs), rows)
 
+    def _with_repairs(self, goal: Goal, ranges: Ranges) -> Real:
+        """This search makes its own quadrature finer. Where even that fails, its numbers are NaN."""
+        names = tuple(np.array(STRATEGIES)[self.wanted != 0].tolist())
+        try:
+            return self._numbers(searched(goal, ranges, names, list(self.counts) or None, None))
+        except LimitError:
+            return np.full(self.shape, np.nan)
+
+    def _numbers(self, optimum: Optimum) -> Real:
+        """The variables of each strategy. One that was not searched holds nothing of use."""
+        columns = []
+        for name in STRATEGIES:
+            one = optimum.strategies.get(name, optimum)
+            facts = {**vars(one.evaluation), **vars(one.policy), **vars(one)}
+            facts["best"] = one.policy.m == optimum.policy.m
+            facts["unrepaired_cost_rate"] = (
+                (optimum.unrepaired or optimum).strategies.get(name, one).cost_rate
+            )
+            values = [0 if facts[fact] is None else facts[fact] for fact in self._computed]
+            columns.append(namespace().array(values, float))
+        return namespace().stack(columns, axis=-1)
+
     def conclude(
         self, study: Study, rows: Rows, numbers: np.ndarray, reached: np.ndarray
     ) -> dict[str, np.ndarray]:
-        found = dict(zip(_COMPUTED, np.moveaxis(numbers[..., self.wanted], 2, 0), strict=True))
+        found = dict(zip(self._computed, np.moveaxis(numbers[..., self.wanted], 2, 0), strict=True))
         status = np.select(
             [~reached[:, None, None], np.isnan(found["cost_rate"]), found["p_cm"] > (self.limit or 1)],
             [Status.OUT_OF_REACH, Status.INACCURATE, Status.RISK_LIMIT_UNMET],
@@ -145,7 +188,7 @@ class Optima:
         )
         found["d_pm"] = rows.start[:, None, None] + study.sign * found["d_pm"]
         found["d_pm_bound"] = study.sign * found["d_pm_bound"]
-        for name, variable in _COMPUTED.items():
+        for name, variable in self._computed.items():
             found[name] = np.where(
                 status == Status.OK, found[name], np.nan if variable.dtype == "float" else 0
             )

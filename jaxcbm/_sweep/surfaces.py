@@ -42,15 +42,24 @@ class Surfaces:
     m: Real
     method: str = dataclasses.field(metadata={"static": True})
     confirm: bool = dataclasses.field(metadata={"static": True})
+    repairs: Real | None = None
 
     kind: ClassVar[str] = "surfaces"
     one_by_one: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, tau: np.ndarray, d_pm: np.ndarray, m: np.ndarray, method: str, confirm: bool) -> Surfaces:
+    def of(
+        cls,
+        tau: np.ndarray,
+        d_pm: np.ndarray,
+        m: np.ndarray,
+        method: str,
+        confirm: bool,
+        repairs: float | None = None,
+    ) -> Surfaces:
         if (size := len(d_pm) * len(m)) > _VALUES_IN_A_TILE:
             raise LimitError(f"d_pm and m make {size:,} pairs, and the limit is {_VALUES_IN_A_TILE:,}")
-        return cls(np.array([tau.min(), tau.max()]), d_pm, m, method, confirm)
+        return cls(np.array([tau.min(), tau.max()]), d_pm, m, method, confirm, repairs)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,16 +93,21 @@ class Surfaces:
         return math.ceil(rows / math.ceil(rows / _CHUNKS.fitted(platform, rows))), columns
 
     def guess(self, problem: Problem, *, safe: bool = False) -> Resolution:
-        start = guess_for_grid(problem, self.tau_range, self.method, self.confirm, safe=safe)
+        how = {"repairs": self.repairs, "d_pm": np.array([problem.d_cm / 2])}
+        start = guess_for_grid(problem, self.tau_range, self.method, self.confirm, safe=safe, **how)
         return dataclasses.replace(start, reversible=False) if start.blocks[1] == 1 else open_ended(start)
 
     def compute(self, rows: Rows, resolution: Resolution) -> tuple[Array, Array]:
         rows = jax.tree.map(jnp.asarray, rows)
-        resolution = resolution.for_policy(rows.problem, Policy(1, 1, 1, confirm=self.confirm))
+        resolution = resolution.for_policy(
+            rows.problem, Policy(1, 1, 1, confirm=self.confirm, repairs=self.repairs)
+        )
 
         def at(index: Array, threshold: Array) -> tuple[Array, Array]:
             row: Any = rows.take(index)
-            policy = Policy(row.tau, row.d_pm[threshold], math.inf, confirm=self.confirm)
+            policy = Policy(
+                row.tau, row.d_pm[threshold], math.inf, confirm=self.confirm, repairs=self.repairs
+            )
             result = estimate(row.problem, policy, resolution, self.method, self.m)
 
             def priced(costs: Costs) -> tuple[Array, Array]:

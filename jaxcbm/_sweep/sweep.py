@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.record import COUNT, FINITE, POSITIVE, as_vector, on_host
 from jaxcbm._model.search import Search
 from jaxcbm._model.study import Study
+from jaxcbm._optimize.repairs import counts_given, require_searchable
 from jaxcbm._sweep.export import blocks
 from jaxcbm._sweep.grouping import menu_for
 from jaxcbm._sweep.optima import Optima
@@ -53,6 +54,7 @@ def sweep(
     devices: Devices = None,
     client: Any = None,
     progress: bool | Progress | None = None,
+    repairs: Any = None,
 ) -> xr.Dataset:
     """The optimum of each strategy, for every combination of the values in `vary`.
 
@@ -71,6 +73,7 @@ def sweep(
         devices: "cpu", "gpu", "tpu", or a list of JAX devices. By default, all of JAX's default kind.
         client: A Dask client, or a scheduler's address, whose workers are to compute.
         progress: Whether to show it (by default, on a terminal), or a function of (done, total).
+        repairs: The numbers of repairs to search, in the forms of `m`. A surface needs one, if there is a repair.
 
     Returns:
         A dataset with `cost_rate`, `tau`, `d_pm`, `m` and more, along `strategy` and the varied names. A
@@ -86,7 +89,7 @@ def sweep(
         >>> dict(costs["cost_rate"].sizes)
         {'costs.perfect': 3, 'tau': 2, 'd_pm': 1, 'm': 1}
     """
-    search = {"strategy": strategy, "tau": tau, "d_pm": d_pm, "m": m, "confirm": confirm}
+    search = {"strategy": strategy, "tau": tau, "d_pm": d_pm, "m": m, "confirm": confirm, "repairs": repairs}
     search["max_failure_probability"] = max_failure_probability
     study = problem if isinstance(problem, Study) else Study(problem)
     plan = planned(study, vary, surface, search, method)
@@ -115,7 +118,7 @@ def searching(study: Study, search: Mapping[str, Any], method: str) -> Study:
     given = {name: value for name, value in search.items() if value is not None}
     if not isinstance(given.get("strategy", ""), str):
         raise InputError(f'strategy must be "S0", "SA" or "SB", not {given["strategy"]!r}')
-    for name in given.keys() & _GRID.keys():
+    for name in given.keys() & {*_GRID, "repairs"}:
         values = as_vector(name, given[name]).tolist()
         are_bounds = isinstance(given[name], tuple) and len(values) == 2 and values[0] != values[1]
         given[name] = tuple(values) if are_bounds else values
@@ -133,9 +136,10 @@ def planned(
     study: Study, vary: Mapping[str, Any], surface: bool, search: Mapping[str, Any], method: str
 ) -> Plan:
     """The checked plan of a sweep."""
+    has_repair = repairs_any(study, vary if isinstance(vary, Mapping) else ())
     if not surface:
         study = searching(study, search, method)
-        return product(study, Optima.of(study.search, method), vary)
+        return product(study, Optima.of(study.search, method, repairs=has_repair), vary)
     for name in ("strategy", "max_failure_probability"):
         if search.get(name) is not None:
             raise InputError(f"{name} limits a search, and a surface holds every policy of its grid")
@@ -146,8 +150,18 @@ def planned(
             raise InputError(f"a surface needs a list of values for each of tau, d_pm and m; {name} has none")
         grid.append(axis_of(name, own if search.get(name) is None else search[name], constraint))
     confirm = bool(study.search.confirm if search.get("confirm") is None else search["confirm"])
-    study = searching(dataclasses.replace(study, search=Search(confirm=confirm)), {}, method)
-    return product(study, Surfaces.of(grid[0], grid[1], grid[2], method, confirm), vary, grid[0])
+    counts = counts_given(study.search.repairs if search.get("repairs") is None else search["repairs"])
+    require_searchable(has_repair, counts, method)
+    if has_repair and len(counts or ()) != 1:
+        raise InputError("with a repair, a surface needs one number of repairs, which may be 0")
+    study = searching(dataclasses.replace(study, search=Search(confirm=confirm, repairs=counts)), {}, method)
+    question = Surfaces.of(grid[0], grid[1], grid[2], method, confirm, (counts or [0])[0] or None)
+    return product(study, question, vary, grid[0])
+
+
+def repairs_any(study: Study, varied: Iterable[Any]) -> bool:
+    """Whether the study has a repair, or gets one from the numbers with these names."""
+    return study.problem.repair is not None or any(str(name).startswith("repair.") for name in varied)
 
 
 def run(
