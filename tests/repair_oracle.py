@@ -1,8 +1,8 @@
 """A slow solution of a policy with repairs that shares neither code nor method with the package.
 
-The level is a Markov chain on equal cells, in the user's units, with SciPy's distribution functions. Its error
-is a series in the square of the cell's width, so three widths are extrapolated. Thresholds must be multiples
-of d_cm / 40, which puts them on the edges of cells. Problems and policies are only read for their numbers.
+The level is a Markov chain on equal cells, in the user's units, with SciPy's distribution functions. Its
+error is a series in the square of the cell's width, so three widths are extrapolated. Thresholds must be
+multiples of d_cm / 40, which puts them on the edges of cells. Records are only read for their numbers.
 """
 
 import functools

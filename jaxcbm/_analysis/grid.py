@@ -189,7 +189,7 @@ def guess_for_grid(
     repairs: Any = None,
     d_pm: Any = None,
 ) -> Resolution:
-    """The first resolution to try for a grid with these intervals. With `repairs`, its thresholds count too."""
+    """The first resolution to try for a grid with these intervals. With `repairs`, thresholds count."""
     intervals = known(tau)
     if repairs is not None:
         # The lowest threshold above 0 has the most kinks.

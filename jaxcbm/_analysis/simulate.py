@@ -119,8 +119,8 @@ def simulate(
         batches.append(jax.device_get(_batch(process, rules, key, np.int32(index), np.int32(count))))
         if rules.repairs is not None and batches[-1].ending.sum() < count:
             raise LimitError(
-                f"with endless repairs, some units outlast {LONGEST_ENDLESS_CYCLE:,} inspections, which is the "
-                "limit of a simulation; give repairs a finite number"
+                f"with endless repairs, some units outlast {LONGEST_ENDLESS_CYCLE:,} inspections, which is "
+                "the limit of a simulation; give repairs a finite number"
             )
         if progress is not None:
             progress(index * BATCH + int(count))

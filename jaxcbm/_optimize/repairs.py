@@ -34,7 +34,7 @@ from jaxcbm._state.resolution import Resolution
 if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
 
-# Unless the user says otherwise, a cycle has at most so many repairs, and lasts at most so many nominal lives.
+# By default, a cycle has at most so many repairs, and lasts at most so many nominal lives.
 _MOST_SEARCHED, _MOST_LIVES = 31, 40
 # A winner whose log cost lies this little above its rival's is evaluated in full before it is dropped.
 _RANKING_DOUBT = 1e-4

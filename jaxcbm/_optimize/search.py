@@ -104,7 +104,7 @@ def _least_cost(goal: Goal, space: Space, interval: Array) -> Float[Array, "tau 
     replacement = xp.minimum(costs.preventive, costs.corrective - price)
     longest = space.mean_life * problem.nominal_life + problem.hidden_failures * tau
     if goal.repairs is not None and problem.repair is not None:
-        # Each repair adds at most its effect to the wear that a unit can bear. Take the number that pays best.
+        # Each repair adds at most its effect to the wear that a unit can bear. The best number counts.
         counts = xp.minimum(goal.repairs, _COUNTS)[:, None, None]
         clock = problem.standard_clock
         longer = clock.age_at(clock.at(space.mean_life) + counts * problem.repair.effect) - space.mean_life

@@ -75,7 +75,7 @@ def steps_needed(problem: Problem, tau: Real, cutoff: float) -> Real:
 
 
 def room_for(repairs: Real) -> int:
-    """A resolution's `repairs` for policies with these numbers of them, or for usual ones if they are traced."""
+    """A resolution's `repairs` for policies with so many, or for usual ones if that is traced."""
     if (seen := known(repairs)) is None:
         return 31
     if (most := np.max(seen, where=seen < np.inf, initial=0)) > MOST_REPAIRS:

@@ -45,7 +45,7 @@ class Repairs(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """A problem and a policy as plain numbers. One compilation serves all but a clock, a spread and repairs."""
+    """A problem and a policy as plain numbers. Only a clock, a spread or repairs are compiled anew."""
 
     steadiness: Real
     clock: StandardClock
@@ -119,7 +119,6 @@ def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
     if stages and len(stages) != len(problem.gauges):
         raise InputError(f"stages has {len(stages)} numbers for the problem's {len(problem.gauges)} gauges")
     require_repair(problem, policy)
-    repair = problem.repair if has_repairs(policy) else None
     xp: Any = jnp
     if (both := on_host((problem, policy))) is not None:
         xp, (problem, policy) = np, both
@@ -140,6 +139,7 @@ def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
     def column(values: Any) -> Real:
         return xp.asarray([0.0 if value is None else value for value in values], float)
 
+    repair = problem.repair if has_repairs(policy) else None
     downtime, interest = column([costs.downtime, problem.interest])
     return Rules(
         steadiness=problem.steadiness,

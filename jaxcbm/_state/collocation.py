@@ -120,7 +120,7 @@ class Collocation(Inspections):
         self.floor = jax.lax.stop_gradient(-_MARGIN - jnp.asarray(fall))
 
     def is_stationary(self) -> Bool[Array, ""]:
-        """Whether age tells on nothing but the discount, so that all after those listed share their tables."""
+        """Whether age tells on nothing but the discount, so that unlisted inspections share their tables."""
         timing = self.wear.timing
         return jnp.array(False) if timing.clock is not None else _is_one(jnp.asarray(timing.exponent)) > 0
 

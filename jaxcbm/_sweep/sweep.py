@@ -73,7 +73,7 @@ def sweep(
         devices: "cpu", "gpu", "tpu", or a list of JAX devices. By default, all of JAX's default kind.
         client: A Dask client, or a scheduler's address, whose workers are to compute.
         progress: Whether to show it (by default, on a terminal), or a function of (done, total).
-        repairs: The numbers of repairs to search, in the forms of `m`. A surface needs one, if there is a repair.
+        repairs: The numbers of repairs to search, in the forms of `m`. With a repair, a surface needs one.
 
     Returns:
         A dataset with `cost_rate`, `tau`, `d_pm`, `m` and more, along `strategy` and the varied names. A
