@@ -13,6 +13,7 @@ LASER = cbm.Problem(
     cbm.GammaProcess(0.0287836, 14.1241), 10, cbm.GaussianNoise(0.5), cbm.Costs(5, 20, 1000, 5000)
 )
 PROBLEMS = {"example": EXAMPLE, "blade": BLADE, "laser": LASER}
+PATCHED = BLADE.replace(repair=cbm.Repair(price=90_000, effect=0.6))
 
 
 def approx(expected, **tolerances):

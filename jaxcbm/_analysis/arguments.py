@@ -19,7 +19,7 @@ PROBABILITY = Constraint("a probability above 0, and at most 1", lambda x: (x > 
 def _check_record(record: Record, batch: bool) -> None:
     record.check()
     for name, value, _ in record.numbers():
-        listed = name == "stages" or (isinstance(record, Schedule) and name != "m")
+        listed = name == "stages" or (isinstance(record, Schedule) and name in ("times", "d_pm"))
         if not batch and np.ndim(value) != listed:
             raise InputError(
                 f"{name} has shape {np.shape(value)}: for many values, use jax.vmap, grid or sweep"

@@ -21,11 +21,11 @@ from jaxcbm._model.record import COUNT, known, on_host
 from jaxcbm._optimize.goal import Goal, periodic, tie
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import ALWAYS_PROMISING, INFEASIBLE, Start, search
-from jaxcbm._optimize.solver import Found, conclude, find, guess_for_goal, prepare, space_for, stages_for
+from jaxcbm._optimize.solver import Found, conclude, find, guess_for_goal, space_for, stages_for
 from jaxcbm._optimize.source import Source
-from jaxcbm._optimize.space import Range, Ranges
+from jaxcbm._optimize.space import SWITCHES_WITH_REPAIRS, Range, Ranges
 from jaxcbm._runtime.tracing import take
-from jaxcbm._solvers.choice import MOST_REPAIRS, room_for
+from jaxcbm._solvers.choice import MOST_REPAIRS, room_for, with_room
 from jaxcbm._solvers.methods import method_named
 from jaxcbm._solvers.refinement import adapt
 from jaxcbm._solvers.sizes import edges_needed
@@ -94,9 +94,12 @@ class _Search:
         self.goal, self.ranges, self.counts = goal, ranges, counts
         self.tabulated = [count for count in counts if count <= Resolution.repairs] or counts[:1]
         top = self.at(self.tabulated[-1])
-        self.resolution = guess_for_goal(top, ranges)
-        prepare(top, ranges, self.resolution)
-        source, self.starts = Source(top, stages_for(top, self.resolution)), {}
+        # The refinement has room for every number, so that it compiles once.
+        self.resolution = with_room(guess_for_goal(top, ranges), np.array(counts))
+        rules = stages_for(top, self.resolution)
+        coarse = dataclasses.replace(rules.coarse, repairs=room_for(top.repairs))
+        source, self.starts = Source(top, rules._replace(coarse=coarse)), {}
+        source.prepare(*ranges.sizes(SWITCHES_WITH_REPAIRS))
         for count in self.tabulated:
             space, table = space_for(self.at(count), ranges, source.rules), partial(source.counted, count)
             self.starts[count], _ = search(self.at(count), space, wanted, table, 1)
@@ -106,7 +109,6 @@ class _Search:
         return dataclasses.replace(self.goal, repairs=np.float64(count))
 
     def refined(self, count: float, strategy: int, starts: Start, resolution: Resolution) -> Found:
-        resolution = dataclasses.replace(resolution, repairs=room_for(count))
         return find(self.at(count), self.ranges, np.arange(3) == strategy, resolution, starts=starts)
 
     def again(self, count: float, strategy: int, near: Found, resolution: Resolution) -> Found:

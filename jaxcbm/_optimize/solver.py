@@ -25,7 +25,7 @@ from jaxcbm._optimize.newton import USUAL_MULTIPLIER
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import Start, search
 from jaxcbm._optimize.source import Source
-from jaxcbm._optimize.space import SWITCHES, SWITCHES_WITH_REPAIRS, THRESHOLDS, Ranges, Space
+from jaxcbm._optimize.space import SWITCHES, Ranges, Space
 from jaxcbm._optimize.stages import Stages, stages
 from jaxcbm._runtime.tracing import each, fetched, held_still, is_traced, is_tracing, namespace, take
 from jaxcbm._solvers.choice import guess_for_search
@@ -73,10 +73,8 @@ def space_for(goal: Goal, ranges: Ranges, rules: Stages) -> Space:
 def prepare(goal: Goal, ranges: Ranges, resolution: Resolution) -> None:
     """Start compiling the programs, so that each compiles while the next is traced."""
     rules = stages_for(goal, resolution)
-    thresholds = THRESHOLDS if ranges.d_pm.grid is None else len(ranges.d_pm.grid)
-    switches = SWITCHES if goal.repairs is None else SWITCHES_WITH_REPAIRS
     prepare_mean_life(goal.problem, rules.fine)
-    Source(goal, rules).prepare(thresholds, switches if ranges.m is None else 2 + len(ranges.m))
+    Source(goal, rules).prepare(*ranges.sizes(SWITCHES))
     evaluated.prepare(*as_floats((goal.problem, goal.policy(0, 1, 1))), rules.fine, goal.method)
 
 

@@ -32,7 +32,9 @@ _SWITCHES = 22
 _FEW_SWITCHES = 6
 SWITCHES = _SWITCHES + 2
 # With repairs each value of m takes a recursion of its own, so fewer are searched, and a walk does the rest.
-SWITCHES_WITH_REPAIRS = 6
+# They lie these many strides apart from the first, since a cycle can last several lives.
+_STRIDES_WITH_REPAIRS = np.array([0, 1, 2, 3, 7, 40])
+SWITCHES_WITH_REPAIRS = len(_STRIDES_WITH_REPAIRS) + 2
 
 
 class Range(NamedTuple):
@@ -86,6 +88,11 @@ class Ranges(NamedTuple):
                 )
         return cls(Range.of("tau", tau, POSITIVE), Range.of("d_pm", d_pm, FINITE), switches)
 
+    def sizes(self, switches: int) -> tuple[int, int]:
+        """How many thresholds and values of m are searched, if the latter usually number so many."""
+        thresholds = THRESHOLDS if self.d_pm.grid is None else len(self.d_pm.grid)
+        return thresholds, switches if self.m is None else 2 + len(self.m)
+
 
 class Space:
     """The ranges of a problem, as points (see `Goal`).
@@ -98,7 +105,8 @@ class Space:
 
     def __init__(self, problem: Problem, ranges: Ranges, resolution: Resolution, mean_life: Real) -> None:
         xp, repairs = namespace(), resolution.layout == "collocation"
-        self._switches, self._few = (SWITCHES_WITH_REPAIRS - 2, 0) if repairs else (_SWITCHES, _FEW_SWITCHES)
+        self._strides = _STRIDES_WITH_REPAIRS if repairs else np.arange(_SWITCHES)
+        self._few = 0 if repairs else _FEW_SWITCHES
         self.problem, self.ranges, self.count, self.mean_life = (
             problem,
             ranges,
@@ -154,7 +162,7 @@ class Space:
     def stride(self, interval: Array) -> Array:
         """The distance between the values of m that are searched with this first coordinate."""
         xp = namespace()
-        return xp.maximum(1.2 * self.mean_life / xp.exp(interval) / self._switches, 1)
+        return xp.maximum(1.2 * self.mean_life / xp.exp(interval) / len(self._strides), 1)
 
     def is_walked(self, m: Array) -> Array:
         """Whether the neighbours of this m are tried by a walk from it, and not from the grid."""
@@ -164,6 +172,6 @@ class Space:
         """The values of m to search with each first coordinate: S0's, SA's, then SB's."""
         xp, two_stage = namespace(), self.ranges.m
         if two_stage is None:
-            two_stage = 1 + xp.round(self.stride(intervals)[:, None] * np.arange(self._switches))
+            two_stage = 1 + xp.round(self.stride(intervals)[:, None] * self._strides)
         rows = xp.zeros((len(intervals), 1))
         return xp.concatenate([rows, rows + np.inf, rows + two_stage], axis=1)

@@ -112,7 +112,7 @@ def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
     for record in (problem, policy):
         record.check()
         for name, value, _ in record.numbers():
-            listed = name == "stages" or (isinstance(record, Schedule) and name != "m")
+            listed = name == "stages" or (isinstance(record, Schedule) and name in ("times", "d_pm"))
             if np.ndim(value) != listed:
                 raise InputError(f"{name} has shape {np.shape(value)}; to simulate a batch, use jax.vmap")
     stages = [] if policy.stages is None else list(policy.stages)
