@@ -59,6 +59,13 @@ def without_idle_repair(problem: Problem, policy: AnyPolicy) -> tuple[Problem, A
     return problem, policy
 
 
+def checked_repairs(problem: Problem, repairs: Any) -> tuple[Problem, Real | None]:
+    """The like of `without_idle_repair` for one number of repairs, which is checked."""
+    check_policy(like := Policy(1, 1, 1, repairs=repairs), problem)
+    problem, policy = without_idle_repair(problem, like)
+    return problem, as_floats(policy.repairs)
+
+
 def check_limit(limit: Real | None) -> None:
     """Raise unless this is None, or one limit on risk that the precision can resolve."""
     if limit is None:

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxcbm._analysis.arguments import as_floats, check_policy, check_problem, without_idle_repair
+from jaxcbm._analysis.arguments import as_floats, check_problem, checked_repairs
 from jaxcbm._analysis.grid import axes, gridded, guess_for_grid
 from jaxcbm._errors import InputError
-from jaxcbm._model.policy import Policy
 from jaxcbm._model.record import FINITE, POSITIVE, on_host, require
 from jaxcbm._solvers.choice import guess, guess_for_search
 from jaxcbm._solvers.paces import sharpness
@@ -75,9 +74,8 @@ def choose_resolution(problem: Problem, tau: Any = None, d_pm: Any = None, repai
     if known is None:
         raise InputError("choose_resolution needs known values: call it outside jit and vmap")
     problem = known[0]
-    check_policy(like := Policy(1, 1, 1, repairs=repairs), problem)
-    problem, like = without_idle_repair(problem, like)
-    if (repairs := as_floats(like.repairs)) is not None and (tau is None or d_pm is None):
+    problem, repairs = checked_repairs(problem, repairs)
+    if repairs is not None and (tau is None or d_pm is None):
         raise InputError("a resolution for repairs needs the tau and the d_pm that it is to serve")
     if tau is None:
         return guess_for_search(problem, safe=True)

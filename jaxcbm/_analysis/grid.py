@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._analysis.arguments import as_floats, check_policy, check_problem, without_idle_repair
+from jaxcbm._analysis.arguments import as_floats, check_problem, checked_repairs
 from jaxcbm._analysis.convolved import convolution, rows_needed
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
@@ -242,9 +242,7 @@ def grid(
     tau, d_pm, m = axes(tau, d_pm, m)
     if (size := len(tau) * len(d_pm) * len(m)) > MOST_POLICIES:
         raise LimitError(f"the grid has {size:,} policies, and the limit is {MOST_POLICIES:,}: split it")
-    check_policy(like := Policy(1, 1, 1, repairs=repairs), problem)
-    problem, like = without_idle_repair(problem, like)
-    repairs = as_floats(like.repairs)
+    problem, repairs = checked_repairs(problem, repairs)
     arguments, settings = (as_floats(problem), tau, d_pm, m), (method, bool(confirm), _sharing(problem, tau))
     if resolution is not None:
         return gridded(*arguments, with_room(resolution, repairs), *settings, repairs)[0]

@@ -149,7 +149,8 @@ class _Search:
 
     def _walk(self, strategy: int, found: dict[float, Found], top: float) -> None:
         """Add to what is found the numbers past the table that it takes to bracket the best."""
-        counts, scores = [count for count in self.counts if count >= top], {}
+        counts = [count for count in self.counts if count >= top]
+        scores: dict[int, float] = {}
 
         def visit(place: int) -> None:
             if (count := counts[place]) not in found:
@@ -172,7 +173,7 @@ class _Search:
     def concluded(self, goal: Goal, ranges: Ranges, strategy: int, count: float, found: Found) -> Optimum:
         """A winner as an optimum that moves with this goal. If its error is too large, it is refined anew."""
         goal, winner = dataclasses.replace(goal, repairs=np.float64(count)), take(found.winners, strategy)
-        policy = self.at(count).policy(*winner.refined.point, winner.m)
+        policy = self.at(count).policy(winner.refined.point[0], winner.refined.point[1], winner.m)
         first = dataclasses.replace(
             guess_for_goal(goal, ranges),
             memory=max(self.resolution.memory, edges_needed(self.goal.problem, policy.tau, policy)),

@@ -180,7 +180,7 @@ def _tables(
             policy = Policy(tau[i], d_pm[j], m[k], confirm=goal.confirm)
             exact = cost_rate_by(rules.fine, goal.problem, policy, goal.method)
         else:  # an endless cycle can be too long to vouch for its length, and yet have a plain cost rate
-            exact = objective.table(goal, tau[[i]], d_pm[[j]], m[None, [k]], rules.fine)[0].flat[-1]
+            exact = float(objective.table(goal, tau[[i]], d_pm[[j]], m[None, [k]], rules.fine)[0].ravel()[-1])
         return abs(tables[0, i, j, k] - exact) / (exact or 1)
 
     places = np.array(list(itertools.product(range(3), repeat=3)))

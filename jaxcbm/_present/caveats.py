@@ -135,6 +135,11 @@ def notes_on_answer(answer: Answer) -> list[str]:
         effect = effect if winner.allowed else "No policy was found that meets it"
         notes.append(f"The chance of failing in service is limited to {chance(limit)}. {effect}.")
     notes += _on_repairing(answer)
+    if winner.policy is not None and winner.policy.repairs == math.inf and study.search.repairs is None:
+        notes.append(
+            "The model lets a unit be repaired without end, so each is kept until it fails. "
+            "If a unit bears only so many repairs, say so, as in --repairs 0:3."
+        )
     strategies: dict[str, list[str]] = {}
     for key, optimum in answer.periodic.strategies.items():
         for caveat in caveats_of(optimum, study.search) if key in answer.options else []:

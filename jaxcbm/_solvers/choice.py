@@ -94,7 +94,7 @@ def with_room(resolution: Resolution, repairs: Real | None) -> Resolution:
 
 def _with_repairs(problem: Problem, policy: AnyPolicy, shortest: Real, resolution: Resolution) -> Resolution:
     """A cycle lasts no longer than it takes to wear through d_cm, and through what each repair takes away."""
-    assert problem.repair is not None
+    assert problem.repair is not None and policy.repairs is not None
     if np.any((policy.repairs == np.inf) & (problem.process.exponent < 1)) and problem.clock is None:
         raise LimitError("wear that slows down next to never fails under endless repairs; give them a number")
     lives = 1 + np.minimum(policy.repairs, 10 * MOST_REPAIRS) * problem.repair.effect

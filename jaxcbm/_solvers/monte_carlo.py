@@ -139,7 +139,9 @@ def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
     def column(values: Any) -> Real:
         return xp.asarray([0.0 if value is None else value for value in values], float)
 
-    repair = problem.repair if has_repairs(policy) else None
+    repairs = None
+    if problem.repair is not None and has_repairs(policy):
+        repairs = Repairs(*column([policy.repairs, problem.repair.price, 1 - problem.repair.effect]))
     downtime, interest = column([costs.downtime, problem.interest])
     return Rules(
         steadiness=problem.steadiness,
@@ -159,7 +161,7 @@ def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
         corrective=costs.corrective,
         downtime=downtime * life,
         interest=interest * life,
-        repairs=repair and Repairs(*column([policy.repairs, repair.price, 1 - repair.effect])),
+        repairs=repairs,
     )
 
 
@@ -264,7 +266,7 @@ def _run_to_the_end(process: type[Process], rules: Rules, key: Array, count: Arr
         key, lanes, cycle, begun, finished = state
         key, interval_key = jax.random.split(key)
         unit = _interval(process, rules, interval_key, _Unit(*lanes.T))
-        ended, lanes = unit.ending != _RUNNING, jnp.stack(unit[:columns], axis=1)
+        ended, lanes = unit.ending != _RUNNING, jnp.stack(jax.tree.leaves(unit), axis=1)
         finished = finished.at[jnp.where(ended & (cycle < count), cycle, BATCH)].set(lanes, mode="drop")
         restart = ended & (cycle < count)
         cycle = jnp.where(restart, begun + jnp.cumsum(restart) - 1, cycle)

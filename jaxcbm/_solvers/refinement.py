@@ -53,8 +53,9 @@ def finer(resolution: Resolution) -> Resolution | None:
     cutoff = min(resolution.surprise + 3, 36)
     sizes.update(memory=2 * resolution.memory, paces=wanted.paces)
     if resolution.layout == "collocation":
-        sizes["memory"] = min(1 + 5 * resolution.memory // 4, MOST_EDGES)
-        if sizes["nodes"] * (sizes["memory"] + 2) > MOST_IN_A_STATE:
+        room = MOST_IN_A_STATE // sizes["nodes"] - 2
+        sizes["memory"] = min(1 + 5 * resolution.memory // 4, MOST_EDGES, room)
+        if room < resolution.memory:
             return None
     return dataclasses.replace(resolution, surprise=cutoff, **sizes)
 

@@ -80,9 +80,9 @@ def _loop(
 
 def _walk(inspections: Collocation, inspect: Inspect, arrived: Array, sums: Array) -> tuple[Array, Array]:
     """The sums over a whole cycle, and a bound on what is left out, as a `Cycle` has it."""
-    wear, policy, listed = inspections.wear, inspections.policy, jnp.int32(inspections.listed)
+    wear, listed = inspections.wear, jnp.int32(inspections.listed)
     stationary, repeated = _everywhere(inspections.is_stationary()), inspections.tables(listed)
-    closes = stationary & _everywhere(policy.repairs == np.inf)
+    closes = stationary & _everywhere(inspections.repairs == np.inf)
 
     def left(walk: _Walk) -> Array:
         """Units that have lasted long may go on for as long again."""
@@ -153,9 +153,8 @@ def _kept(policy: AnyPolicy, tables: Tables, kind: Array) -> Float[Array, " stat
     return jnp.where(tables.below > 0, 1, tables.silent[kind]) if policy.confirm else tables.silent[kind]
 
 
-def _repaired(policy: AnyPolicy, alarmed: Float[Array, "layer state"]) -> tuple[Array, Array]:
+def _repaired(repairs: Array, alarmed: Float[Array, "layer state"]) -> tuple[Array, Array]:
     """Of the units with an alarm: those to repair, in the layers that they enter, and those to replace."""
-    repairs = jax.lax.stop_gradient(policy.repairs)
     mended = jnp.where(np.arange(len(alarmed))[:, None] < repairs, alarmed, 0)
     return jnp.where(repairs == np.inf, mended, jnp.pad(mended[:-1], ((1, 0), (0, 0)))), alarmed - mended
 
@@ -176,8 +175,8 @@ def every_count(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> 
     def inspect(n: Array, tables: Tables, arrived: Array) -> tuple[Array, Array]:
         kind, discount = inspections.kind(n), wear.discount(inspections.age(n))
         kept = _kept(policy, tables, kind) * arrived
-        mended, _ = _repaired(policy, arrived - kept)
-        state, confirmations = kept + dot("li,ij->lj", mended, tables.repair), 0.0
+        mended, _ = _repaired(inspections.repairs, arrived - kept)
+        state, confirmations = kept + dot("li,ij->lj", mended, tables.repair), jnp.zeros(())
         if policy.confirm:
             alarms = dot("li,i->l", arrived, 1 - tables.silent[kind])
             confirmations = jnp.where(kind < inspections.perfect, discount * alarms, 0)
@@ -207,7 +206,9 @@ def endings(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Endi
     def inspect(n: Array, tables: Tables, arrived: Array) -> tuple[Array, Array]:
         kind, below = inspections.kind(n), tables.below
         kept, perfect = _kept(policy, tables, kind), kind == inspections.perfect
-        (mended, replaced), (_, unmissed) = (_repaired(policy, (1 - kept) * each) for each in arrived)
+        (mended, replaced), (_, unmissed) = (
+            _repaired(inspections.repairs, (1 - kept) * each) for each in arrived
+        )
         states = jnp.stack([kept, kept * below])[:, None] * arrived + dot("li,ij->lj", mended, tables.repair)
         failed, failed_unmissed = dot("sli,i->sl", states, tables.rewards[FAILED])
         caught, caught_unmissed = (dot("li,i->l", each, 1 - below) for each in (replaced, unmissed))

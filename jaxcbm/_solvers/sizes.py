@@ -25,14 +25,14 @@ if TYPE_CHECKING:
     from jaxcbm._model.record import Real
 
 # The most nodes of the layouts that share their tables. Past these, one that does not is quicker.
-MOST_NODES = {"whole": 96, "galerkin": 100, "nystrom": 260, "window": 192, "pieces": 192, "collocation": 256}
+MOST_NODES = {"whole": 96, "galerkin": 100, "nystrom": 260, "window": 192, "pieces": 192, "collocation": 384}
 # Wear as steady as this has no long tail of steps to pay for, so Nyström's method may begin with more nodes.
 _STEADY, _MOST_STEADY_NODES = 100, 600
 # Up to this many nodes, gamma wear's whole layout is quicker than Galerkin's method.
 _FEW_WHOLE_NODES = 40
 # A kink of this order needs no edge of its own, and no more than so many kinks get one.
 _SMOOTH_KINK, MOST_EDGES = 8, 8
-MOST_IN_A_STATE = 1024
+MOST_IN_A_STATE = 1280
 
 
 def usual_cutoff() -> float:
@@ -100,14 +100,15 @@ def _collocation_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy) -> 
     """Each piece must see an alarm set in, the singularity of a short step, and steady wear's ripples."""
     reads = policy.m > 0 or policy.stages is not None
     sigma = np.clip(_finest_noise(problem, policy) if reads else 1, 1e-3, 1)
-    by_alarm = 12 + 4.5 * sigma**-0.3 + 4 * reads * _rereads(problem, sigma, in_a_life)
-    by_step = 18 + 6 * in_a_life**0.25 + 8 * np.log1p(in_a_life / problem.steadiness)
-    return np.maximum(np.maximum(by_alarm, by_step), 14 + 3.5 * problem.steadiness**0.5)
+    by_alarm = 12 + 8 * sigma**-0.35 + 12 * reads * _rereads(problem, sigma, in_a_life)
+    by_step = 24 + 6 * in_a_life**0.25 + 8 * np.log1p(in_a_life / problem.steadiness)
+    by_step = by_step if problem.process.scale_free else 1.25 * by_step
+    return np.maximum(np.maximum(by_alarm, by_step), 11 + 6 * problem.steadiness**0.5)
 
 
 def edges_needed(problem: Problem, tau: Real, policy: AnyPolicy) -> int:
     """How many of the levels that repairs take to a threshold need an edge. Each is a smoother kink."""
-    assert problem.repair is not None
+    assert problem.repair is not None and policy.repairs is not None
     shape = np.min(problem.steadiness * problem.standard_clock.at(tau / problem.nominal_life))
     rough = min(np.ceil(_SMOOTH_KINK / shape), MOST_EDGES) if problem.process.monotone else 2
     noises = noises_in_use(problem, policy)

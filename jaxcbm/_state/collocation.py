@@ -112,9 +112,9 @@ class Collocation(Inspections):
     """The inspections of a policy with repairs."""
 
     def __init__(self, problem: Problem, policy: AnyPolicy, wear: Wear) -> None:
-        assert problem.repair is not None
+        assert problem.repair is not None and policy.repairs is not None
         super().__init__(problem, policy, RepairedWear(problem, wear.resolution))
-        self.remains = 1 - problem.repair.effect
+        self.repairs, self.remains = jnp.asarray(policy.repairs), 1 - problem.repair.effect
         self.biased = [kind for kind, noise in enumerate(self.noises) if noise.bias is not None]
         fall = wear.process.fall(wear.steadiness, wear.resolution.surprise)
         self.floor = jax.lax.stop_gradient(-_MARGIN - jnp.asarray(fall))
@@ -133,7 +133,7 @@ class Collocation(Inspections):
         def turns(n: Array) -> list[Real]:
             return [self.threshold(n), *(self.threshold(n) - self.bias[kind] for kind in self.biased)]
 
-        marks, growth = turns(n), 1.0
+        marks, growth = turns(n), jnp.ones(())
         for ahead in range(1, self.wear.resolution.memory + 1):
             growth = jnp.minimum(growth / jnp.maximum(self.remains, 1e-6), 1e6)
             marks += [level * growth for level in turns(n + ahead)]
@@ -145,7 +145,9 @@ class Collocation(Inspections):
         """The pieces at inspection n, their nodes' gaps below failure, and the first three of its tables."""
         pieces, kinds, points = self._pieces(n), np.arange(self.perfect + 1), self.wear.resolution.points
         silent = jax.vmap(lambda kind: self.silence(kind, self.threshold(n), pieces.nodes))(kinds)
-        mark = np.array([self.biased.index(kind) + 1 if kind in self.biased else 0 for kind in kinds])
+        mark = np.array(
+            [self.biased.index(kind) + 1 if kind in self.biased else 0 for kind in kinds.tolist()]
+        )
         silent = jnp.where(self.sharp[:, None], pieces.below(jnp.asarray(mark)), silent)
         gaps, reach = pieces.distances(jnp.ones(1))[:, 0], 1 - self.floor
         upto = reach * partial_weights(gaps / reach, points, 2)
@@ -173,7 +175,7 @@ class Collocation(Inspections):
         """
         process, steadiness, count = self.wear.process, self.wear.steadiness, to.count
         size = count + min(count // 2 + 4, _MOST_EXTRA_NODES)
-        shares, weights = gauss_legendre(size, 1)
+        shares, weights = map(jnp.asarray, gauss_legendre(size, 1))
         if process.monotone:  # the density over a short step is singular, and calls for a steeper grading
             steeper, blend = gauss_legendre(size, 2), jnp.clip(2 - steadiness * step / 2, 0, 1)
             blend = jax.lax.stop_gradient(blend)
@@ -209,6 +211,6 @@ class Collocation(Inspections):
         return Tables(*inspection, wear.interval(age, duration, gaps), moved + missed * still)
 
     def sees_steps(self) -> Bool[Array, ""]:
-        resolution, repairs = self.wear.resolution, self.policy.repairs
-        has_room = (repairs <= resolution.repairs) | (repairs == np.inf)
+        resolution = self.wear.resolution
+        has_room = (self.repairs <= resolution.repairs) | (self.repairs == np.inf)
         return has_room & (4 * resolution.nodes**2 >= self.wear.steadiness)

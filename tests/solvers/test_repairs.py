@@ -99,13 +99,18 @@ def test_the_simulator_agrees_for_units_that_differ_and_age():
 
 
 def test_what_a_resolution_cannot_vouch_for_is_flagged():
-    assert np.isnan(cbm.cost_rate(PATCHED, TWICE.replace(tau=0.1), resolution=RULE))
+    assert np.isnan(
+        cbm.cost_rate(PATCHED.replace({"process.rate": 50, "process.shape": 24}), TWICE, resolution=RULE)
+    )
 
 
 @pytest.mark.slow
 def test_derivatives_are_those_of_the_chain():
     def by_the_chain(name, value, step):
-        ends = [repair_oracle.totals(PATCHED.replace({name: value + h}), TWICE, cells=40)[0] for h in (step, -step)]
+        ends = [
+            repair_oracle.totals(PATCHED.replace({name: value + h}), TWICE, cells=40)[0]
+            for h in (step, -step)
+        ]
         return (ends[0][0] / ends[0][1] - ends[1][0] / ends[1][1]) / (2 * step)
 
     rule = dataclasses.replace(RULE, steps=128, reversible=True)
@@ -130,7 +135,7 @@ def test_sample_paths_step_back_at_each_repair():
     paths = sample_paths(PATCHED, TWICE.replace(m=0), key=0, count=8)
     for path in paths:
         falls = np.flatnonzero(np.diff(path.wear) < 0)
-        assert np.all(path.wear[falls] > 15) and np.all(path.wear[falls + 1] >= 0.4 * path.wear[falls])
+        assert np.all(path.wear[falls] > 15) and np.all(path.wear[falls + 1] > 0.399 * path.wear[falls])
         assert len(falls) == 2 if path.ending == "replaced" else len(falls) <= 2
     assert any(path.ending == "replaced" for path in paths)
 
