@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     Inspect = Callable[[Array, Tables, Array], tuple[Float[Array, "layer sum"], Array]]
 
 # Reverse mode keeps one state for each block of this many inspections.
-_BLOCK = 64
+_BLOCK = 16
 # The most inspections that are followed if each has its own tables. More would take minutes.
 _MOST_TABLES = 2**16
 # The rest of a stationary cycle with endless repairs is summed over 2 to this power inspections.
@@ -64,18 +64,14 @@ def _everywhere(flag: Array) -> Bool[Array, ""]:
 def _loop(
     body: Callable[[_Walk], _Walk], walk: _Walk, ends: Callable[[_Walk], Array], rule: Resolution
 ) -> _Walk:
-    def rounds(body: Callable[[_Walk], _Walk], most: int, walk: _Walk) -> _Walk:
-        return repeat(
-            lambda _, walk: body(walk),
-            walk,
-            lambda _, walk: ~_everywhere(ends(walk)),
-            most,
-            reversible=rule.reversible,
-        )
+    """Inspections until the walk `ends`, or for reverse mode until the end of that block."""
+    size = _BLOCK if rule.reversible else 1
 
-    if not rule.reversible:
-        return rounds(body, max(rule.steps, 2), walk)
-    return rounds(lambda walk: rounds(body, _BLOCK, walk), max(-(-rule.steps // _BLOCK), 2), walk)
+    def block(_: Array, walk: _Walk) -> _Walk:
+        return body(walk) if size == 1 else jax.lax.fori_loop(0, size, lambda _, walk: body(walk), walk)
+
+    most = max(-(-rule.steps // size), 2)
+    return repeat(block, walk, lambda _, walk: ~_everywhere(ends(walk)), most, reversible=rule.reversible)
 
 
 def _walk(inspections: Collocation, inspect: Inspect, arrived: Array, sums: Array) -> tuple[Array, Array]:

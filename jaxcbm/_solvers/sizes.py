@@ -167,6 +167,10 @@ def sizes_needed(
     times = 3.8 + 1.6 * span if process.scale_free else 12.5 + 2.1 * span
     # Where no reward is cut, a whole integral needs fewer nodes than a part.
     points = 24 + (10 if process.monotone else 8) * steadiness**0.5
-    if layout not in ("nystrom", "collocation"):
+    if (
+        layout == "collocation"
+    ):  # rewards cost little beside its matrices, so usual problems share their sizes
+        times, points = np.maximum(times, 12 if process.scale_free else 24), np.maximum(points, 96)
+    elif layout != "nystrom":
         points = np.maximum(points, (2.4 if process.monotone else 1.5) * np.max(nodes))
     return layout, {"nodes": nodes * digits, "points": points * digits, "times": times * digits}

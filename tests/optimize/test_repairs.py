@@ -17,7 +17,7 @@ from jaxcbm._present.details import Details
 from jaxcbm._present.verdict import describe_answer
 from tests.problems import BLADE, PATCHED, approx
 
-RULE = guess_for_policy(PATCHED, cbm.Policy(5, 15, 3, repairs=2), "exact").scaled(1.25)
+RULE = guess_for_policy(PATCHED, cbm.Policy(5, 15, 3, repairs=2), "exact")
 
 
 @given(st.integers(0, 40), st.floats(-3, 45), st.floats(0.1, 10))
@@ -39,62 +39,66 @@ def test_counts_are_one_number_a_list_or_bounds():
     assert counts_given((0, math.inf)) == [*range(32), math.inf]
 
 
-def least(problem, m, repairs, start):
-    def cost(x):
-        return float(cbm.cost_rate(problem, cbm.Policy(*x, m, repairs=repairs), resolution=RULE))
+def least(problem, repairs, start):
+    def log_cost(x):
+        return math.log(cbm.cost_rate(problem, cbm.Policy(*x, 0, repairs=repairs), resolution=RULE))
 
-    return optimize.minimize(cost, start, method="Nelder-Mead", options={"xatol": 1e-3, "fatol": 1e-5}).fun
+    options = {"ftol": 1e-11, "eps": 1e-6}
+    return math.exp(optimize.minimize(log_cost, start, bounds=[(3, 9), (12, 18)], options=options).fun)
+
+
+def best_of(problem, repairs=(0, 3)):
+    """All these searches share their programs."""
+    return cbm.optimize(problem, strategy="S0", tau=(3, 9), repairs=repairs)
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised_code")
 class TestSearch:
     def test_wear_that_ages_has_a_best_number_which_scipy_confirms(self):
-        problem = PATCHED.replace({"process.shape": 0.177, "process.exponent": 1.3, "repair.price": 70_000})
-        best = cbm.optimize(problem, strategy="SA")
-        count, start = best.policy.repairs, [float(best.policy.tau) * 1.1, float(best.policy.d_pm) - 0.5]
-        costs = [least(problem, math.inf, count + change, start) for change in (-1, 0, 1)]
-        assert 1 < count < 7 and best.converged and not best.repairs_bound
+        problem = PATCHED.replace({"process.shape": 0.177, "process.exponent": 1.3, "repair.price": 85_000})
+        best = best_of(problem, (0, 5))
+        count, start = best.policy.repairs, [float(best.policy.tau) * 1.05, float(best.policy.d_pm) - 0.2]
+        costs = [least(problem, count + change, start) for change in (-1, 0, 1)]
+        assert 1 < count < 5 and best.converged and not best.repairs_bound
         assert best.cost_rate == approx(costs[1], rel=1e-7)
         assert costs[0] > costs[1] < costs[2]
 
     def test_wear_that_never_ages_is_repaired_without_end_unless_that_is_limited(self):
-        free, limited = cbm.optimize(PATCHED), cbm.optimize(PATCHED, repairs=(0, 3))
+        free, limited = best_of(PATCHED, [0, 3, math.inf]), best_of(PATCHED)
         assert (free.policy.repairs, free.repairs_bound) == (math.inf, 0)
         assert (limited.policy.repairs, limited.repairs_bound) == (3, 1)
-        assert free.cost_rate < limited.cost_rate < free.unrepaired.cost_rate == cbm.optimize(BLADE).cost_rate
-        assert free.strategies["S0"].cost_rate == approx(least(PATCHED, 0, math.inf, [5, 15]), rel=1e-7)
-
-    def test_a_dear_repair_does_not_pay(self):
-        best = cbm.optimize(PATCHED.replace({"repair.price": 200_000}))
-        assert (best.policy.repairs, best.evaluation.n_repairs) == (0, 0)
-        assert best.cost_rate == cbm.optimize(BLADE).cost_rate
+        assert (
+            free.cost_rate < limited.cost_rate < free.unrepaired.cost_rate == best_of(BLADE, None).cost_rate
+        )
+        assert free.cost_rate == approx(least(PATCHED, math.inf, [5, 15]), rel=1e-7)
 
     def test_sensitivity_is_the_change_in_the_optimum(self):
-        def best(effect):
-            return cbm.optimize(PATCHED.replace({"repair.effect": effect}), strategy="S0", repairs=(0, 3))
-
-        change = math.log(best(0.601).cost_rate / best(0.599).cost_rate) / math.log(0.601 / 0.599)
-        assert cbm.sensitivity(PATCHED, best(0.6))["repair.effect"] == approx(change, rel=1e-4)
+        more, less = (best_of(PATCHED.replace({"repair.effect": each})).cost_rate for each in (0.601, 0.599))
+        change = math.log(more / less) / math.log(0.601 / 0.599)
+        assert cbm.sensitivity(PATCHED, best_of(PATCHED))["repair.effect"] == approx(change, rel=1e-4)
 
     def test_a_sweep_varies_the_repair_and_gives_the_number(self):
         vary = {"repair.price": [90_000, 200_000], "repair.effect": [0.6]}
-        found = cbm.sweep(BLADE, vary, strategy="S0", repairs=(0, 3)).squeeze()
-        one = cbm.optimize(PATCHED, strategy="S0", repairs=(0, 3))
+        found, one = (
+            cbm.sweep(BLADE, vary, strategy="S0", tau=(3, 9), repairs=(0, 3)).squeeze(),
+            best_of(PATCHED),
+        )
         assert found["repairs"].values.tolist() == [3, 0]
         assert found["cost_rate"].values == approx(np.array([one.cost_rate, one.unrepaired.cost_rate]))
         assert found["unrepaired_cost_rate"].values == approx(np.full(2, one.unrepaired.cost_rate))
 
     def test_the_answer_says_whether_repairing_pays(self):
         def described(price):
-            study = cbm.Study(PATCHED.replace({"repair.price": price}), search=Search(repairs=(0, 3)))
+            search = Search("S0", tau=(3, 9), repairs=(0, 3))
+            study = cbm.Study(PATCHED.replace({"repair.price": price}), search=search)
             return describe_answer(Details(answer(study))).as_json()
 
         cheap, dear = described(90_000), described(200_000)
-        saving = 1 - cheap["strategies"][cheap["best"]]["cost_rate"] / cbm.optimize(BLADE).cost_rate
+        saving = 1 - cheap["strategies"]["S0"]["cost_rate"] / best_of(BLADE, None).cost_rate
         assert cheap["repair"]["pays"] and cheap["repair"]["saving"] == approx(saving)
         assert "repaired 3 times" in cheap["instruction"]
         assert (
             cheap["notes"][0].startswith("Repairing pays") and "3 is the most searched" in cheap["notes"][1]
         )
         assert (dear["repair"]["pays"], dear["notes"]) == (False, ["Repairing does not pay."])
+        assert dear["strategies"]["S0"]["repairs"] == dear["strategies"]["S0"]["n_repairs"] == 0

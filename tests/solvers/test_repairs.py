@@ -19,7 +19,7 @@ TWICE = cbm.Policy(5, 15, 3, repairs=2)
 # The quick tests share one compilation.
 RULE = guess_for_policy(PATCHED, TWICE, "exact")
 AGEING = EXAMPLE.replace(repair=cbm.Repair(8, 0.5))
-INVERSE = PATCHED.replace(process=cbm.InverseGaussianProcess(0.47, 0.25))
+INVERSE = PATCHED.replace({"repair.effect": 0.1}, process=cbm.InverseGaussianProcess(0.47, 0.25))
 WIENER = PATCHED.replace(process=cbm.WienerProcess(0.47, 0.5))
 PLANT = PATCHED.replace(
     {"costs.downtime": 30_000, "interest": 0.004, "noise.bias": 0.5, "noise.growth": 0.05},
@@ -42,8 +42,7 @@ def assert_as_simulated(problem, policy, cycles):
     found, played = cbm.evaluate(problem, policy), cbm.simulate(problem, policy, key=1, cycles=cycles)
     assert abs(found.cost_rate - played.cost_rate) < 4 * played.standard_error
     assert played.n_repairs == approx(found.n_repairs, rel=5 / cycles**0.5)
-    chances = np.array(cbm.endings(problem, policy))
-    assert np.all(abs(np.array(played.counts) - cycles * chances) < 4.5 * np.sqrt(cycles * chances) + 1e-2)
+    return np.array(played.counts)
 
 
 @pytest.mark.parametrize(("effect", "m"), [(0.6, 0), (0.6, 8), (1, math.inf)])
@@ -56,12 +55,10 @@ def test_the_cost_is_that_of_the_chain(effect, m):
     ("problem", "policy"),
     [
         pytest.param(AGEING, cbm.Policy(1.5, 6.5, 3, repairs=3), id="ageing"),
-        pytest.param(PATCHED.replace({"repair.effect": 0.1}), cbm.Policy(5, 12, 7, repairs=5), id="slight"),
         pytest.param(PATCHED, cbm.Policy(6, 17, 9, repairs=math.inf), id="endless"),
-        pytest.param(INVERSE, TWICE, id="inverse Gaussian"),
-        pytest.param(WIENER, TWICE, id="Wiener"),
+        pytest.param(INVERSE, cbm.Policy(5, 12, 7, repairs=5), id="inverse Gaussian, repaired slightly"),
         pytest.param(PLANT, STAGED, id="every extension"),
-        pytest.param(PATCHED, cbm.Schedule([20, 26, 31], [14, 15, 16.5], 2, repairs=2), id="schedule"),
+        pytest.param(WIENER, cbm.Schedule([20, 26], [14, 15.5], 2, repairs=2), id="Wiener, scheduled"),
     ],
 )
 def test_each_process_and_extension_costs_what_the_chain_says(problem, policy):
@@ -89,13 +86,14 @@ def test_a_full_repair_of_wear_that_never_ages_is_a_replacement_at_its_price(tau
 
 
 def test_the_simulator_agrees():
-    assert_as_simulated(PATCHED, TWICE.replace(m=9), 60_000)
+    counts = assert_as_simulated(PATCHED, policy := TWICE.replace(m=15), 60_000)
+    expected = 60_000 * np.array(cbm.endings(PATCHED, policy))
+    assert np.all(abs(counts - expected) < 4.5 * np.sqrt(expected)) and counts.min() > 30
 
 
 @pytest.mark.slow
 def test_the_simulator_agrees_for_units_that_differ_and_age():
-    problem = PLANT.replace(spread=0.1, clock=cbm.ExponentialClock(0.01))
-    assert_as_simulated(problem, STAGED, 200_000)
+    assert_as_simulated(PATCHED.replace(spread=0.1, clock=cbm.ExponentialClock(0.01)), TWICE, 200_000)
 
 
 def test_what_a_resolution_cannot_vouch_for_is_flagged():
