@@ -64,7 +64,8 @@ def caveats_of(optimum: Any, search: Search) -> list[Caveat]:
     """The doubts about an `Optimum` that was found within this search."""
     inspections = optimum.evaluation.n_imperfect + optimum.evaluation.n_perfect
     found = _caveats(search, inspections, optimum.tau_bound, optimum.d_pm_bound, optimum.converged)
-    return _with_repairs(found, optimum.policy.repairs, optimum.repairs_bound)
+    repairs = optimum.policy.repairs
+    return found if repairs is None else _with_repairs(found, repairs, optimum.repairs_bound)
 
 
 def _with_repairs(found: list[Caveat], repairs: float | None, bound: float | None) -> list[Caveat]:
@@ -111,7 +112,7 @@ def notes_on_policy(study: Study, policy: AnyPolicy, method: str = "exact") -> l
 def _on_repairing(answer: Answer) -> list[str]:
     """Whether repairing pays, if the study has a repair."""
     unrepaired, words = answer.periodic.unrepaired, Wording(answer.study)
-    if unrepaired is None:
+    if answer.study.problem.repair is None:
         return []
     if answer.study.search.repairs == [0]:
         return ["The study's repair is not used: the search allows none."]

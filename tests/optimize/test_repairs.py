@@ -53,13 +53,14 @@ def best_of(problem, repairs=(0, 3)):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised_code")
 class TestSearch:
     def test_wear_that_ages_has_a_best_number_which_scipy_confirms(self):
-        problem = PATCHED.replace({"process.shape": 0.177, "process.exponent": 1.3, "repair.price": 85_000})
-        best = best_of(problem, (0, 5))
+        problem = PATCHED.replace({"process.shape": 0.177, "process.exponent": 1.3, "repair.price": 70_000})
+        best = best_of(problem, (0, 7))
         count, start = best.policy.repairs, [float(best.policy.tau) * 1.05, float(best.policy.d_pm) - 0.2]
         costs = [least(problem, count + change, start) for change in (-1, 0, 1)]
-        assert 1 < count < 5 and best.converged and not best.repairs_bound
+        assert 1 < count < 7 and best.converged and not best.repairs_bound
         assert best.cost_rate == approx(costs[1], rel=1e-7)
         assert costs[0] > costs[1] < costs[2]
 

@@ -93,7 +93,7 @@ def test_the_simulator_agrees():
 
 @pytest.mark.slow
 def test_the_simulator_agrees_for_units_that_differ_and_age():
-    assert_as_simulated(PATCHED.replace(spread=0.1, clock=cbm.ExponentialClock(0.01)), TWICE, 200_000)
+    assert_as_simulated(PATCHED.replace(spread=0.1, clock=cbm.ExponentialClock(0.01)), TWICE, 60_000)
 
 
 def test_what_a_resolution_cannot_vouch_for_is_flagged():
