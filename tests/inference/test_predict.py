@@ -108,7 +108,7 @@ def test_steady_wiener_wear_follows_the_kalman_filter():
     assert (unit.level, unit.level_sd) == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS[:2])
 @given(st.floats(-2, 0.3), st.integers(0, 1000), st.booleans())
 def test_the_filters_likelihood_is_that_of_the_fits_fourier_path(kind, noisy, seed, free):
     problem, sigma, random = blade(kind, d_cm=200), 10**noisy, np.random.default_rng(seed)

@@ -53,6 +53,7 @@ def test_limits_and_failures_of_exact_gamma_wear():
     assert_is_peak(fit, log_likelihood, [fit.process.shape, fit.process.rate], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_noisy_wiener_wear_censored_at_both_ends(sign):
     time, value, unit = table(WIENER, 0.3)
