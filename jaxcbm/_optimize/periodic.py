@@ -12,13 +12,14 @@ import numpy as np
 from jaxcbm._analysis.arguments import as_floats, check_limit, check_problem
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.policy import STRATEGIES
-from jaxcbm._model.record import Real, known, on_host, suggest
+from jaxcbm._model.record import Real, known, suggest
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.repairs import counts_given, require_searchable, with_repairs
 from jaxcbm._optimize.solver import guess_for_goal, optimized
 from jaxcbm._optimize.space import Ranges
-from jaxcbm._solvers.refinement import adapt, can_adapt
+from jaxcbm._runtime.tracing import is_tracing
+from jaxcbm._solvers.refinement import adapt
 
 if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
@@ -55,8 +56,10 @@ def searched(
             return only(names, optimized(*arguments, resolution)[0])
         run, guess = partial(optimized, *arguments), partial(guess_for_goal, goal, ranges)
         return only(names, adapt(run, guess, subject=("optimize", arguments))[0])
-    if counts != [0] and (on_host((goal, ranges)) is None or not can_adapt()):
-        raise InputError("a search over repairs needs known values: call optimize outside jit and vmap")
+    if counts != [0] and is_tracing():
+        raise InputError(
+            "a search over repairs runs outside jit, vmap and grad; sensitivity gives its slopes"
+        )
     plain = dataclasses.replace(goal, problem=goal.problem.replace(repair=None))
     unrepaired = searched(plain, ranges, names, None, resolution)
     return with_repairs(as_floats(goal), as_floats(ranges), counts, unrepaired)
@@ -82,7 +85,7 @@ def optimize(
     can be differentiated with respect to the problem, the bounds and the limit.
 
     If the problem has a repair, it chooses the number of repairs too, and `.unrepaired` is the best policy
-    with none. That search adapts its own quadrature, so it does not run under `jit` or `vmap`.
+    with none. That search adapts its own quadrature, and does not run under `jit`, `vmap` or `grad`.
 
     Args:
         problem: The unit, its inspections and its costs.

@@ -11,7 +11,6 @@ import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxcbm._analysis.evaluate import with_repairs_counted
@@ -63,13 +62,18 @@ def require_searchable(has_repair: bool, counts: list[float] | None, method: str
         method_named(method, periodic(1, 1, 1, False, 1))
 
 
+def _each_pays_alike(goal: Goal) -> bool:
+    """Whether units never age and no risk is limited, so that if a repair pays, so does the next."""
+    problem = goal.problem
+    return problem.clock is None and problem.process.exponent == 1 and goal.limit in (None, 1)
+
+
 def _usual_counts(goal: Goal) -> list[float]:
-    """Where a unit never ages, each repair pays as the last did, so endless ones are tried too."""
+    """Endless repairs are left out for units that differ, of which the slowest would next to never fail."""
     problem, counts = goal.problem, np.arange(_MOST_SEARCHED + 1.0)
     assert problem.repair is not None
     lives = problem.standard_clock.age_at(1 + counts * problem.repair.effect)
-    ages = problem.clock is not None or problem.process.exponent != 1
-    endless = not ages and not problem.spread and (goal.limit is None or goal.limit == 1)
+    endless = _each_pays_alike(goal) and not problem.spread
     return counts[(lives <= _MOST_LIVES) | (counts <= 1)].tolist() + [math.inf] * bool(endless)
 
 
@@ -102,7 +106,8 @@ class _Search:
         source.prepare(*ranges.sizes(SWITCHES_WITH_REPAIRS))
         for count in self.tabulated:
             space, table = space_for(self.at(count), ranges, source.rules), partial(source.counted, count)
-            self.starts[count], _ = search(self.at(count), space, wanted, table, 1)
+            with np.errstate(all="ignore"):
+                self.starts[count], _ = search(self.at(count), space, wanted, table, 1)
         self.hint: float | None = None
 
     def at(self, count: float) -> Goal:
@@ -159,43 +164,36 @@ class _Search:
             scores[place] = float(found[count].winners.score[strategy])
 
         visit(0)
-        problem, last = self.goal.problem, len(counts) - 1
-        if counts[-1] == math.inf:
+        last, is_steady = len(counts) - 1, _each_pays_alike(self.goal)
+        if is_steady or counts[-1] == math.inf:
             visit(last)
-            # If age changes nothing, the cost only nears that of endless repairs as their number grows.
-            if problem.clock is None and problem.process.exponent == 1 and scores[last] < scores[0]:
+            if is_steady and scores[last] < scores[0]:
                 return
         if self.hint in counts:
             visit(counts.index(self.hint))
         while (place := _next_place(scores, last)) is not None:
             visit(place)
 
-    def concluded(self, goal: Goal, ranges: Ranges, strategy: int, count: float, found: Found) -> Optimum:
-        """A winner as an optimum that moves with this goal. If its error is too large, it is refined anew."""
-        goal, winner = dataclasses.replace(goal, repairs=np.float64(count)), take(found.winners, strategy)
-        policy = self.at(count).policy(winner.refined.point[0], winner.refined.point[1], winner.m)
-        first = dataclasses.replace(
-            guess_for_goal(goal, ranges),
-            memory=max(self.resolution.memory, edges_needed(self.goal.problem, policy.tau, policy)),
-        )
+    def concluded(self, strategy: int, count: float, found: Found) -> Optimum:
+        """A winner with its evaluation. Where a limit on risk needs a finer rule, it is refined anew."""
+        goal, winner = self.at(count), take(found.winners, strategy)
+        policy = goal.policy(winner.refined.point[0], winner.refined.point[1], winner.m)
+        memory = max(self.resolution.memory, edges_needed(goal.problem, policy.tau, policy))
+        first = dataclasses.replace(guess_for_goal(goal, self.ranges), memory=memory)
 
         def run(resolution: Resolution) -> tuple[Optimum, Any]:
-            with jax.core.eval_context():
-                is_settled = resolution == first or self.goal.limit is None
-                winners = found if is_settled else self.again(count, strategy, found, resolution)
-            return conclude(goal, ranges, np.arange(3) == strategy, winners, resolution, best_only=True)
+            is_settled = resolution == first or goal.limit is None
+            winners = found if is_settled else self.again(count, strategy, found, resolution)
+            return conclude(goal, self.ranges, np.arange(3) == strategy, winners, resolution, best_only=True)
 
         return adapt(run, lambda safe: first)[0]
 
 
 def _score(goal: Goal, optimum: Optimum) -> float:
     """The log cost, raised if it breaks the limit on risk. One that is flagged might be the best."""
-    rate, risk = on_host((optimum.cost_rate, optimum.evaluation.p_cm)) or (np.nan, np.nan)
-    with jax.core.eval_context():
-        excess = (
-            0 if goal.limit is None or risk <= goal.limit else INFEASIBLE * (1 + np.log(risk / goal.limit))
-        )
-        return float(np.nan_to_num(goal.log_cost(rate) + excess, nan=-np.inf))
+    rate, risk = float(optimum.cost_rate), float(optimum.evaluation.p_cm)
+    excess = 0 if goal.limit is None or risk <= goal.limit else INFEASIBLE * (1 + np.log(risk / goal.limit))
+    return float(np.nan_to_num(goal.log_cost(rate) + excess, nan=-np.inf))
 
 
 def _with_none(problem: Problem, optimum: Optimum) -> Optimum:
@@ -215,22 +213,19 @@ def with_repairs(goal: Goal, ranges: Ranges, counts: list[float] | None, unrepai
     unrepaired = _with_none(goal.problem, unrepaired)
     if counts == [0]:
         return dataclasses.replace(unrepaired, unrepaired=unrepaired)
-    host, host_ranges = on_host((goal, ranges)) or (goal, ranges)
-    counts, optima = counts or _usual_counts(host), dict(unrepaired.strategies)
-    with jax.core.eval_context(), np.errstate(all="ignore"):
-        wanted = np.isin(STRATEGIES, list(optima))
-        finder = _Search(host, host_ranges, wanted, [count for count in counts if count])
+    goal, ranges = on_host((goal, ranges)) or (goal, ranges)
+    counts, optima = counts or _usual_counts(goal), dict(unrepaired.strategies)
+    finder = _Search(goal, ranges, np.isin(STRATEGIES, list(optima)), [count for count in counts if count])
     for name, plain in unrepaired.strategies.items():
-        strategy, rival = STRATEGIES.index(name), np.inf if counts[0] else _score(host, plain)
-        with jax.core.eval_context(), np.errstate(all="ignore"):
-            winner = finder.best(strategy, rival)
+        strategy, rival = STRATEGIES.index(name), np.inf if counts[0] else _score(goal, plain)
+        winner = finder.best(strategy, rival)
         if winner is not None and winner[1].winners.score[strategy] < rival + _RANKING_DOUBT:
-            optimum = finder.concluded(goal, ranges, strategy, *winner)
-            if _score(host, optimum) < rival - 10 * tie():
+            optimum = finder.concluded(strategy, *winner)
+            if _score(goal, optimum) < rival - 10 * tie():
                 bound = np.int32(counts[0] < winner[0] == counts[-1] < math.inf)
                 optima[name] = dataclasses.replace(optimum, repairs_bound=bound)
         elif counts[0]:
             raise LimitError("no policy with so many repairs can be computed in the range searched")
     # Of strategies that cost the same, the simpler wins.
-    best = min(optima, key=lambda name: _score(host, optima[name]) + 10 * tie() * STRATEGIES.index(name))
+    best = min(optima, key=lambda name: _score(goal, optima[name]) + 10 * tie() * STRATEGIES.index(name))
     return dataclasses.replace(optima[best], strategies=optima, unrepaired=unrepaired)

@@ -6,7 +6,7 @@ a thousand times, so a plain call compiles only the quadrature.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.extend.core
@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxcbm._numerics.loops import batch_max
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -27,6 +28,17 @@ def _plain_state() -> Any:
 def is_tracing() -> bool:
     """Whether a JAX transformation is at work on the caller."""
     return bool(jax.extend.core.get_opaque_trace_state() != _plain_state())
+
+
+def untraced(function: Callable[P, T]) -> Callable[P, T]:
+    """A function of known values that runs in NumPy, even when it is called from traced code."""
+
+    @functools.wraps(function)
+    def plainly(*arguments: P.args, **named: P.kwargs) -> T:
+        with jax.core.eval_context():
+            return function(*arguments, **named)
+
+    return plainly
 
 
 def is_traced(tree: Any) -> bool:

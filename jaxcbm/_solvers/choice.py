@@ -12,6 +12,7 @@ from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import AnyPolicy, Policy, Schedule
 from jaxcbm._model.record import known, on_host
 from jaxcbm._numerics.special import is_double
+from jaxcbm._runtime.tracing import untraced
 from jaxcbm._solvers.paces import MOST_PACES, Paces, greatest_age, sharpness
 from jaxcbm._solvers.sizes import edges_needed, sizes_needed, usual_cutoff
 from jaxcbm._state.resolution import ANCHORS, Resolution
@@ -109,6 +110,7 @@ def _with_repairs(problem: Problem, policy: AnyPolicy, shortest: Real, resolutio
     )
 
 
+@untraced
 def guess(
     problem: Problem,
     shortest: Real,
@@ -174,6 +176,7 @@ def _require_reach(in_a_life: float, steps: float) -> None:
         )
 
 
+@untraced
 def guess_for(
     problem: Problem, policy: AnyPolicy | None, tau: Real, *, padded: bool, safe: bool = False
 ) -> Resolution:
@@ -191,6 +194,7 @@ def guess_for(
     return guess(host, intervals.min(), intervals.max(), on_host(policy), padded=padded, safe=safe)
 
 
+@untraced
 def guess_for_life(problem: Problem, policy: AnyPolicy | None, tau: Real = (), **how: bool) -> Resolution:
     """A guess for the intervals that optima usually have, and for these too. The problem is on the host."""
     life = problem.nominal_life
@@ -206,6 +210,7 @@ def open_ended(resolution: Resolution) -> Resolution:
     return dataclasses.replace(resolution, steps=MOST_STEPS, reversible=False)
 
 
+@untraced
 def guess_for_search(
     problem: Problem,
     tau: Real | None = None,

@@ -100,7 +100,7 @@ def _collocation_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy) -> 
     """Each piece must see an alarm set in, the singularity of a short step, and steady wear's ripples."""
     reads = policy.m > 0 or policy.stages is not None
     sigma = np.clip(_finest_noise(problem, policy) if reads else 1, 1e-3, 1)
-    by_alarm = 12 + 8 * sigma**-0.35 + 12 * reads * _rereads(problem, sigma, in_a_life)
+    by_alarm = 11 + 8 * sigma**-0.35 + 12 * reads * _rereads(problem, sigma, in_a_life)
     by_step = 24 + 6 * in_a_life**0.25 + 8 * np.log1p(in_a_life / problem.steadiness)
     by_step = by_step if problem.process.scale_free else 1.25 * by_step
     return np.maximum(np.maximum(by_alarm, by_step), 11 + 6 * problem.steadiness**0.5)

@@ -129,6 +129,14 @@ def test_a_grid_holds_the_cost_of_each_policy():
         assert rates[index] == approx(cbm.cost_rate(PATCHED, policy, resolution=RULE), rel=1e-7)
 
 
+@pytest.mark.parametrize("repairs", [None, 2])
+def test_traced_code_can_close_over_the_problem_and_give_no_resolution(repairs):
+    def cost(tau):
+        return cbm.cost_rate(PATCHED, cbm.Policy(tau, 15, 3, repairs=repairs))
+
+    assert jax.eval_shape(cost, 5.0).shape == ()
+
+
 def test_sample_paths_step_back_at_each_repair():
     paths = sample_paths(PATCHED, TWICE.replace(m=0), key=0, count=8)
     for path in paths:
@@ -153,7 +161,7 @@ def test_sample_paths_step_back_at_each_repair():
         (lambda: cbm.evaluate(PATCHED, TWICE.replace(repairs=5000)), "the limit is 1,023"),
         (lambda: cbm.risk_curve(PATCHED), "makes no repairs"),
         (lambda: cbm.optimize_schedule(PATCHED), "makes no repairs"),
-        (lambda: jax.jit(cbm.optimize)(PATCHED), "outside jit and vmap"),
+        (lambda: jax.jit(cbm.optimize)(PATCHED), "outside jit, vmap and grad"),
         (lambda: cbm.sweep(PATCHED, {}, surface=True, tau=[5], d_pm=[15], m=[0]), "one number of repairs"),
         (
             lambda: cbm.evaluate(PATCHED.replace({"process.exponent": 0.8}), TWICE.replace(repairs=math.inf)),
