@@ -7,16 +7,16 @@ by replacing unseen, or by one of the inspections on offer. Replacing now is a w
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._model.kalman import Estimate, Kalman, gauges_of
+from jaxcbm._model.moments import Estimate, MomentFilter, gauges_of
 from jaxcbm._numerics.quadrature import dot
 from jaxcbm._runtime.programs import program
-from jaxcbm._state.hats import Hats
+from jaxcbm._state.hats import Hats, normal_weights
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
@@ -28,7 +28,17 @@ if TYPE_CHECKING:
 # The totals, in order. The first two are present values. The last counts waits that start at the last age.
 COST, LENGTH, RISK, IMPERFECT, WAITS, OUTLIVED = range(6)
 TOTALS, DISCOUNTED = 6, 2
+# Readings beyond the levels have nodes at so many deviations of their error.
+_BEYOND = np.array([0.4, 0.9, 1.5, 2.2, 3.0, 4.0])
+# A plan that is to be simulated waits until the wear's deviation passes the nodes' spacing, or else until the
+# mean wear is this share of the gap. With shorter waits it would learn from the errors of interpolation.
+_SHARE_OF_GAP = 0.2
+# The share of the higher of the two normal laws in a belief.
+_HIGHER = 0.15
+# A sum over waits ends once this share of the units is left. Its error is the square of that.
+_NEXT_TO_NONE, _MOST_DOUBLINGS = 1e-5, 40
 _AROUND = np.array([-1, 0, 1])
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Noise(NamedTuple):
@@ -36,12 +46,13 @@ class Noise(NamedTuple):
 
     Attributes:
         belief: The law of the true level in each state.
-        scatter: How the error of a reading scatters the new estimate, by the variance that is left.
+        readings: The nodes of each imperfect inspection's reading, and `read` its law at each true level.
         repaired: Takes a state to the one after a repair.
     """
 
     belief: Float[Array, "variance level level"]
-    scatter: Float[Array, "kind variance level level"]
+    readings: list[Float[Array, " reading"]]
+    read: list[Float[Array, "level reading"]]
     repaired: Float[Array, "state state"]
 
 
@@ -74,26 +85,44 @@ class Repairing(NamedTuple):
     totals: Float[Array, "age state total"]
 
 
-def _between(grids: Grids, variance: Float[Array, "*b"]) -> Float[Array, "*b variance"]:
-    """The weights of linear interpolation among the variances."""
-    count = len(grids.variances)
-    place = jnp.minimum(variance / grids.variances[1], count - 1) if count > 1 else jnp.zeros_like(variance)
-    return jnp.maximum(1 - abs(place[..., None] - np.arange(count)), 0)
+def _place(grids: Grids, variance: Float[Array, "*b"]) -> Float[Array, "*b"]:
+    """Where a variance lies among those of the states, which are even in their root."""
+    if (count := len(grids.variances)) == 1:
+        return jnp.zeros_like(variance)
+    return jnp.minimum(jnp.sqrt(jnp.maximum(variance, 0) / grids.variances[1]), count - 1.001)
+
+
+def _belief(moments: MomentFilter, sizes: Sizes, hats: Hats, variance: Array) -> Array:
+    """Two normal laws whose mixture has the estimate's mean and variance, and is skewed as the wear is.
+
+    A reading leaves the less skewness the more it tells. With none, the plan would make cheap inspections
+    only to forget the chance of a jump.
+    """
+    noise = jnp.array([0.0] + [moments.noise(kind, 1.0) for kind in sizes.kinds]).max() + 1e-30
+    third = 2 * moments.jump * variance * jnp.maximum(1 - variance / noise, 0)
+    shares, mixed = np.array([_HIGHER, 1 - _HIGHER])[:, None, None], _HIGHER * (1 - _HIGHER)
+    apart = jnp.minimum(jnp.cbrt(third / (mixed * (1 - 2 * _HIGHER))), jnp.sqrt(0.8 * variance / mixed))
+    means = hats.gaps + apart * np.array([_HIGHER - 1, _HIGHER])[:, None, None]
+    weights = normal_weights(hats.gaps, means, variance - mixed * apart**2, working=True)
+    weights = (shares[..., None] * weights).sum(0)
+    return weights / weights.sum(-1, keepdims=True)
 
 
 @program(0)
 def noise_of(sizes: Sizes, problem: Problem, grids: Grids) -> Noise:
-    hats, kalman = Hats(sizes.levels, grids.new), Kalman.of(problem)
+    hats, moments = Hats(sizes.levels, grids.new), MomentFilter.of(problem)
     variance, level = grids.variances[:, None] * jnp.ones(sizes.levels), 1 - hats.gaps
-    # The gain is the variance that is left over that of the reading.
-    scatter = [variance * jnp.minimum(variance / (kalman.noise(kind, level) + 1e-30), 1) for kind in sizes.kinds]
+    readings, read = [], []
+    for kind in sizes.kinds:
+        noise = moments.noise(kind, level)
+        reach = _BEYOND * jnp.sqrt(noise[0] + 1e-8)
+        gaps = jnp.concatenate([-reach[::-1], hats.gaps[:: sizes.stride], hats.gaps[-1] + reach])
+        readings.append(1 - gaps + moments.bias[kind])
+        read.append(normal_weights(gaps, hats.gaps, noise, working=False))
     after = Estimate(level, variance).repaired(0.0 if problem.repair is None else problem.repair.effect)
-    repaired = _between(grids, after.variance)[..., None] * hats.at(1 - after.level)[:, None, :]
-    return Noise(
-        belief=hats.normal(variance, working=True),
-        scatter=hats.normal(jnp.asarray(scatter).reshape(-1, *variance.shape), working=False),
-        repaired=repaired.reshape(variance.size, -1),
-    )
+    by_variance = jnp.maximum(1 - abs(_place(grids, after.variance)[..., None] - np.arange(len(variance))), 0)
+    repaired = by_variance[..., None] * hats.at(1 - after.level)[:, None, :]
+    return Noise(_belief(moments, sizes, hats, variance), readings, read, repaired.reshape(variance.size, -1))
 
 
 class _Age:
@@ -106,15 +135,22 @@ class _Age:
         self.hats = Hats(sizes.levels, grids.new)
         waits: Waits = jax.tree.map(lambda table: table[age], tables.waits)
         self.later, self.discount = waits.later, waits.discount
-        self.arrival = self._believed(tables.transition[jnp.minimum(age, len(tables.transition) - 1)])
+        self.moved = tables.transition[age if len(tables.transition) > 1 else 0]
         self.rewards = self._rewards(problem, waits, age)
 
-        kalman, steps = Kalman.of(problem), grids.steps[::2, None]
+        self.filter, self.clock, self.steps = MomentFilter.of(problem), grids.clocks[age], grids.steps[::2]
         if len(grids.paces) == 1:
-            kalman, steps = kalman._replace(spread=None), steps * grids.paces
-        level, variance = (x.ravel() for x in jnp.meshgrid(1 - self.hats.gaps, grids.variances))
-        self.predicted = kalman.predict(Estimate(level, variance), grids.clocks[age], steps)
-        self.gains = [kalman.gain(self.predicted, kind) for kind in sizes.kinds]
+            self.filter, self.steps = self.filter._replace(spread=None), self.steps * grids.paces
+        self.state = Estimate(*(x.ravel() for x in jnp.meshgrid(1 - self.hats.gaps, grids.variances)))
+
+    def shortest(self, endings: int) -> Int[Array, "ending state"]:
+        """The first wait on offer. Nothing is inspected twice at once, and no unworn unit is scrapped."""
+        level, least = self.state.level, 0.0
+        if self.sizes.kinds or len(self.grids.paces) > 1:
+            share = jnp.minimum(4 * self.filter.steadiness / self.grids.new**2, _SHARE_OF_GAP)
+            least = share * (1 - level) / self.filter.pace(level, self.clock)[0]
+        inspected = (self.steps[:-3, None] <= least).sum(0)
+        return jnp.where(np.arange(endings)[:, None] == 0, level < 1e-9, inspected)
 
     def _believed(self, by_level: Float[Array, "wait level any"]) -> Float[Array, "wait state any"]:
         if not self.sizes.kinds:
@@ -135,47 +171,52 @@ class _Age:
         endings += [rewards(prices[kind] * inspected, True) for kind in self.sizes.kinds]
         return jnp.stack(endings + [rewards(prices[-1] * inspected, False)] * self.sizes.perfect)
 
-    def _landing(self, predicted: Estimate, gain: Array) -> tuple[Array, Array, Array]:
-        """Where a reading without error takes the estimate, from each true level, and the variance left."""
-        mean = predicted.level[..., None]
-        before, share = self.hats.locate(1 - mean - gain[..., None] * (1 - self.hats.gaps - mean))
-        return before, share, _between(self.grids, (1 - gain) * predicted.variance)
+    def _landing(self, gauge: int, steps: Float[Array, "*b #state"]) -> list[tuple[Array, Array]]:
+        """The four states around the estimate after each reading, each with its weight."""
+        state, sizes = Estimate(self.state.level[:, None], self.state.variance[:, None]), self.sizes
+        kind, readings = sizes.kinds[gauge], self.noise.readings[gauge]
+        after = self.filter.updated(state, self.clock, steps[..., None], kind, readings)
+        after = jax.lax.optimization_barrier(after)  # or XLA would work it out again for each use
+        level, share = self.hats.locate(1 - after.level)
+        place = _place(self.grids, after.variance)
+        first, higher = level + sizes.levels * place.astype(jnp.int32), place - jnp.floor(place)
+        first, share, higher = jax.lax.optimization_barrier((first, share, higher))
+        return [
+            (first + up + across, by_level * by_variance)
+            for up, by_level in ((0, 1 - share), (1, share))
+            for across, by_variance in ((0, 1 - higher), (sizes.levels, higher))
+        ]
 
     def expected(self, value: Float[Array, "wait state"]) -> Float[Array, "ending wait state"]:
         """The expectation of a value at the end of each wait, after each ending."""
-        value = value.reshape(len(value), -1, self.sizes.levels)
-        endings = [jnp.zeros(self.arrival.shape[:2])]
-        for gain, scatter in zip(self.gains, self.noise.scatter, strict=True):
-            before, share, left = self._landing(self.predicted, gain)
-            by_mean = dot("wsv,wvm->wsm", left, dot("vmn,wvn->wvm", scatter, value))
-            low, high = (jnp.take_along_axis(by_mean, before + up, -1, mode="clip") for up in (0, 1))
-            endings.append((self.arrival * (low + share * (high - low))).sum(-1))
+        endings, flat = [jnp.zeros_like(value)], value.ravel()
+        row = np.arange(0, value.size, value.shape[1], np.int32)[:, None, None]
+        for gauge, read in enumerate(self.noise.read):
+            landing = self._landing(gauge, self.steps[:, None])
+            after = sum(weight * flat.at[row + state].get(**_UNCHECKED) for state, weight in landing)
+            endings.append((self._believed(dot("wxy,yr->wxr", self.moved, read)) * after).sum(-1))
         if self.sizes.perfect:
-            endings.append(dot("wsy,wy->ws", self.arrival, value[:, 0]))
+            exact = dot("wxy,wy->wx", self.moved, value[:, : self.sizes.levels])
+            endings.append(self._believed(exact[..., None])[..., 0])
         return jnp.stack(endings)
 
     def transition(self, ending: Int[Array, " state"], wait: Int[Array, "near state"]) -> Array:
         """The rows that `expected` applies for these choices, with the shape "near state state"."""
-        chosen = wait, np.arange(len(ending))
-        arrival, rows = self.arrival[chosen], 0
-        predicted = Estimate(self.predicted.level[chosen], self.predicted.variance[chosen])
-        for index, (gain, scatter) in enumerate(zip(self.gains, self.noise.scatter, strict=True)):
-            before, share, left = self._landing(predicted, gain[chosen])
-            near, state, _ = np.indices(arrival.shape, sparse=True)
-            means = jnp.zeros_like(arrival).at[near, state, before].add(arrival * (1 - share))
-            means = means.at[near, state, before + 1].add(arrival * share)
-            rows += (ending == index + 1)[:, None, None] * left[..., None] * dot("ksm,vmn->ksvn", means, scatter)
+        near, state = np.indices(wait.shape, sparse=True)
+        arrival, rows = self._believed(self.moved)[wait, state], jnp.zeros((*wait.shape, len(ending)))
         if self.sizes.perfect:
-            exact = np.arange(len(self.grids.variances))[:, None] == 0
-            rows += (ending == len(self.gains) + 1)[:, None, None] * exact * arrival[..., None, :]
-        return jnp.reshape(rows, (*wait.shape, -1))
+            is_exact = ending[:, None] == len(self.sizes.kinds) + 1
+            rows = rows.at[..., : self.sizes.levels].set(is_exact * arrival)
+        for gauge, read in enumerate(self.noise.read):
+            chance = (ending[:, None] == gauge + 1) * dot("ksy,yr->ksr", arrival, read)
+            for after, weight in self._landing(gauge, self.steps[wait]):
+                rows = rows.at[near[..., None], state[..., None], after].add(chance * weight)
+        return rows
 
 
-def _least(scores: Float[Array, "ending wait state"], is_worn: Array) -> tuple[Array, Array, Array]:
+def _least(scores: Float[Array, "ending wait state"], shortest: Array) -> tuple[Array, Array, Array]:
     """The best ending, the three waits around its best, and the weights of their parabola at its vertex."""
     endings, waits, states = scores.shape
-    # Nothing is inspected twice at once, and a unit without wear is not scrapped.
-    shortest = jnp.where(is_worn & (np.arange(endings)[:, None] == 0), 0, 1)
     best = jnp.argmin(jnp.where(np.arange(waits)[:, None] < shortest[:, None], jnp.inf, scores), axis=1)
     near = jnp.clip(best + _AROUND[:, None, None], 0, waits - 1)
     below, at, above = scores[np.arange(endings)[:, None], near, np.arange(states)]
@@ -188,19 +229,18 @@ def _least(scores: Float[Array, "ending wait state"], is_worn: Array) -> tuple[A
     return ending, near[:, ending, np.arange(states)], weights
 
 
-@program(0)
-def improved(
+def _best(
     sizes: Sizes,
     problem: Problem,
     grids: Grids,
     tables: Tables,
     noise: Noise,
-    totals: Float[Array, "2 age state total"],
+    totals: Float[Array, "age state total"],
     prices: Float[Array, "age total"],
     age: Int[Array, ""],
 ) -> tuple[Choices, Equations, Float[Array, " state"]]:
     """The best choices short of a repair, their equations, and their objective, which is totals @ prices."""
-    here, totals = _Age(sizes, problem, grids, tables, noise, age), totals[0]
+    here = _Age(sizes, problem, grids, tables, noise, age)
     discounts = jnp.stack([here.discount, jnp.ones_like(here.discount)])
     by_total = discounts[(np.arange(TOTALS) >= DISCOUNTED).astype(int)].T
     is_now = np.arange(len(totals)) == age
@@ -211,7 +251,7 @@ def improved(
 
     scores = dot("ewst,t->ews", here.rewards, prices[age]) + here.expected(value)
     states = np.arange(scores.shape[-1])
-    ending, near, weights = _least(scores, states % sizes.levels < grids.new)
+    ending, near, weights = _least(scores, here.shortest(len(scores)))
     rows = weights[..., None] * here.transition(ending, near)
     rewards = (weights[..., None] * here.rewards[ending, near, states]).sum(0)
     rewards += dot("ksn,ksnt->st", rows, from_later[near])
@@ -221,17 +261,35 @@ def improved(
     return choices, Equations(matrix, rewards), (weights * scores[ending, near, states]).sum(0)
 
 
-@program()
-def settled(
-    choices: Choices,
-    equations: Equations,
-    objective: Float[Array, " state"],
+def _summed(matrix: Float[Array, "d state state"], rewards: Float[Array, "state total"]) -> Array:
+    """The solution of x = rewards + matrix @ x, by doubling the number of waits that it covers."""
+
+    def double(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        power, sums, count = state
+        return dot("dsn,dnm->dsm", power, power), sums + dot("dsn,dnt->dst", power, sums), count + 1
+
+    def goes_on(state: tuple[Array, Array, int]) -> Array:
+        return (abs(state[0]).sum(-1).max() > _NEXT_TO_NONE) & (state[2] < _MOST_DOUBLINGS)
+
+    start = matrix, jnp.broadcast_to(rewards, (len(matrix), *rewards.shape)), 0
+    power, sums, _ = jax.lax.while_loop(goes_on, double, start)
+    return sums + dot("dsn,dnt->dst", power, sums)
+
+
+@program(0)
+def improved(
+    sizes: Sizes,
+    problem: Problem,
+    grids: Grids,
+    tables: Tables,
+    noise: Noise,
     repair: Repairing | None,
     totals: Float[Array, "2 age state total"],
     prices: Float[Array, "age total"],
     age: Int[Array, ""],
 ) -> tuple[Choices, Float[Array, "2 age state total"]]:
-    """The choices with their repairs, and the totals that they lead to: first with those, then without."""
+    """The best choices at one age, and the totals that they lead to: with any repair now, and without."""
+    choices, equations, objective = _best(sizes, problem, grids, tables, noise, totals[0], prices, age)
     matrix, rewards = equations
     if repair is not None:
         known = repair.totals[age]
@@ -240,7 +298,7 @@ def settled(
         matrix = jnp.where(chosen, dot("sn,dnm->dsm", repair.matrix, matrix), matrix)
         rewards = jnp.where(chosen, known + dot("sn,nt->st", repair.matrix, rewards), rewards)
     is_discounted = np.arange(TOTALS) < DISCOUNTED
-    both = jnp.linalg.solve(jnp.eye(len(rewards)) - matrix, rewards[None])
+    both = _summed(matrix, rewards)
     solved = jnp.where(is_discounted, both[0], both[-1])
     both = dot("dsn,nt->dst", equations.matrix, solved)
     unrepaired = equations.rewards + jnp.where(is_discounted, both[0], both[-1])

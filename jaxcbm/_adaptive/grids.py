@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcbm._model.kalman import Kalman
+from jaxcbm._model.moments import MomentFilter
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import Real
 from jaxcbm._runtime.tracing import namespace
@@ -22,16 +22,25 @@ _EVEN_UP_TO = 0.05
 _REPAIRED_LIVES = 300
 # This wait, in nominal lives, stands for never looking at the unit again.
 FOREVER = 1e6
-_DEVIATIONS = 5
+_VARIANCES = 6
+# The number of ages for each number of levels. Their error falls as the fourth power of their spacing.
+_AGES = {32: 12, 64: 18, 128: 28, 256: 40}
 
 
 class Sizes(NamedTuple):
-    """The sizes that no array shows. `kinds` are the imperfect inspections on offer."""
+    """The sizes that no array shows.
+
+    Attributes:
+        points: Those of the integrals over an increment.
+        kinds: The imperfect inspections on offer.
+        stride: The levels from one node of their readings to the next.
+    """
 
     levels: int
     points: int
     kinds: tuple[int, ...]
     perfect: bool
+    stride: int
 
 
 class Grids(NamedTuple):
@@ -42,7 +51,7 @@ class Grids(NamedTuple):
         clocks: At each age. There is only one if the age does not matter.
         steps: Of each wait, with one more halfway between each two.
         durations: Of those, from each age, in nominal lives.
-        variances: Of the estimate of the level, evenly spaced from 0.
+        variances: Of the estimate of the level, from 0, evenly spaced in their root.
         paces: One, if the pace is known.
     """
 
@@ -63,7 +72,9 @@ class Grids(NamedTuple):
 def sizes_of(problem: Problem, levels: int, kinds: tuple[int, ...], perfect: bool) -> Sizes:
     """An increment's law takes points in proportion to the root of the steadiness, over the levels' range."""
     widest = (_last_node(problem, levels)[1]) ** 2
-    return Sizes(levels, 32 * math.ceil(1.5 + math.sqrt(problem.steadiness * widest) / 4), kinds, perfect)
+    points = 32 * math.ceil(1.5 + math.sqrt(problem.steadiness * widest) / 4)
+    noise = min((MomentFilter.of(problem).noise(kind, 0.5) for kind in kinds), default=0)
+    return Sizes(levels, points, kinds, perfect, 2 if noise > widest * (2 / levels) ** 2 else 1)
 
 
 def _last_node(problem: Problem, levels: int) -> tuple[int, float]:
@@ -85,7 +96,7 @@ def grids_of(problem: Problem, sizes: Sizes, limited: bool, pace: float | None =
 
     scale = _EVEN_UP_TO * math.exp(-2 * spread)
     horizon = late * math.exp(_WIDEST * spread) * (_REPAIRED_LIVES if problem.repair else 1)
-    count = max(sizes.levels // (2 if spread else 4), 12) * (2 if problem.repair else 1)
+    count = _AGES[sizes.levels] * (2 if problem.repair or learns else 1)
     clocks = scale * np.expm1(np.linspace(0, np.log1p(horizon / scale), count))
     clocks = clocks if learns or ages_matter(problem, limited) else np.zeros(1)
 
@@ -101,9 +112,9 @@ def grids_of(problem: Problem, sizes: Sizes, limited: bool, pace: float | None =
         durations = timing.age_at(clocks[:, None] + steps) - timing.age_at(clocks)[:, None]
     durations[:, -1] = FOREVER + durations[:, -2]
 
-    # No estimate is worse than one reading, or than knowing only the age.
-    noise = max((Kalman.of(problem).noise(kind, 1.0) for kind in sizes.kinds), default=0)
-    most = min(noise, 1.2 / steadiness + spread**2, 0.25)
-    variances = np.linspace(0, max(most, 1e-12), _DEVIATIONS if sizes.kinds else 1)
+    # No estimate is worse than one reading together with the age.
+    noise = max((MomentFilter.of(problem).noise(kind, 1.0) for kind in sizes.kinds), default=0)
+    most = 1 / (1 / (noise + 1e-10) + 1 / min(1.2 / steadiness + spread**2, 0.25))
+    variances = most * np.linspace(0, 1, _VARIANCES if sizes.kinds else 1) ** 2
     new = np.float64(_last_node(problem, sizes.levels)[0])
     return Grids(new, clocks, np.float64(scale), steps, durations, variances, paces)

@@ -6,27 +6,36 @@ next g is the cost rate of those choices, as in Dinkelbach's method. The host st
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcbm._adaptive import bellman
 from jaxcbm._adaptive.bellman import COST, LENGTH, RISK, TOTALS, Choices, Repairing
-from jaxcbm._adaptive.grids import Sizes, grids_of
+from jaxcbm._adaptive.grids import Grids, Sizes, grids_of
 from jaxcbm._adaptive.tables import tables_of
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.problem import Problem
 
 _MOST_PASSES = 40
-# Passes stop once no state's objective moves by more than this share of a cycle's cost.
-_SETTLED = {"exact": 1e-7, "simulated": 1e-4}
-# A risk this close below its limit, or a multiplier this well bracketed, ends the search for one.
-_NEAR_LIMIT, _MOST_MULTIPLIERS = 2e-3, 30
+# Passes stop once the cost rate has settled to this, and every state's objective to the root of it.
+_SETTLED = {"exact": 1e-6, "simulated": 1e-4}
+# The search for a multiplier ends once its logarithm is this well bracketed.
+_BRACKET, _MOST_MULTIPLIERS = 0.005, 30
 # The paces of repaired units, in spreads from the median.
 _REPAIRED_PACES = np.linspace(-3, 3, 9)
+
+
+class Scores(NamedTuple):
+    """The objective of every choice in every state, with those of `repaired` units of known paces."""
+
+    grids: Grids
+    kinds: np.ndarray
+    values: np.ndarray  # by age, ending, wait, variance and level
+    repaired: list[Scores]
 
 
 class Population:
@@ -39,16 +48,37 @@ class Population:
         self.tables, self.noise = tables_of(sizes, problem, grids), bellman.noise_of(sizes, problem, grids)
         self.totals: Any = np.zeros((2, len(self.ages), len(grids.variances) * sizes.levels, TOTALS))
         self.totals[..., COST] = problem.costs.preventive
+        self.gaps = (np.arange(sizes.levels) / grids.new) ** 2
         self.choices: list[Choices] = []
         # A repair hides the pace, which is read from the age and the level. From then on it counts as known.
         paces = np.exp(problem.spread * _REPAIRED_PACES) if len(grids.paces) > 1 and problem.repair else ()
         self.repaired = [Population(problem, sizes, limited, pace) for pace in paces]
 
+    def copy(self) -> Population:
+        """One that later passes leave as it is."""
+        same = copy.copy(self)
+        same.repaired = [each.copy() for each in self.repaired]
+        return same
+
+    def start_from(self, coarser: Population) -> None:
+        """Take the totals of the same units on other grids, under perfect inspections, which saves most of the passes."""
+
+        def weights(at: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+            return np.array([np.interp(at, nodes, hat) for hat in np.eye(len(nodes))])
+
+        ages, levels = weights(self.grids.clocks, coarser.grids.clocks), weights(self.gaps, coarser.gaps)
+        totals = np.einsum("dast,ab,sn->dbnt", coarser.totals, ages, levels, optimize=True)
+        self.totals = np.tile(totals, (len(self.grids.variances), 1))
+        for each, like in zip(self.repaired, coarser.repaired, strict=True):
+            each.start_from(like)
+
     def prices(self, rate: float, multiplier: float) -> np.ndarray:
         """The weight of each total in the objective, in the money of each age."""
         prices, interest = np.zeros((len(self.ages), TOTALS)), self.problem.interest or 0
         prices[:, COST], prices[:, LENGTH] = 1, -rate
-        prices[:, RISK] = multiplier * np.exp(np.minimum(interest * self.problem.nominal_life * self.ages, 25))
+        prices[:, RISK] = multiplier * np.exp(
+            np.minimum(interest * self.problem.nominal_life * self.ages, 25)
+        )
         return prices
 
     def _repairing(self) -> Repairing | None:
@@ -58,10 +88,15 @@ class Population:
         totals[..., COST] = self.problem.repair.price
         if not self.repaired:
             return Repairing(self.noise.repaired, totals)
-        matrix, known = np.asarray(self.noise.repaired), np.log([each.grids.paces[0] for each in self.repaired])
+        matrix, known = (
+            np.asarray(self.noise.repaired),
+            np.log([each.grids.paces[0] for each in self.repaired]),
+        )
         for each, hat in zip(self.repaired, np.eye(len(known)), strict=True):
             share = np.asarray(self.tables.paces) @ np.interp(np.log(self.grids.paces), known, hat)
-            totals += np.tile(share, len(self.grids.variances))[..., None] * (matrix @ np.asarray(each.totals[1]))
+            totals += np.tile(share, len(self.grids.variances))[..., None] * (
+                matrix @ np.asarray(each.totals[1])
+            )
         return Repairing(0 * matrix, totals)
 
     def improve(self, rate: float, multiplier: float) -> float:
@@ -70,8 +105,7 @@ class Population:
         before, prices, repairing = self.totals, self.prices(rate, multiplier), self._repairing()
         model, self.choices = (self.sizes, self.problem, self.grids, self.tables, self.noise), []
         for age in reversed(np.arange(len(self.ages), dtype=np.int32)):
-            found = bellman.improved(*model, self.totals, prices, age)
-            choices, self.totals = bellman.settled(*found, repairing, self.totals, prices, age)
+            choices, self.totals = bellman.improved(*model, repairing, self.totals, prices, age)
             self.choices.insert(0, choices)
         change = np.einsum("ast,at->as", np.asarray(self.totals)[0] - np.asarray(before)[0], prices)
         return max(moved, np.max(abs(change) / np.maximum(prices[:, RISK, None] / (multiplier or 1), 1)))
@@ -92,6 +126,14 @@ class Population:
         """The kind of each ending, as a policy counts them."""
         return np.array([REPLACE, *self.sizes.kinds, len(self.problem.gauges) + 1])
 
+    def scores(self) -> Scores:
+        """Those of the last pass."""
+        values = np.array([each.scores for each in self.choices], np.float32)
+        values = values.reshape(*values.shape[:3], -1, self.sizes.levels)
+        return Scores(
+            self.grids, self.kinds[: values.shape[1]], values, [at.scores() for at in self.repaired]
+        )
+
     def policy(self) -> AdaptivePolicy:
         """The choices of the last pass."""
         problem, variances, parts = self.problem, self.grids.variances, []
@@ -105,7 +147,7 @@ class Population:
             [each.grids.paces[0] for each in self.repaired],
             self.ages * problem.nominal_life,
             variances * problem.d_cm**2,
-            (1 - (np.arange(self.sizes.levels)[::-1] / self.grids.new) ** 2) * problem.d_cm,
+            (1 - self.gaps[::-1]) * problem.d_cm,
             *np.stack(parts, axis=1),
         )
 
@@ -134,31 +176,41 @@ class Planner:
         self.populations, self.shares = populations, np.asarray(shares)
         first = populations[0]
         self.costs = first.problem.costs
-        self.settled = _SETTLED["simulated" if first.sizes.kinds or first.problem.spread else "exact"]
+        self.settled = _SETTLED["simulated" if first.sizes.kinds or len(first.grids.paces) > 1 else "exact"]
         self.rate = 2.0 * (self.costs.preventive + self.costs.corrective) + 1e-30
 
-    def solve(self, limit: float | None, multiplier: float = 0.0) -> Solution:
-        """The best policy within the limit, or the safest that was found. The populations keep its choices."""
+    def start_from(self, coarser: Planner) -> None:
+        """Begin where another ended, whose inspections were perfect."""
+        self.rate = coarser.rate
+        if len(self.populations) == len(coarser.populations) == 1:
+            self.populations[0].start_from(coarser.populations[0])
+
+    def solve(self, limit: float | None, multiplier: float = 0.0, near: float = 0.01) -> Solution:
+        """The best policy whose risk is at most the limit, and `near` it as a share if the limit binds.
+
+        If there is none, it is the safest that was found. The populations keep its choices.
+        """
         found = self._with(multiplier, limit or 0)
-        if limit is None or (found.totals[RISK] <= limit and not multiplier):
+        if limit is None:
             return found
         # The risk falls about as a power of the multiplier, so the secant is taken in logarithms.
-        dual, ends = found.dual, {}
+        dual, ends, within = found.dual, {}, None
         for _ in range(_MOST_MULTIPLIERS):
-            excess = math.log(max(found.totals[RISK] / limit, 1e-9)) + _NEAR_LIMIT / 2
-            ends[excess > _NEAR_LIMIT / 2] = math.log(found.multiplier + self._floor), excess
-            if abs(excess) <= _NEAR_LIMIT / 2 or (excess < 0 and not found.multiplier):
+            excess = math.log(max(found.totals[RISK] / limit, 1e-9)) + near / 2
+            ends[excess > near / 2] = place, _ = math.log(found.multiplier + self._floor), excess
+            if excess <= near / 2:
+                within = found, [each.copy() for each in self.populations]
+            if abs(excess) <= near / 2 or (excess < 0 and not found.multiplier):
                 break
             if len(ends) == 1:
-                place = math.log(found.multiplier + self._floor) + np.clip(1.3 * excess, -2, 2)
-            elif (low := ends[True])[0] + _NEAR_LIMIT < (high := ends[False])[0]:
+                place += np.clip(1.3 * excess, -2, 2)
+            elif (low := ends[True])[0] + _BRACKET < (high := ends[False])[0]:
                 place = low[0] + (high[0] - low[0]) * np.clip(low[1] / (low[1] - high[1]), 0.15, 0.85)
             else:
                 break
             found = self._with(max(math.exp(place) - self._floor, 0), limit)
             dual = max(dual, found.dual)
-        if found.totals[RISK] > limit and False in ends:
-            found = self._with(max(math.exp(ends[False][0]) - self._floor, 0), limit)
+        found, self.populations = within or (found, self.populations)
         return found._replace(dual=dual)
 
     @property
@@ -167,10 +219,15 @@ class Planner:
         return max(self.costs.corrective - self.costs.preventive, self.costs.preventive / 10, 1e-30)
 
     def _with(self, multiplier: float, limit: float) -> Solution:
+        was_steady = False
         for _ in range(_MOST_PASSES):
             moved = max(each.improve(self.rate, multiplier) for each in self.populations)
-            totals = self.shares @ jax.device_get([each.new for each in self.populations])
-            before, self.rate = self.rate, (totals[COST] + multiplier * (totals[RISK] - limit)) / totals[LENGTH]
-            if max(moved, abs(self.rate - before) * totals[LENGTH]) <= self.settled * totals[COST]:
+            totals = self.shares @ np.array([each.new for each in self.populations])
+            before = self.rate
+            self.rate = (totals[COST] + multiplier * (totals[RISK] - limit)) / totals[LENGTH]
+            is_steady = abs(self.rate - before) * totals[LENGTH] <= self.settled * totals[COST]
+            # States that no unit reaches may swap between two choices for ever.
+            if is_steady and (was_steady or moved <= math.sqrt(self.settled) * totals[COST]):
                 break
+            was_steady = is_steady
         return Solution(totals, multiplier, float(self.rate - abs(self.rate - before)))

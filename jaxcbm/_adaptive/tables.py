@@ -87,7 +87,9 @@ def _served(lasted: Float[Array, "half level"], annuity: Float[Array, " half"]) 
         return (lasted[:-stride:stride] + lasted[stride::stride]) / 2 * jnp.diff(annuity[::stride])[:, None]
 
     halves = trapezoids(1)
-    return jnp.pad(jnp.cumsum((4 * (halves[::2] + halves[1::2]) - trapezoids(2)) / 3, axis=0), ((1, 0), (0, 0)))
+    return jnp.pad(
+        jnp.cumsum((4 * (halves[::2] + halves[1::2]) - trapezoids(2)) / 3, axis=0), ((1, 0), (0, 0))
+    )
 
 
 @program(0)

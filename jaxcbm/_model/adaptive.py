@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcbm._errors import InputError
-from jaxcbm._model.kalman import Estimate, Kalman
+from jaxcbm._model.moments import Estimate, MomentFilter
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import FINITE, NOT_NEGATIVE, POSITIVE, Constraint, Real, Record, require, static
 from jaxcbm._runtime.tracing import namespace, select
@@ -44,7 +44,7 @@ class AdaptivePolicy(Record):
     entry for each pace, age, variance and level. Levels are wear.
 
     Args:
-        problem: The one that it was made for, whose wear and noise its Kalman filter assumes.
+        problem: The one that it was made for, whose wear and noise its filter assumes.
         paces: Those of the tables for repaired units that differ, which follow the first table.
         ages: The unit's age, from 0.
         variances: The variance of the estimate of its level, from 0.
@@ -53,7 +53,8 @@ class AdaptivePolicy(Record):
         wait: How long to wait.
         kind: What ends the wait, as in `Decision`.
         filtered: If false, it is a table for people. The last reading stands for the level, and the kind of
-            that inspection for the variance. Each entry then holds from its age and level up to the next.
+            that inspection for the variance. Each entry then holds from its age and level up to the next,
+            and also gives the wait after its repair.
 
     Raises:
         InputError: If the tables do not fit their axes, or hold a choice that the problem does not offer.
@@ -65,13 +66,13 @@ class AdaptivePolicy(Record):
     """
 
     problem: Problem
-    paces: Real
-    ages: Real
-    variances: Real
-    levels: Real
-    repair: Real
-    wait: Real
-    kind: Real
+    paces: Real = dataclasses.field(repr=False)
+    ages: Real = dataclasses.field(repr=False)
+    variances: Real = dataclasses.field(repr=False)
+    levels: Real = dataclasses.field(repr=False)
+    repair: Real = dataclasses.field(repr=False)
+    wait: Real = dataclasses.field(repr=False)
+    kind: Real = dataclasses.field(repr=False)
     filtered: bool = static(default=True)
 
     def __post_init__(self) -> None:
@@ -102,10 +103,6 @@ class AdaptivePolicy(Record):
                 raise InputError(f"{name} has shape {found}, and its axes call for {shape}")
         if np.any((self.wait == 0) & (self.kind != REPLACE)):
             raise InputError("wait must be above 0 before an inspection")
-
-    def __repr__(self) -> str:
-        sizes = (f"{field.name}={np.shape(getattr(self, field.name))}" for field in dataclasses.fields(self)[1:5])
-        return f"AdaptivePolicy({', '.join(sizes)}, filtered={self.filtered})"
 
     def decide(self, time: Any = (), value: Any = (), kind: Any = None) -> Decision:
         """What to do with a unit that has had no repair, counted from its last reading.
@@ -150,8 +147,8 @@ class AdaptivePolicy(Record):
         xp, reading = namespace(), reading / self.problem.d_cm
         if not self.filtered:
             return Estimate(reading, 1.0 * kind, estimate.removed)
-        kalman, clock = Kalman.of(self.problem), self._clock(before)
-        estimate = kalman.update(kalman.predict(estimate, clock, self._clock(age) - clock), kind, reading)
+        moments, clock = MomentFilter.of(self.problem), self._clock(before)
+        estimate = moments.updated(estimate, clock, self._clock(age) - clock, kind, reading)
         return estimate._replace(level=xp.clip(estimate.level, self.levels[0] / self.problem.d_cm, 1))
 
     def _decided(self, estimate: Estimate, age: Real) -> tuple[Decision, Estimate]:
@@ -160,8 +157,7 @@ class AdaptivePolicy(Record):
         if self.problem.repair is None:
             return decision, estimate
         repaired = estimate.repaired(self.problem.repair.effect)
-        repaired = repaired if self.filtered else repaired._replace(variance=estimate.variance)
-        after = self._looked_up(repaired, age)._replace(repair=decision.repair)
+        after = self._looked_up(repaired, age)._replace(repair=decision.repair) if self.filtered else decision
         return select(decision.repair, (after, repaired), (decision, estimate))
 
     def _table(self, estimate: Estimate, age: Real) -> tuple[Real, Real]:
@@ -169,7 +165,7 @@ class AdaptivePolicy(Record):
         xp, repaired = namespace(), estimate.removed > 0
         if not len(self.paces) or not self.filtered:
             return repaired * len(self.paces), 1.0
-        pace = Kalman.of(self.problem).pace(estimate.level + estimate.removed, self._clock(age))[0]
+        pace = MomentFilter.of(self.problem).pace(estimate.level + estimate.removed, self._clock(age))[0]
         nearest = xp.argmin(abs(xp.log(xp.asarray(pace)[..., None] / self.paces)), axis=-1)
         return repaired * (1 + nearest), xp.where(repaired, xp.asarray(self.paces)[nearest] / pace, 1)
 

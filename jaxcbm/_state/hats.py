@@ -27,8 +27,25 @@ _GRADING = 2
 _FIRST = 1e-3
 
 
+def _weights(gaps: Float[Array, " node"], total: Array, excess: Float[Array, "*b node"]) -> Array:
+    """The hats' expectations, from the total mass and the expected excess of the gap over each node."""
+    beyond = -jnp.diff(excess) / jnp.diff(gaps)
+    return -jnp.diff(beyond, prepend=total[..., None], append=jnp.zeros_like(total)[..., None])
+
+
+def normal_weights(
+    gaps: Float[Array, " node"], mean: Float[Array, "*b"], variance: Float[Array, "*b"], *, working: bool
+) -> Float[Array, "*b node"]:
+    """The expectations of the hats on any rising gaps under normal laws, over `working` units if so."""
+    deviation = jnp.sqrt(variance + 1e-30)[..., None]
+    z = (mean[..., None] - gaps) / deviation
+    excess = deviation * (z * normal_cdf(z) + jnp.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+    total = normal_cdf(mean[..., None] / deviation) if working else jnp.ones_like(deviation)
+    return _weights(gaps, total[..., 0], excess)
+
+
 class Hats(NamedTuple):
-    """`count` nodes, of which the one at index `new` is a new unit's. Those beyond it lie below level 0."""
+    """So many `nodes`, of which the one at index `new` is a new unit's. Those beyond it lie below level 0."""
 
     nodes: int
     new: Real
@@ -47,19 +64,6 @@ class Hats(NamedTuple):
         """Each hat function at these gaps."""
         before, share = self.locate(gap)
         return jnp.maximum(1 - abs((before + share)[..., None] - np.arange(self.nodes)), 0)
-
-    def _weights(self, total: Array, excess: Float[Array, "*b node"]) -> Float[Array, "*b node"]:
-        """The hats' expectations, from the total mass and the expected excess of the gap over each node."""
-        beyond = -jnp.diff(excess) / jnp.diff(self.gaps)
-        return -jnp.diff(beyond, prepend=total[..., None], append=jnp.zeros_like(total)[..., None])
-
-    def normal(self, variance: Float[Array, "*b node"], *, working: bool) -> Float[Array, "*b node node"]:
-        """The expectations under a normal law about each node, given that the unit is `working` if so."""
-        deviation = jnp.sqrt(variance + 1e-30)[..., None]
-        z = (self.gaps[:, None] - self.gaps) / deviation
-        excess = deviation * (z * normal_cdf(z) + jnp.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
-        total = normal_cdf(self.gaps[:, None] / deviation) if working else jnp.ones_like(deviation)
-        return self._weights(total[..., 0], excess) / total
 
     def lasting(
         self, process: type[Process], steadiness: Real, steps: Float[Array, "*b"], points: int
@@ -92,10 +96,12 @@ class Hats(NamedTuple):
             upto = Cumulative(levels, levels, lambda values: dot("...q,pq->...p", values, running))
             return process.below(steadiness * gap, steps / gap, upto)
 
-        excess = dot("...q,pq->...p", below(jnp.asarray(rule.nodes)), partial_weights(rises, points, _GRADING))
+        excess = dot(
+            "...q,pq->...p", below(jnp.asarray(rule.nodes)), partial_weights(rises, points, _GRADING)
+        )
         if not process.monotone:
             fall = jax.lax.stop_gradient(self.gaps[-1] / gap)
             upto = fall * partial_weights(1 + rises / fall, points, _GRADING)
             excess += dot("...q,pq->...p", below(-fall * rule.nodes[::-1]), upto)
-        moved = self._weights(lasted, gap * excess)
+        moved = _weights(self.gaps, lasted, gap * excess)
         return jnp.where(steps[..., None] > 0, moved, self.at(gap))

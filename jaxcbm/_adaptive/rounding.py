@@ -1,0 +1,239 @@
+"""A short table in round numbers that comes close to an adaptive policy.
+
+People see the last reading, its kind and the age, and not a filter's estimate. So the policy's states are
+sampled, and each is charged the planner's *regret* for every round choice. Bands of age and of reading are
+then cut where that saves more regret than a further row is worth.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcbm._adaptive.planning import Scores
+from jaxcbm._adaptive.trial import PRECISION, Trial, tried
+from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
+from jaxcbm._model.moments import Estimate, MomentFilter
+from jaxcbm._model.problem import Problem
+from jaxcbm._solvers.adaptive_cycles import steering_of, visits
+from jaxcbm._solvers.lanes import RUNNING
+
+# A row must save this share of the cost, or more if the table would be too long.
+_ROW_WORTH, _MOST_ROWS = 3e-4, 14
+# A kind of inspection that the policy uses less than this is left out.
+_RARE_KIND = 0.05
+_SAMPLED, _AGE_BANDS = 8000, 8
+# The weight of the made-up states, which give every band a sound choice, as a share of the real ones'.
+_MADE_UP = 0.01
+# No wait is longer than this many times the greatest age that the policy meets.
+_LONGEST = 10
+# What is tried if a table breaks the limit on risk, or loses more than a small share; and how precisely.
+_CAUTION, _SURCHARGES = (0.0, 0.15, 0.3, 0.5, 0.8, 1.2, 2.0, 3.0), (0.002, 0.005, 0.012, 0.03)
+_SMALL_LOSS, _ROUGHLY = 0.008, 0.003
+
+
+class _Sample(NamedTuple):
+    """States just after an inspection. Ages are in the user's time, and readings are wear."""
+
+    age: np.ndarray
+    kind: np.ndarray
+    reading: np.ndarray
+    estimate: Estimate
+    weight: np.ndarray
+
+
+def _round_step(widest: float) -> float:
+    """The widest of …, 0.5, 1, 2, 5, 10, … that is no wider."""
+    power = 10.0 ** math.floor(math.log10(widest * (1 + 1e-9)))
+    return max(lead * power for lead in (1, 2, 5) if lead * power <= widest * (1 + 1e-9))
+
+
+def _rounded(values: np.ndarray, digits: int) -> np.ndarray:
+    return np.array([float(f"{value:.{digits}g}") for value in values])
+
+
+def _round_waits(wanted: np.ndarray) -> np.ndarray:
+    """0, and round times that cover those which the policy chooses."""
+    wanted = np.sort(wanted[wanted > 0]) if wanted.any() else np.ones(1)
+    step = _round_step(wanted[np.searchsorted(np.cumsum(wanted), wanted.sum() / 2)] / 4)
+    longer = _rounded(np.geomspace(20 * step, max(1.2 * wanted.max(), 21 * step), 16), 2)
+    return np.unique(_rounded(np.append(step * np.arange(21), longer), 12))
+
+
+def _scored(
+    problem: Problem, scores: Scores, age: np.ndarray, estimate: Estimate, waits: np.ndarray
+) -> np.ndarray:
+    """The objective of each ending and wait in each state."""
+    timing, life, grids = problem.standard_clock, problem.nominal_life, scores.grids
+    clock, found = timing.at(age / life), np.zeros((len(age), len(scores.kinds), len(waits)))
+    if scores.repaired and (is_repaired := estimate.removed > 0).any():
+        pace = MomentFilter.of(problem).pace(estimate.level + estimate.removed, clock)[0]
+        nearest = np.argmin([abs(np.log(pace / each.grids.paces)) for each in scores.repaired], axis=0)
+        for index, each in enumerate([*scores.repaired, scores._replace(repaired=[])]):
+            own = np.where(is_repaired, nearest, len(scores.repaired)) == index
+            found[own] = _scored(problem, each, age[own], Estimate(*(at[own] for at in estimate)), waits)
+        return found
+
+    def around(values: np.ndarray, nodes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        place = np.interp(values, nodes, np.arange(len(nodes)))
+        return [(place.astype(int), 1 - place % 1), (np.ceil(place).astype(int), place % 1)][: len(nodes)]
+
+    steps = timing.at((age[:, None] + waits) / life) - clock[:, None]
+    gaps = (np.arange(scores.values.shape[-1]) / grids.new) ** 2
+    variance = np.rint(np.interp(estimate.variance, grids.variances, np.arange(len(grids.variances)))).astype(
+        int
+    )
+    axes = around(clock[:, None], grids.clocks), around(steps, grids.steps[::2])
+    for (at, a), (wait, b), (level, c) in itertools.product(*axes, around(1 - estimate.level[:, None], gaps)):
+        found += np.moveaxis(
+            (a * b * c)[..., None] * scores.values[at, :, wait, variance[:, None], level], 1, 2
+        )
+    return found
+
+
+def _bands(regret: Callable[[int, int], float], count: int) -> tuple[float, list[int]]:
+    """The least total regret of consecutive bands that cover `count` places, and their edges."""
+    best = [(0.0, [0])]
+    for end in range(1, count + 1):
+        best.append(
+            min((so_far + regret(start, end), [*edges, end]) for start, (so_far, edges) in enumerate(best))
+        )
+    return best[-1]
+
+
+def _rows(regret: np.ndarray, worth: float) -> tuple[float, int, np.ndarray]:
+    """For a regret by reading and choice: its total with the rows' worth, their number, and the choices."""
+    running = np.pad(np.cumsum(regret, axis=0), ((1, 0), (0, 0)))
+    between = running[None] - running[:, None]
+    least = (between.min(-1) + worth).tolist()
+    total, edges = _bands(lambda start, end: least[start][end], len(regret))
+    return total, len(edges) - 1, np.repeat(between[edges[:-1], edges[1:]].argmin(-1), np.diff(edges))
+
+
+def _table(regret: np.ndarray, worth: float) -> tuple[int, np.ndarray]:
+    """The number of rows and the choices, for a regret by age, reading and choice."""
+    spans = itertools.combinations(range(len(regret) + 1), 2)
+    rows = {(start, end): _rows(regret[start:end].sum(0), worth) for start, end in spans}
+    edges = _bands(lambda start, end: rows[start, end][0], len(regret))[1]
+    chosen = [rows[span] for span in itertools.pairwise(edges)]
+    return sum(each[1] for each in chosen), np.repeat([each[2] for each in chosen], np.diff(edges), axis=0)
+
+
+def _sample(policy: AdaptivePolicy) -> tuple[_Sample, float]:
+    """States that the policy meets, and the time that it takes to meet them."""
+    problem, life = policy.problem, policy.problem.nominal_life
+    unit = jax.device_get(visits(type(problem.process), steering_of(problem, policy), jax.random.key(0)))
+    running = np.flatnonzero(unit.ending == RUNNING)
+    kept = running[:: max(len(running) // _SAMPLED, 1)]
+    time = life * np.minimum(unit.age - unit.before, 10).sum() * len(kept) / len(running)
+    unit = jax.tree.map(lambda column: column.ravel()[kept], unit)
+    return _Sample(
+        life * unit.age, unit.kind.astype(int), unit.reading, unit.estimate, np.ones(len(kept))
+    ), time
+
+
+def _made_up(problem: Problem, real: _Sample, axes: tuple[np.ndarray, ...], step: float) -> _Sample:
+    """A state for every entry of the table. Those of the highest readings weigh most, as the last resort."""
+    repaired, kind, age, reading = (each.ravel() for each in np.meshgrid(*axes))
+    moments, reading, removed = MomentFilter.of(problem), reading + step / 2, real.estimate.removed
+    level = np.minimum(reading / problem.d_cm - moments.bias[kind], 1)
+    removed = repaired * np.median(removed[removed > 0] if repaired.any() else 0)
+    weight = (
+        np.where(reading > axes[-1][-1], len(kind) / len(axes[2]), 1) * _MADE_UP * len(real.age) / len(kind)
+    )
+    return _Sample(age, kind, reading, Estimate(level, moments.noise(kind, level) / 2, removed), weight)
+
+
+class Rounding:
+    """The tables of one policy. Their readings are round on the scale of start + sign·wear."""
+
+    def __init__(
+        self, policy: AdaptivePolicy, scores: Scores, rate: float, start: float, sign: float
+    ) -> None:
+        self.problem, self.scores, self.rate = policy.problem, scores, rate
+        problem, first = policy.problem, policy.decide()
+        self.first = first._replace(wait=_rounded(np.array([first.wait]), 2)[0])
+        real, self.time = _sample(policy)
+        shares = np.bincount(real.kind) / len(real.kind)
+        self.kinds = np.union1d(np.flatnonzero(shares >= _RARE_KIND), [first.kind])
+        wanted = policy._decided(real.estimate, real.age)[0].wait
+        self.waits = _round_waits(np.minimum(wanted, _LONGEST * real.age.max()))
+
+        self.step = step = _round_step(problem.d_cm * min(0.05, 0.5 / math.sqrt(problem.steadiness)))
+        levels = step * np.arange(math.ceil(sign * start / step), (sign * start + problem.d_cm) / step - 1e-9)
+        self.levels = np.round(levels - sign * start, 12 - math.floor(math.log10(step + abs(start))))
+        ages = np.unique(_rounded(np.quantile(real.age, np.arange(1, _AGE_BANDS) / _AGE_BANDS), 2))
+        self.ages = np.append(self.first.wait, ages[(ages > self.first.wait) & (len(policy.ages) > 1)])
+        self.tables = np.arange(1 + bool(scores.repaired and np.any(real.estimate.removed > 0)))
+
+        made_up = _made_up(problem, real, (self.tables, self.kinds, self.ages, self.levels), step)
+        sample = jax.tree.map(lambda *parts: np.concatenate(parts), real, made_up)
+        self.sample = jax.tree.map(lambda column: column[np.isin(sample.kind, self.kinds)], sample)
+
+    def _regret(self, caution: float, surcharge: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each choice as a row of a `Decision`, and its regret by table, kind, age and reading."""
+        problem, sample, kinds = self.problem, self.sample, self.scores.kinds
+        estimate = sample.estimate._replace(level=sample.estimate.level + caution * self.step / problem.d_cm)
+        scores = [_scored(problem, self.scores, sample.age, estimate, self.waits)]
+        if (repair := problem.repair) is not None:
+            repaired = estimate.repaired(repair.effect)
+            scores.append(repair.price + _scored(problem, self.scores, sample.age, repaired, self.waits))
+        choices = np.array(list(itertools.product(range(len(scores)), self.waits, kinds)))
+        inspects = choices[:, 2] != REPLACE
+        by_choice = np.stack(scores, axis=1).swapaxes(2, 3).reshape(len(sample.age), -1)
+        by_choice = by_choice + inspects * surcharge * self.rate * problem.nominal_life
+        allowed = ~inspects | ((choices[:, 1] > 0) & np.isin(choices[:, 2], self.kinds))
+        by_choice = by_choice[:, allowed] - by_choice[:, allowed].min(1, keepdims=True)
+        entry = (
+            (sample.estimate.removed > 0) * self.tables[-1],
+            np.searchsorted(self.kinds, sample.kind),
+            np.maximum(np.searchsorted(self.ages, sample.age, side="right") - 1, 0),
+            np.maximum(np.searchsorted(self.levels, sample.reading, side="right") - 1, 0),
+        )
+        regret = np.zeros((*map(len, (self.tables, self.kinds, self.ages, self.levels)), allowed.sum()))
+        np.add.at(regret, entry, sample.weight[:, None] * by_choice)
+        return choices[allowed], regret
+
+    def table(self, caution: float = 0.0, surcharge: float = 0.0) -> AdaptivePolicy:
+        """The table with the least regret.
+
+        With `caution`, it takes each level as higher by that share of a band. The planner counts on making
+        the most of the next reading, which a table cannot: each inspection can bear a `surcharge` for that,
+        as a share of what a nominal life costs.
+        """
+        choices, regret = self._regret(caution, surcharge)
+        for worth in _ROW_WORTH * self.rate * self.time * 1.5 ** np.arange(12):
+            sections = [_table(each, worth) for each in regret.reshape(-1, *regret.shape[2:])]
+            if sum(rows for rows, _ in sections) <= _MOST_ROWS:
+                break
+        chosen = choices[np.reshape([each for _, each in sections], regret.shape[:-1])]
+        new = np.broadcast_to(self.first, (*chosen.shape[:2], 1, *chosen.shape[3:]))
+        chosen = np.concatenate([new, chosen], axis=2).transpose(4, 0, 2, 1, 3)
+        # An age is a sum of waits, and must not fall short of an edge by rounding.
+        ages = np.append([0, self.ages[0] / 2], self.ages[1:] * (1 - 1e-13))
+        repair, wait, kind = chosen
+        return AdaptivePolicy(
+            self.problem, self.tables[1:], ages, self.kinds, self.levels, repair, wait, kind, False
+        )
+
+    def best(self, limit: float | None) -> Trial | None:
+        """The cheapest table that simulation finds within the limit on risk."""
+
+        def rough(table: AdaptivePolicy) -> float:
+            return tried(self.problem, table, _ROUGHLY).cost_rate
+
+        surcharge, least = 0.0, rough(self.table())
+        for higher in _SURCHARGES if least > (1 + _SMALL_LOSS) * self.rate and limit is None else ():
+            if (cost := rough(self.table(surcharge=higher))) < least:
+                surcharge, least = higher, cost
+        for caution in _CAUTION:
+            table = self.table(caution, surcharge)
+            if limit is None or tried(self.problem, table, _ROUGHLY).p_cm <= limit:
+                if (found := tried(self.problem, table, 2 * PRECISION)).keeps_within(limit):
+                    return found
+        return None
