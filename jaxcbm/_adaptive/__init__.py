@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -12,8 +12,8 @@ import numpy as np
 from jaxcbm._adaptive.bellman import IMPERFECT, RISK, WAITS
 from jaxcbm._adaptive.bound import Exact, with_known_pace
 from jaxcbm._adaptive.grids import sizes_of
-from jaxcbm._adaptive.planning import Planner, Population, Scores
-from jaxcbm._adaptive.rounding import Rounding
+from jaxcbm._adaptive.planning import Planner, Population
+from jaxcbm._adaptive.rounding import best_table
 from jaxcbm._adaptive.trial import Trial, tried
 from jaxcbm._analysis.arguments import PROBABILITY, check_problem
 from jaxcbm._errors import InputError, LimitError
@@ -22,7 +22,7 @@ from jaxcbm._model.display import Displayed
 from jaxcbm._model.moments import gauges_of
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.problem import Problem
-from jaxcbm._model.record import on_host, require
+from jaxcbm._model.record import FINITE, on_host, require
 from jaxcbm._model.study import sign_of
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.periodic import optimize, wanted_strategies
@@ -57,7 +57,7 @@ class AdaptiveOptimum(Displayed):
     standard_error: float
     lower_bound: float
     p_cm: float
-    _scores: Scores | None = dataclasses.field(default=None, repr=False, compare=False)
+    _plans: tuple[Trial, ...] = dataclasses.field(default=(), repr=False, compare=False)
     _limit: float | None = dataclasses.field(default=None, repr=False)
 
     @property
@@ -77,25 +77,24 @@ class AdaptiveOptimum(Displayed):
             inspection, or if no table can be shown to keep within the limit on risk.
 
         Raises:
-            InputError: If the direction is unknown.
+            InputError: If the start is not finite, or the direction is unknown.
 
         Example:
             >>> best = cbm.optimize_adaptive(cbm.example("blade").problem, strategy="S0")
             >>> print(best.rounded().policy.decide([23], [11.0]))
             Decision(repair=False, wait=9.0, kind=1)
         """
-        sign, policy = sign_of(direction), self.policy
-        if self._scores is None or not isinstance(policy, AdaptivePolicy) or policy.decide().kind < 0:
-            return None
-        with jax.enable_x64(True), contextlib.suppress(LimitError):
-            if found := Rounding(policy, self._scores, self.cost_rate, float(start), sign).best(self._limit):
-                return _optimum(found, self.lower_bound, self._limit)
-        return None
+        require("start", start, FINITE)
+        sign = sign_of(direction)
+        with jax.enable_x64(True):
+            found = best_table(self._plans, self._limit, float(start), sign)
+        return None if found is None else _optimum(found, self.lower_bound, self._limit)
 
 
-def _optimum(found: Trial, bound: float, limit: float | None) -> AdaptiveOptimum:
-    numbers = map(float, (found.cost_rate, found.standard_error, bound, found.p_cm))
-    return AdaptiveOptimum(found.policy, *numbers, found.scores, limit)  # type: ignore[call-arg, arg-type]
+def _optimum(found: Trial, bound: float, limit: float | None, plans: Sequence[Trial] = ()) -> AdaptiveOptimum:
+    """`plans` are those from which a table may be made, the best first."""
+    rate, error, risk = float(found.cost_rate), float(found.standard_error), float(found.p_cm)
+    return AdaptiveOptimum(found.policy, rate, error, float(bound), risk, tuple(plans), limit)
 
 
 def _planner(problem: Problem, kinds: tuple[int, ...], perfect: bool, limited: bool) -> Planner:
@@ -116,7 +115,8 @@ def _simulated(planner: Planner, limit: float | None) -> Trial | None:
         if sizes.kinds and sizes.perfect and solution.totals[IMPERFECT] < _NEXT_TO_NONE:
             return None
         found = tried(problem, population.policy(), waits=solution.totals[WAITS])
-        within += [found._replace(scores=population.scores())] * found.keeps_within(limit)
+        if found.keeps_within(limit):
+            within.append(found._replace(scores=population.scores()))
         multiplier = solution.multiplier
         if limit is None or (found.keeps_within(limit) and (not multiplier or found.is_near(limit))):
             break
@@ -149,7 +149,7 @@ def best_adaptive(
         if exact.is_exact:
             found.append(exact.as_trial() if exact.totals[RISK] <= (limit or np.inf) else None)
             if found[0] is not None and not kinds and limit is None:
-                return _optimum(found[0], ideal.bound, limit)
+                return _optimum(found[0], ideal.bound, limit, [found[0]])
     failure = None
     for offered in [()] * (perfect and not found) + [kinds] * bool(kinds):
         planner = _planner(problem, offered, perfect, limit is not None)
@@ -169,8 +169,9 @@ def best_adaptive(
     if not within:
         raise failure or LimitError(f"no policy was found with a chance of failing below {limit:g}")
     # A simulated cost rate wins only by more than its error.
-    best = min(within, key=lambda each: each.cost_rate + 2 * each.standard_error)
-    return _optimum(best, min(ideal.bound, best.cost_rate), limit)
+    within.sort(key=lambda each: each.cost_rate + 2 * each.standard_error)
+    plans = list(itertools.takewhile(lambda each: each.scores is not None, within))
+    return _optimum(within[0], min(ideal.bound, within[0].cost_rate), limit, plans)
 
 
 def optimize_adaptive(

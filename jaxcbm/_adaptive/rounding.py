@@ -7,9 +7,10 @@ then cut where that saves more regret than a further row is worth.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ import numpy as np
 
 from jaxcbm._adaptive.planning import Scores
 from jaxcbm._adaptive.trial import PRECISION, Trial, tried
+from jaxcbm._errors import LimitError
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.moments import Estimate, MomentFilter
 from jaxcbm._model.problem import Problem
@@ -24,7 +26,7 @@ from jaxcbm._solvers.adaptive_cycles import steering_of, visits
 from jaxcbm._solvers.lanes import RUNNING
 
 # A row must save this share of the cost, or more if the table would be too long.
-_ROW_WORTH, _MOST_ROWS = 3e-4, 14
+_ROW_WORTH, _MOST_ROWS = 3e-4, 18
 # A kind of inspection that the policy uses less than this is left out.
 _RARE_KIND = 0.05
 _SAMPLED, _AGE_BANDS = 8000, 8
@@ -33,7 +35,7 @@ _MADE_UP = 0.01
 # No wait is longer than this many times the greatest age that the policy meets.
 _LONGEST = 10
 # What is tried if a table breaks the limit on risk, or loses more than a small share; and how precisely.
-_CAUTION, _SURCHARGES = (0.0, 0.15, 0.3, 0.5, 0.8, 1.2, 2.0, 3.0), (0.002, 0.005, 0.012, 0.03)
+_CAUTION, _SURCHARGES = (0.0, 0.15, 0.3, 0.5, 0.8, 1.2, 2.0, 3.0), (0.003, 0.012)
 _SMALL_LOSS, _ROUGHLY = 0.008, 0.003
 
 
@@ -57,10 +59,10 @@ def _rounded(values: np.ndarray, digits: int) -> np.ndarray:
     return np.array([float(f"{value:.{digits}g}") for value in values])
 
 
-def _round_waits(wanted: np.ndarray) -> np.ndarray:
+def _round_waits(wanted: np.ndarray, widest: float) -> np.ndarray:
     """0, and round times that cover those which the policy chooses."""
     wanted = np.sort(wanted[wanted > 0]) if wanted.any() else np.ones(1)
-    step = _round_step(wanted[np.searchsorted(np.cumsum(wanted), wanted.sum() / 2)] / 4)
+    step = _round_step(min(wanted[np.searchsorted(np.cumsum(wanted), wanted.sum() / 2)] / 4, widest))
     longer = _rounded(np.geomspace(20 * step, max(1.2 * wanted.max(), 21 * step), 16), 2)
     return np.unique(_rounded(np.append(step * np.arange(21), longer), 12))
 
@@ -161,10 +163,11 @@ class Rounding:
         real, self.time = _sample(policy)
         shares = np.bincount(real.kind) / len(real.kind)
         self.kinds = np.union1d(np.flatnonzero(shares >= _RARE_KIND), [first.kind])
+        share = min(0.05, 0.5 / math.sqrt(problem.steadiness))  # of a life, that one round step may span
         wanted = policy._decided(real.estimate, real.age)[0].wait
-        self.waits = _round_waits(np.minimum(wanted, _LONGEST * real.age.max()))
+        self.waits = _round_waits(np.minimum(wanted, _LONGEST * real.age.max()), share * np.median(real.age))
 
-        self.step = step = _round_step(problem.d_cm * min(0.05, 0.5 / math.sqrt(problem.steadiness)))
+        self.step = step = _round_step(share * problem.d_cm)
         levels = step * np.arange(math.ceil(sign * start / step), (sign * start + problem.d_cm) / step - 1e-9)
         self.levels = np.round(levels - sign * start, 12 - math.floor(math.log10(step + abs(start))))
         ages = np.unique(_rounded(np.quantile(real.age, np.arange(1, _AGE_BANDS) / _AGE_BANDS), 2))
@@ -221,19 +224,34 @@ class Rounding:
             self.problem, self.tables[1:], ages, self.kinds, self.levels, repair, wait, kind, False
         )
 
-    def best(self, limit: float | None) -> Trial | None:
-        """The cheapest table that simulation finds within the limit on risk."""
 
-        def rough(table: AdaptivePolicy) -> float:
-            return tried(self.problem, table, _ROUGHLY).cost_rate
+def best_table(plans: Sequence[Trial], limit: float | None, start: float, sign: float) -> Trial | None:
+    """The cheapest table that simulation finds within the limit on risk, from the best plan or a later one."""
 
-        surcharge, least = 0.0, rough(self.table())
-        for higher in _SURCHARGES if least > (1 + _SMALL_LOSS) * self.rate and limit is None else ():
-            if (cost := rough(self.table(surcharge=higher))) < least:
-                surcharge, least = higher, cost
-        for caution in _CAUTION:
-            table = self.table(caution, surcharge)
-            if limit is None or tried(self.problem, table, _ROUGHLY).p_cm <= limit:
-                if (found := tried(self.problem, table, 2 * PRECISION)).keeps_within(limit):
-                    return found
-        return None
+    def candidates() -> Iterator[tuple[Rounding, float]]:
+        roundings = []
+        for plan in plans:
+            if (
+                isinstance(plan.policy, AdaptivePolicy)
+                and plan.scores
+                and plan.policy.decide().kind != REPLACE
+            ):
+                roundings.append(Rounding(plan.policy, plan.scores, plan.cost_rate, start, sign))
+                yield roundings[-1], 0.0
+        yield from itertools.product(roundings, _SURCHARGES if limit is None else ())
+
+    ranked = []
+    with contextlib.suppress(LimitError):
+        for rounding, surcharge in candidates():
+            cost = tried(rounding.problem, rounding.table(surcharge=surcharge), _ROUGHLY).cost_rate
+            ranked.append((cost, rounding, surcharge))
+            if cost <= (1 + _SMALL_LOSS) * plans[0].cost_rate and limit is None:
+                break
+        for (_, rounding, surcharge), caution in itertools.product(
+            sorted(ranked, key=lambda at: at[0]), _CAUTION
+        ):
+            table = rounding.table(caution, surcharge)
+            is_promising = limit is None or tried(rounding.problem, table, _ROUGHLY).p_cm <= limit
+            if is_promising and (found := tried(rounding.problem, table, 2 * PRECISION)).keeps_within(limit):
+                return found
+    return None

@@ -1,0 +1,197 @@
+"""An adaptive policy in words, and the rows of its table for people."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcbm._adaptive import AdaptiveOptimum
+from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy, Decision
+from jaxcbm._model.study import Study
+from jaxcbm._present.description import Table
+from jaxcbm._present.wording import AS_TYPED, Wording, chance, figure, percent
+
+# After a wait of this many nominal lives, no unit is left to inspect or replace.
+_NEVER = 1e4
+
+
+class Band(NamedTuple):
+    """A row of a table. Ages and readings run from the first number up to the second; None is no bound.
+
+    Attributes:
+        repaired: Whether it is for units that have had a repair. None if that does not matter.
+        after: The kind of the last inspection.
+        readings: As wear.
+    """
+
+    repaired: bool | None
+    after: int
+    ages: tuple[float | None, float | None]
+    readings: tuple[float | None, float | None]
+    decision: Decision
+
+
+def _runs(edges: np.ndarray, entries: np.ndarray) -> Iterator[tuple[tuple[Any, Any], np.ndarray]]:
+    """Each run of equal entries, with the edges between which it lies."""
+    starts = [at for at in range(1, len(edges)) if not np.array_equal(entries[at], entries[at - 1])]
+    bounds = [None, *(float(f"{edge:.12g}") for edge in edges[starts]), None]
+    return zip(itertools.pairwise(bounds), entries[[0, *starts]], strict=True)
+
+
+def bands_of(table: AdaptivePolicy) -> list[Band]:
+    """The rows of a policy that is not filtered, but for that of a new unit."""
+    entries, bands = np.stack([table.repair, table.wait, table.kind], axis=-1), []
+    for repaired, (index, after) in itertools.product(range(len(entries)), enumerate(table.variances)):
+        for ages, by_level in _runs(table.ages[1:], entries[repaired, 1:, index]):
+            for readings, (repair, wait, kind) in _runs(table.levels, by_level):
+                decision = Decision(bool(repair), float(wait), int(kind))
+                bands.append(
+                    Band(bool(repaired) if len(entries) > 1 else None, int(after), ages, readings, decision)
+                )
+    return bands
+
+
+def way_of(policy: AdaptivePolicy, kind: int) -> str:
+    return ["cheap", *(f"gauge {n + 1}" for n in range(len(policy.problem.gauges))), "accurate"][kind]
+
+
+def _in_a_way(policy: AdaptivePolicy, kind: int) -> str:
+    way = way_of(policy, kind)
+    return f"with {way}" if way.startswith("gauge") else f"the {way} way"
+
+
+def _action(words: Wording, policy: AdaptivePolicy, decision: Decision) -> str:
+    if decision.wait > _NEVER * policy.problem.nominal_life:
+        action = "leave it"
+    elif decision.kind != REPLACE:
+        action = f"inspect again in {words.time(decision.wait)}, {_in_a_way(policy, decision.kind)}"
+    else:
+        action = f"replace in {words.time(decision.wait)}, unseen" if decision.wait else "replace now"
+    action = f"repair, then {action}" if decision.repair else action
+    return action[0].upper() + action[1:]
+
+
+def _readings(words: Wording, low: float | None, high: float | None) -> str:
+    rises = words.study.sign > 0
+    if low is None:
+        return "any" if high is None else f"{'under' if rises else 'over'} {words.level(high)}"
+    if high is None:
+        return f"{words.level(low)} or {'more' if rises else 'less'}"
+    return f"{words.bare_level(low)} to {words.level(high)}"
+
+
+def _ages(words: Wording, low: float | None, high: float | None) -> str:
+    if low is None:
+        return "any" if high is None else f"under {words.time(high)}"
+    return f"{words.time(low)} or more" if high is None else f"{figure(low, AS_TYPED)} to {words.time(high)}"
+
+
+def section_name(study: Study, table: AdaptivePolicy, repaired: bool | None, after: int, ages: Any) -> str:
+    """The units that a run of rows is for."""
+    unit = {None: "Inspected", False: "Never repaired, and inspected", True: "Repaired, and inspected"}[
+        repaired
+    ]
+    when = f", at the age of {_ages(Wording(study, AS_TYPED), *ages)}" if any(ages) else ""
+    return f"{unit} {_in_a_way(table, after)}{when}"
+
+
+def table_of(study: Study, table: AdaptivePolicy) -> Table:
+    """The rows, without the columns that are the same in all."""
+    words, bands = Wording(study, AS_TYPED), bands_of(table)
+    columns = {
+        "Unit": ["repaired" if band.repaired else "never repaired" for band in bands],
+        "Inspected": [_in_a_way(table, band.after) for band in bands],
+        "At the age of": [_ages(words, *band.ages) for band in bands],
+    }
+    columns = {title: cells for title, cells in columns.items() if len(set(cells)) > 1}
+    columns["At a reading of"] = [_readings(words, *band.readings) for band in bands]
+    columns["Next"] = [_action(words, table, band.decision) for band in bands]
+    return Table(list(zip(*columns.values(), strict=True)), list(columns), left=len(columns))
+
+
+def instruction(study: Study, policy: AdaptivePolicy, table: AdaptivePolicy | None = None) -> list[str]:
+    """How to run a policy: by its table if there is one."""
+    followed = policy if table is None else table
+    words, first = Wording(study, 3 if followed.filtered else AS_TYPED), followed.decide()
+    if first.kind == REPLACE:
+        return [f"Do not inspect. For a new unit: {_action(words, followed, first).lower()}."]
+    rest = "let the adaptive policy choose the next action" if followed.filtered else "follow the table"
+    return [
+        f"Inspect first at {words.time(first.wait)}, {_in_a_way(followed, first.kind)}.",
+        f"After each reading, {rest}.",
+    ]
+
+
+def _rate(words: Wording, found: AdaptiveOptimum) -> str:
+    error = f" (simulated; standard error {figure(found.standard_error, 2)})" * bool(found.standard_error)
+    return words.rate(found.cost_rate) + ", with interest" * bool(words.study.problem.interest) + error
+
+
+def best_possible(study: Study, rate: float, bound: float) -> tuple[str, str]:
+    """How near a cost rate is to the lower bound, as a label and a value. The gap is rounded up."""
+    gap = max(np.ceil(1e4 * (1 - bound / rate)), 1) / 1e4 if rate > 0 else 0
+    return "Best possible", f"within {percent(gap)}: no policy costs less than {Wording(study).rate(bound)}"
+
+
+def figures(study: Study, found: AdaptiveOptimum, table: AdaptiveOptimum | None) -> list[tuple[str, str]]:
+    words = Wording(study)
+    rows = [("Cost rate", _rate(words, found)), ("Chance of failing in service", chance(found.p_cm))]
+    if table is not None:
+        extra = 100 * (table.cost_rate / found.cost_rate - 1)
+        rows.append(
+            (
+                "By the table alone",
+                f"{words.rate(table.cost_rate)} ({extra:+z.1f} %), and {chance(table.p_cm)} fail",
+            )
+        )
+    return rows
+
+
+def adaptive_numbers(study: Study, found: AdaptiveOptimum, table: AdaptiveOptimum | None) -> dict[str, Any]:
+    """For programs. Readings are levels."""
+
+    def of(each: AdaptiveOptimum) -> dict[str, Any]:
+        numbers = {name: getattr(each, name) for name in ("cost_rate", "standard_error", "p_cm", "gap")}
+        if isinstance(each.policy, AdaptivePolicy):
+            numbers["first"] = decision_numbers(each.policy, each.policy.decide())
+        return numbers
+
+    numbers = {"kind": "adaptive", **of(found), "lower_bound": found.lower_bound, "table": None}
+    if table is not None and isinstance(policy := table.policy, AdaptivePolicy):
+        rows = [
+            {
+                "repaired": band.repaired,
+                "after": way_of(policy, band.after),
+                "ages": band.ages,
+                "readings": [
+                    edge if edge is None else float(f"{study.to_level(edge):.12g}") for edge in band.readings
+                ],
+                **decision_numbers(policy, band.decision),
+            }
+            for band in bands_of(policy)
+        ]
+        numbers["table"] = {**of(table), "rows": rows}
+    return numbers
+
+
+def decision_numbers(policy: AdaptivePolicy, decision: Decision) -> dict[str, Any]:
+    inspects = decision.kind != REPLACE
+    return {
+        "repair": decision.repair,
+        "wait": decision.wait,
+        "action": "inspect" if inspects else "replace",
+        "way": way_of(policy, decision.kind) if inspects else None,
+    }
+
+
+def notes_on_use(study: Study, policy: AdaptivePolicy) -> list[str]:
+    """The caveat of a policy that is run on other numbers than it was made for."""
+    own, given = ({name: x for name, x, _ in each.numbers()} for each in (policy.problem, study.problem))
+    differ = [
+        name for name in {**own, **given} if not np.isclose(own.get(name, 0), given.get(name, 0), 1e-9, 0)
+    ]
+    differ += ["process.kind"] * (type(policy.problem.process) is not type(study.problem.process))
+    return [f"The policy was made for another {', '.join(differ)}, so it may not be the best here."] * bool(
+        differ
+    )
