@@ -1,4 +1,4 @@
-"""The best policy under perfect inspections, by plain value iteration on cells. It shares no code with the engine.
+"""The best policy under perfect inspections, by backward induction. It shares no code with the engine.
 
 Ages and levels lie on even grids in the user's units, and a unit stands at the middle of its cell.
 """

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxcbm._adaptive.bellman import IMPERFECT, RISK, WAITS
-from jaxcbm._adaptive.bound import Exact, with_known_pace
+from jaxcbm._adaptive.bound import with_known_pace
 from jaxcbm._adaptive.grids import sizes_of
 from jaxcbm._adaptive.planning import Planner, Population
 from jaxcbm._adaptive.rounding import best_table
@@ -114,7 +114,7 @@ def _simulated(planner: Planner, limit: float | None) -> Trial | None:
         solution, (population,) = planner.solve(aim, multiplier), planner.populations
         if sizes.kinds and sizes.perfect and solution.totals[IMPERFECT] < _NEXT_TO_NONE:
             return None
-        found = tried(problem, population.policy(), waits=solution.totals[WAITS])
+        found = tried(problem, population.policy(), limit, waits=solution.totals[WAITS])
         if found.keeps_within(limit):
             within.append(found._replace(scores=population.scores()))
         multiplier = solution.multiplier

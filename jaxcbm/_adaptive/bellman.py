@@ -37,6 +37,8 @@ _SHARE_OF_GAP = 0.2
 _HIGHER = 0.15
 # A sum over waits ends once this share of the units is left. Its error is the square of that.
 _NEXT_TO_NONE, _MOST_DOUBLINGS = 1e-5, 40
+# A smaller chance of failing is within the error of the tables.
+_NO_RISK = 1e-8
 _AROUND = np.array([-1, 0, 1])
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -72,7 +74,7 @@ class Choices(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """totals = rewards + matrix @ totals at one age, without a repair. With interest, the first matrix has it."""
+    """totals = rewards + matrix @ totals at one age, with no repair. The first matrix has any interest."""
 
     matrix: Float[Array, "1or2 state state"]
     rewards: Float[Array, "state total"]
@@ -81,8 +83,8 @@ class Equations(NamedTuple):
 class Repairing(NamedTuple):
     """The totals after a repair are `totals` + `matrix` @ those without one."""
 
-    matrix: Float[Array, "state state"]
-    totals: Float[Array, "age state total"]
+    matrix: Float[Array | np.ndarray, "state state"]
+    totals: Float[Array | np.ndarray, "age state total"]
 
 
 def _place(grids: Grids, variance: Float[Array, "*b"]) -> Float[Array, "*b"]:
@@ -190,7 +192,7 @@ class _Age:
     def expected(self, value: Float[Array, "wait state"]) -> Float[Array, "ending wait state"]:
         """The expectation of a value at the end of each wait, after each ending."""
         endings, flat = [jnp.zeros_like(value)], value.ravel()
-        row = np.arange(0, value.size, value.shape[1], np.int32)[:, None, None]
+        row = np.arange(0, value.size, value.shape[1], dtype=np.int32)[:, None, None]
         for gauge, read in enumerate(self.noise.read):
             landing = self._landing(gauge, self.steps[:, None])
             after = sum(weight * flat.at[row + state].get(**_UNCHECKED) for state, weight in landing)
@@ -214,7 +216,14 @@ class _Age:
         return rows
 
 
-def _least(scores: Float[Array, "ending wait state"], shortest: Array) -> tuple[Array, Array, Array]:
+def _parabola(offset: Array) -> Array:
+    """The weights of the values at -1, 0 and 1 in their parabola at this offset."""
+    return jnp.stack([offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2])
+
+
+def _least(
+    scores: Float[Array, "ending wait state"], shortest: Array, risk: Float[Array, "wait state"]
+) -> tuple[Array, Array, Array]:
     """The best ending, the three waits around its best, and the weights of their parabola at its vertex."""
     endings, waits, states = scores.shape
     best = jnp.argmin(jnp.where(np.arange(waits)[:, None] < shortest[:, None], jnp.inf, scores), axis=1)
@@ -223,10 +232,11 @@ def _least(scores: Float[Array, "ending wait state"], shortest: Array) -> tuple[
     curvature = below - 2 * at + above
     inside = (best > shortest) & (best < waits - 2) & (curvature > 0)
     offset = jnp.where(inside, (below - above) / (2 * jnp.where(inside, curvature, 1)), 0)
+    # Where the risk rises too steeply for a parabola, its vertex would promise less than a shorter wait has.
+    risk = risk[near, np.arange(states)]
+    offset *= (_parabola(offset) * risk).sum(0) >= risk[0] - _NO_RISK
     ending = jnp.argmin(at - curvature * offset**2 / 2, axis=0)
-    offset = offset[ending, np.arange(states)]
-    weights = jnp.stack([offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2])
-    return ending, near[:, ending, np.arange(states)], weights
+    return ending, near[:, ending, np.arange(states)], _parabola(offset[ending, np.arange(states)])
 
 
 def _best(
@@ -251,7 +261,7 @@ def _best(
 
     scores = dot("ewst,t->ews", here.rewards, prices[age]) + here.expected(value)
     states = np.arange(scores.shape[-1])
-    ending, near, weights = _least(scores, here.shortest(len(scores)))
+    ending, near, weights = _least(scores, here.shortest(len(scores)), here.rewards[0, ..., RISK])
     rows = weights[..., None] * here.transition(ending, near)
     rewards = (weights[..., None] * here.rewards[ending, near, states]).sum(0)
     rewards += dot("ksn,ksnt->st", rows, from_later[near])

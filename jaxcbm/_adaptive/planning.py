@@ -51,7 +51,9 @@ class Population:
         self.gaps = (np.arange(sizes.levels) / grids.new) ** 2
         self.choices: list[Choices] = []
         # A repair hides the pace, which is read from the age and the level. From then on it counts as known.
-        paces = np.exp(problem.spread * _REPAIRED_PACES) if len(grids.paces) > 1 and problem.repair else ()
+        paces = (
+            np.exp((problem.spread or 0) * _REPAIRED_PACES) if len(grids.paces) > 1 and problem.repair else ()
+        )
         self.repaired = [Population(problem, sizes, limited, pace) for pace in paces]
 
     def copy(self) -> Population:
@@ -61,7 +63,7 @@ class Population:
         return same
 
     def start_from(self, coarser: Population) -> None:
-        """Take the totals of the same units on other grids, under perfect inspections, which saves most of the passes."""
+        """Take the totals of the same units under perfect inspections, which saves most of the passes."""
 
         def weights(at: np.ndarray, nodes: np.ndarray) -> np.ndarray:
             return np.array([np.interp(at, nodes, hat) for hat in np.eye(len(nodes))])

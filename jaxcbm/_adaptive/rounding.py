@@ -226,7 +226,7 @@ class Rounding:
 
 
 def best_table(plans: Sequence[Trial], limit: float | None, start: float, sign: float) -> Trial | None:
-    """The cheapest table that simulation finds within the limit on risk, from the best plan or a later one."""
+    """The cheapest table that simulation finds within the limit on risk, from any of the plans."""
 
     def candidates() -> Iterator[tuple[Rounding, float]]:
         roundings = []
@@ -243,7 +243,7 @@ def best_table(plans: Sequence[Trial], limit: float | None, start: float, sign: 
     ranked = []
     with contextlib.suppress(LimitError):
         for rounding, surcharge in candidates():
-            cost = tried(rounding.problem, rounding.table(surcharge=surcharge), _ROUGHLY).cost_rate
+            cost = tried(rounding.problem, rounding.table(surcharge=surcharge), None, _ROUGHLY).cost_rate
             ranked.append((cost, rounding, surcharge))
             if cost <= (1 + _SMALL_LOSS) * plans[0].cost_rate and limit is None:
                 break
@@ -251,7 +251,9 @@ def best_table(plans: Sequence[Trial], limit: float | None, start: float, sign: 
             sorted(ranked, key=lambda at: at[0]), _CAUTION
         ):
             table = rounding.table(caution, surcharge)
-            is_promising = limit is None or tried(rounding.problem, table, _ROUGHLY).p_cm <= limit
-            if is_promising and (found := tried(rounding.problem, table, 2 * PRECISION)).keeps_within(limit):
+            is_promising = limit is None or tried(rounding.problem, table, None, _ROUGHLY).p_cm <= limit
+            if is_promising and (found := tried(rounding.problem, table, limit, 2 * PRECISION)).keeps_within(
+                limit
+            ):
                 return found
     return None

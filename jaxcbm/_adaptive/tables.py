@@ -53,7 +53,7 @@ class Tables(NamedTuple):
 
 def _pace_weights(problem: Problem, grids: Grids, hats: Hats) -> Float[Array, "#age level pace"]:
     """The law of the pace given only the level and the age, which say nearly all that readings could."""
-    if len(grids.paces) == 1:
+    if len(grids.paces) == 1 or problem.spread is None:
         return jnp.ones((1, hats.nodes, 1))
     level = 1 - hats.gaps[:, None]
     if problem.process.monotone:

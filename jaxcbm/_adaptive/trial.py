@@ -17,8 +17,10 @@ if TYPE_CHECKING:
 
 # The standard error of a simulated cost rate, as a share of it.
 PRECISION = 2e-4
-# About a minute or two of one core. A simulation that this stops short reports its larger error.
-_MOST_WAITS = 4e8
+# About three minutes of one core. A simulation that this stops short reports its larger error.
+_MOST_WAITS = 2e8
+# Under a limit on risk, a simulation is long enough to see so many failures at the limit.
+_FAILURES = 1000
 # The longest of a million cycles has about this many times their mean number of waits.
 _LONGEST_OVER_MEAN = 14
 
@@ -50,7 +52,13 @@ class Trial(NamedTuple):
         return min(aim / max(self.p_cm, 1 / self.cycles), 2)
 
 
-def tried(problem: Problem, policy: AdaptivePolicy, precision: float = PRECISION, waits: float = 0) -> Trial:
+def tried(
+    problem: Problem,
+    policy: AdaptivePolicy,
+    limit: float | None = None,
+    precision: float = PRECISION,
+    waits: float = 0,
+) -> Trial:
     """A short simulation tells how long the real one must be. `waits` is a cycle's mean number, if known."""
     if waits * _LONGEST_OVER_MEAN > LONGEST_ENDLESS_CYCLE:
         raise LimitError(f"a cycle holds {waits:,.0f} inspections on average, which is too many to simulate")
@@ -59,7 +67,8 @@ def tried(problem: Problem, policy: AdaptivePolicy, precision: float = PRECISION
         found = simulate(problem, policy, key=key, cycles=cycles)
         excess = found.standard_error / (precision * found.cost_rate) if found.cost_rate else 0
         most = int(_MOST_WAITS / (1 + found.n_imperfect + found.n_perfect))
-        if excess <= 1 or cycles >= most:
+        least = 0 if limit is None else min(_FAILURES / limit, most / 10)
+        if (excess <= 1 and cycles >= least) or cycles >= most:
             break
-        cycles = min(int(1.08 * cycles * excess**2), most)
+        cycles = min(math.ceil(max(1.05 * cycles * excess**2, least)), most)
     return Trial(policy, float(found.cost_rate), float(found.standard_error), found.p_cm, None, found.cycles)

@@ -38,7 +38,7 @@ def run_to_the_end(interval: Callable[[Array, U], U], new: U, key: Array, count:
     columns, structure = jax.tree.flatten(new)
 
     def unit_of(rows: Array) -> Any:
-        return structure.unflatten(list(rows.T))
+        return jax.tree.unflatten(structure, list(rows.T))
 
     def goes_on(state: tuple) -> Array:
         running = state[2] < count

@@ -22,7 +22,7 @@ def _style(table: AdaptivePolicy, band: Band) -> tuple[str, str]:
 
 
 def draw_decisions(ax: Axes, study: Study, table: AdaptivePolicy) -> Axes:
-    """One strip for each kind of last inspection and band of ages, in which each row is a bar with its wait."""
+    """A strip for each kind of last inspection and band of ages, with a bar and its wait for each row."""
     bands, words, d_cm = bands_of(table), Wording(study), study.problem.d_cm
     sections = list(dict.fromkeys(band[:3] for band in bands))
     inner = [edge for band in bands for edge in band.readings if edge is not None]
