@@ -20,6 +20,8 @@ from jaxcbm._model.problem import Problem
 # The numbers of levels, each with its Gauss–Hermite nodes for a spread. The first only estimates an error.
 _LEVELS = {False: ((64, 1), (128, 1), (256, 1)), True: ((64, 5), (128, 8))}
 _TOLERANCE = 1e-4
+# Two grids can agree by chance, so the bound allows for at least this relative error.
+_LEAST_ERROR = 4e-5
 # How near a policy's risk comes to a limit. The bound's error is of the second order in that.
 _NEAR, _NEAR_FOR_BOUND = 0.003, 0.04
 
@@ -70,7 +72,8 @@ def with_known_pace(problem: Problem, limit: float | None, *, for_bound: bool = 
     outlives = problem.repair is not None and abs(fine.totals[OUTLIVED]) > 1e-4 * fine.totals[WAITS]
     if outlives and problem.process.exponent < 1:
         raise LimitError("repairs keep a unit whose wear slows down in service for too long to follow")
-    bound = (fine.dual + correction - abs(correction) * (0.5 if has_converged and not differ else 3)) / life
+    error = max(abs(correction) * (0.5 if has_converged and not differ else 3), _LEAST_ERROR * fine.rate)
+    bound = (fine.dual + correction - error) / life
     return Exact(
         planner, fine.totals, (fine.rate + correction) / life, max(bound, 0.0), has_converged and not outlives
     )

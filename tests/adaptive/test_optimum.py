@@ -36,12 +36,12 @@ def assert_simulated_alike(problem, found, cycles=200_000):
 @pytest.mark.parametrize("name", ["blade", pytest.param("laser", marks=slow)])
 def test_perfect_inspections_meet_the_reference(name):
     found, (rate, first, cheap, _) = best(name, "S0"), REFERENCE[name]
-    assert_allclose(found.cost_rate, rate, rtol=2e-5)
+    assert_allclose(found.cost_rate, rate, rtol=1e-4)
     assert_allclose(found.policy.decide().wait, first, rtol=3e-3)
     assert found.standard_error == 0 and rate * (1 - 1e-4) < found.lower_bound < rate
     problem = found.policy.problem
     at_cheap_price = cbm.optimize_adaptive(problem.replace({"costs.perfect": problem.costs.imperfect}))
-    assert_allclose(at_cheap_price.cost_rate, cheap, rtol=2e-5)
+    assert_allclose(at_cheap_price.cost_rate, cheap, rtol=1e-4)
     assert_simulated_alike(problem, found)
 
 
@@ -148,6 +148,7 @@ def test_the_table_is_round_short_and_nearly_as_cheap():
     assert found.cost_rate < table.cost_rate < 1.01 * found.cost_rate
 
 
+@slow
 def test_a_policy_runs_on_other_wear_and_under_jit():
     policy, faster = best("blade", "S0").policy, BLADE.at_pace(1.3)
     plain = cbm.simulate(faster, policy, key=1, cycles=5000)

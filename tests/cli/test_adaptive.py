@@ -54,8 +54,9 @@ def test_simulate_runs_a_saved_policy_and_says_what_differs(folder, cli):
     assert result["notes"] == ["The policy was made for another d_cm, so it may not be the best here."]
 
 
+@pytest.mark.usefixtures("optimised_code")
 def test_advise_follows_a_saved_policy_and_its_budget_tends_to_the_cost_rate(folder, cli):
-    options = "--policy=table.json", "--horizon=1200", "--period=600", "--json"
+    options = "--policy=table.json", "--horizon=800", "--period=400", "--json"
     result = cli("advise", "blade.toml", "readings.csv", *options).json
     actions = {unit["id"]: (unit["action"], unit["way"], unit["due"]) for unit in result["units"]}
     assert actions == {
@@ -64,7 +65,7 @@ def test_advise_follows_a_saved_policy_and_its_budget_tends_to_the_cost_rate(fol
         "young": ("inspect", "cheap", 32),
     }
     rate = cbm.simulate(BLADE.problem, hand_made(), key=0, cycles=200_000).cost_rate
-    assert_allclose(result["budget"][1]["cost"] / (3 * 600), rate, rtol=0.005)
+    assert_allclose(result["budget"][1]["cost"] / (3 * 400), rate, rtol=0.005)
 
 
 @pytest.mark.parametrize(
