@@ -1,10 +1,13 @@
 """An adaptive policy on the command line: found, saved, simulated, and followed by the work list."""
 
+import json
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
+from jaxcbm._io.examples import example_text
 from jaxcbm._present.adaptive import table_of
 
 BLADE = cbm.example("blade")
@@ -45,6 +48,20 @@ def test_a_table_that_is_a_periodic_policy_costs_the_same():
     )
     assert abs(run.cost_rate - exact.cost_rate) < 4 * run.standard_error
     assert_allclose(run.n_imperfect, exact.n_imperfect, rtol=0.01)
+
+
+def test_a_file_of_version_1_opens(tmp_path):
+    stored = {
+        "format": "jaxcbm adaptive policy",
+        "version": 1,
+        "filtered": True,
+        "problem": example_text("blade"),
+    }
+    stored |= {"paces": [], "ages": [0], "variances": [0], "levels": [0, 10, 20]}
+    stored |= {"repair": [[[[0, 0, 0]]]], "wait": [[[[20, 10, 0]]]], "kind": [[[[1, 1, -1]]]]}
+    (path := tmp_path / "old.json").write_text(json.dumps(stored))
+    policy = cbm.load_policy(path)
+    assert policy.decide([20], [5]) == (False, 15, 1) and policy.decide([20], [16]) == (False, 0, -1)
 
 
 def test_simulate_runs_a_saved_policy_and_says_what_differs(folder, cli):
