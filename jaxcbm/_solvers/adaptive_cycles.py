@@ -17,6 +17,7 @@ from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.moments import Estimate
 from jaxcbm._model.policy import Policy
 from jaxcbm._model.problem import Problem
+from jaxcbm._model.record import on_host
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import select
 from jaxcbm._solvers.lanes import ENDING, LANES, RUNNING, Cycles, cycles_of, run_to_the_end
@@ -63,7 +64,8 @@ def steering_of(problem: Problem, policy: AdaptivePolicy) -> Steering:
         raise InputError("the policy was made for a problem with a repair, and this one has none")
     repairs = None if policy.problem.repair is None else np.inf
     like = Policy(1, 0, 0, stages=np.zeros(gauges) if gauges else None, repairs=repairs)
-    return Steering(rules_of(problem, like), policy, problem.nominal_life, problem.d_cm)
+    rules, problem = rules_of(problem, like), on_host(problem) or problem
+    return Steering(rules, policy, problem.nominal_life, problem.d_cm)
 
 
 class Unit(NamedTuple):
