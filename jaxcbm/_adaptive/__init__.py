@@ -143,23 +143,31 @@ def best_adaptive(
     ideal = with_known_pace(problem.replace({"costs.perfect": cheapest}), limit, for_bound=for_bound)
     announce("Planning an adaptive policy")
     found: list[Trial | None] = []
-    earlier = None if problem.spread else ideal.planner
-    if perfect and not problem.spread:
-        exact = with_known_pace(problem, limit) if kinds else ideal
-        if exact.is_exact:
-            found.append(exact.as_trial() if exact.totals[RISK] <= (limit or np.inf) else None)
-            if found[0] is not None and not kinds and limit is None:
-                return _optimum(found[0], ideal.bound, limit, [found[0]])
-    failure = None
-    for offered in [()] * (perfect and not found) + [kinds] * bool(kinds):
-        planner = _planner(problem, offered, perfect, limit is not None)
-        if earlier is not None:
-            planner.start_from(earlier)
-        earlier = planner
+    limited, failure = limit is not None, None
+
+    def simulate(planner: Planner) -> None:
+        nonlocal failure
         try:
             found.append(_simulated(planner, limit))
         except LimitError as error:
             failure = error
+
+    accurate = None if problem.spread else ideal.planner
+    if perfect and problem.spread:
+        simulate(accurate := _planner(problem, (), True, limited))
+    elif perfect:
+        exact = with_known_pace(problem, limit) if kinds else ideal
+        if not exact.is_exact:
+            simulate(exact.planner)
+        elif kinds or limited:
+            found.append(exact.as_trial())
+        else:
+            return _optimum(best := exact.as_trial(), ideal.bound, limit, [best])
+    if kinds:
+        planner = _planner(problem, kinds, perfect, limited)
+        if accurate is not None:
+            planner.start_from(accurate)
+        simulate(planner)
     try:
         fixed = jax.device_get(periodic())
         found.append(Trial(fixed.policy, float(fixed.cost_rate), 0.0, float(fixed.evaluation.p_cm)))
