@@ -50,7 +50,7 @@ def test_perfect_inspections_meet_the_reference(name):
 def test_wear_that_speeds_up_meets_an_independent_solution(process):
     problem = DEAR.replace(process=process)
     found = cbm.optimize_adaptive(problem, strategy="S0")
-    coarse, fine = (best_cost_rate(problem, 12, size, size) for size in (60, 120))
+    coarse, fine = (best_cost_rate(problem, 12, size, size) for size in (120, 240))
     assert_allclose(found.cost_rate, fine + (fine - coarse) / 3, rtol=1e-4)
 
 
