@@ -110,7 +110,6 @@ def _belief(moments: MomentFilter, sizes: Sizes, hats: Hats, variance: Array) ->
     return weights / weights.sum(-1, keepdims=True)
 
 
-@program(0)
 def noise_of(sizes: Sizes, problem: Problem, grids: Grids) -> Noise:
     hats, moments = Hats(sizes.levels, grids.new), MomentFilter.of(problem)
     variance, level = grids.variances[:, None] * jnp.ones(sizes.levels), 1 - hats.gaps

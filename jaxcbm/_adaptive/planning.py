@@ -16,9 +16,10 @@ import numpy as np
 from jaxcbm._adaptive import bellman
 from jaxcbm._adaptive.bellman import COST, LENGTH, RISK, TOTALS, Choices, Repairing
 from jaxcbm._adaptive.grids import Grids, Sizes, grids_of
-from jaxcbm._adaptive.tables import tables_of
+from jaxcbm._adaptive.tables import Tables, tables_of
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.problem import Problem
+from jaxcbm._runtime.programs import program
 
 _MOST_PASSES = 40
 # Passes stop once the cost rate has settled to this, and every state's objective to the root of it.
@@ -27,6 +28,11 @@ _SETTLED = {"exact": 1e-6, "simulated": 1e-4}
 _BRACKET, _MOST_MULTIPLIERS = 0.005, 30
 # The paces of repaired units, in spreads from the median.
 _REPAIRED_PACES = np.linspace(-3, 3, 9)
+
+
+@program(0)
+def _model(sizes: Sizes, problem: Problem, grids: Grids) -> tuple[Tables, bellman.Noise]:
+    return tables_of(sizes, problem, grids), bellman.noise_of(sizes, problem, grids)
 
 
 class Scores(NamedTuple):
@@ -45,7 +51,7 @@ class Population:
         self.problem, self.sizes = problem, sizes
         self.grids = grids = grids_of(problem, sizes, limited, pace)
         self.ages = problem.standard_clock.age_at(grids.clocks)
-        self.tables, self.noise = tables_of(sizes, problem, grids), bellman.noise_of(sizes, problem, grids)
+        self.tables, self.noise = _model(sizes, problem, grids)
         self.totals: Any = np.zeros((2, len(self.ages), len(grids.variances) * sizes.levels, TOTALS))
         self.totals[..., COST] = problem.costs.preventive
         self.gaps = (np.arange(sizes.levels) / grids.new) ** 2

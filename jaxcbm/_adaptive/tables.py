@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._numerics.quadrature import dot
-from jaxcbm._runtime.programs import program
 from jaxcbm._state.hats import Hats
 from jaxcbm._state.resolution import Resolution
 from jaxcbm._state.wear import DOWNTIME, FAILED, INSPECTED, LENGTH, Wear
@@ -92,7 +91,6 @@ def _served(lasted: Float[Array, "half level"], annuity: Float[Array, " half"]) 
     )
 
 
-@program(0)
 def tables_of(sizes: Sizes, problem: Problem, grids: Grids) -> Tables:
     """The tables of a unit whose pace has the law that `grids` holds."""
     process, steadiness = type(problem.process), problem.steadiness
