@@ -23,6 +23,7 @@ nav:
       - Checks and doubts: checks.md
       - Files of readings: readings.md
       - Policies: policies.md
+      - Adaptive policies: adaptive.md
       - Units in service: advice.md
       - The report: report.md
       - Sweeps and fleets: sweeps.md

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import jax
 
-from benchmarks import advising, engine, fitting, grids, operations, peers, startup, sweeping
+from benchmarks import adaptive, advising, engine, fitting, grids, operations, peers, startup, sweeping
 from benchmarks.timing import Row
 
-PARTS = ("grids", "engine", "startup", "operations", "peers", "fit", "advise", "sweep")
+PARTS = ("grids", "engine", "startup", "operations", "peers", "fit", "advise", "adaptive", "savings", "sweep")
 
 
 def _show(rows: Iterable[Row]) -> None:
@@ -40,6 +40,8 @@ def main() -> None:
         "peers": peers.measure,
         "fit": fitting.measure,
         "advise": advising.measure,
+        "adaptive": adaptive.measure,
+        "savings": adaptive.savings,
         "sweep": lambda: sweeping.measure(baseline, options.quick),
     }
     for part in options.parts or (("grids", "engine", "sweep") if options.quick else PARTS):

@@ -24,7 +24,7 @@ _SEVEN = """[{"noise.sigma": sigma} for sigma in (1, 0.8, 0.3, 0.05, 3)] + [
 _FIT = "--d-cm 10 --cheap-sigma 0.5 --imperfect 5 --perfect 20 --preventive 1000 --corrective 5000"
 
 
-class _Folder:
+class Folder:
     """A working folder with a cache of its own."""
 
     def __init__(self, path: Path) -> None:
@@ -56,7 +56,7 @@ class _Folder:
         return f"{taken / statistics.median(units):.1f} imports ({taken:.1f} s)"
 
 
-def _laser(folder: _Folder, command: Callable[..., str]) -> Iterator[Row]:
+def _laser(folder: Folder, command: Callable[..., str]) -> Iterator[Row]:
     work = "`jaxcbm optimize` of the study fitted to the laser readings, empty cache"
     if not (data := os.environ.get("JAXCBM_DATA")):
         yield work, "skipped: JAXCBM_DATA is unset"
@@ -72,7 +72,7 @@ def _laser(folder: _Folder, command: Callable[..., str]) -> Iterator[Row]:
 
 def measure() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as path:
-        folder = _Folder(Path(path))
+        folder = Folder(Path(path))
 
         def command(words: str, *, empty: bool) -> str:
             return folder.imports("-m", "jaxcbm", *words.split(), empty=empty)

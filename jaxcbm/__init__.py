@@ -11,6 +11,8 @@ from jaxcbm._errors import LimitError as LimitError
 from jaxcbm._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from jaxcbm._adaptive import AdaptiveOptimum as AdaptiveOptimum
+    from jaxcbm._adaptive import optimize_adaptive as optimize_adaptive
     from jaxcbm._analysis.choose import choose_resolution as choose_resolution
     from jaxcbm._analysis.conditional import conditional_probabilities as conditional_probabilities
     from jaxcbm._analysis.endings import endings as endings
@@ -26,9 +28,13 @@ if TYPE_CHECKING:
     from jaxcbm._inference.predict import Prediction as Prediction
     from jaxcbm._inference.predict import predict as predict
     from jaxcbm._inference.result import Fit as Fit
+    from jaxcbm._io.policy import load_policy as load_policy
+    from jaxcbm._io.policy import save_policy as save_policy
     from jaxcbm._io.study import Study as Study
     from jaxcbm._io.study import example as example
     from jaxcbm._io.study import load_study as load_study
+    from jaxcbm._model.adaptive import AdaptivePolicy as AdaptivePolicy
+    from jaxcbm._model.adaptive import Decision as Decision
     from jaxcbm._model.clock import ExponentialClock as ExponentialClock
     from jaxcbm._model.clock import ThreeStageClock as ThreeStageClock
     from jaxcbm._model.endings import Endings as Endings
@@ -56,7 +62,10 @@ if TYPE_CHECKING:
     from jaxcbm._sweep.sweep import sweep as sweep
 
 _HOMES = {
+    "AdaptiveOptimum": "_adaptive",
+    "AdaptivePolicy": "_model.adaptive",
     "Costs": "_model.problem",
+    "Decision": "_model.adaptive",
     "Endings": "_model.endings",
     "Evaluation": "_analysis.evaluate",
     "ExponentialClock": "_model.clock",
@@ -88,12 +97,15 @@ _HOMES = {
     "example": "_io.study",
     "fit": "_inference",
     "grid": "_analysis.grid",
+    "load_policy": "_io.policy",
     "load_study": "_io.study",
     "optimize": "_optimize",
+    "optimize_adaptive": "_adaptive",
     "optimize_schedule": "_optimize.schedule",
     "predict": "_inference.predict",
     "risk_curve": "_optimize.risk",
     "robustness": "_optimize.robustness",
+    "save_policy": "_io.policy",
     "sensitivity": "_optimize.sensitivity",
     "simulate": "_analysis.simulate",
     "sweep": "_sweep.sweep",

@@ -39,7 +39,7 @@ providers._get_local_constants = providers.Constants
 
 # Tests that need the same programs run in one process, which compiles them once. The longest group is first.
 GROUPS = {
-    "optima": ("optimize/", "test_docs", "test_plot"),
+    "optima": ("optimize/", "adaptive/", "test_docs", "test_plot"),
     "engine": ("solvers/",),
     "commands": ("cli/", "present/", "release/", "inference/test_predict", "inference/test_budget"),
     "experiments": ("test_experiments",),

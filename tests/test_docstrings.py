@@ -17,12 +17,14 @@ PUBLIC |= {f"plot.{name}": getattr(plot, name) for name in plot.__all__}
 METHODS = (
     *("Problem.replace", "Policy.age", "Policy.threshold", "Schedule.age", "Schedule.threshold"),
     *("Study.replace", "Study.to_level", "Study.to_wear", "Fit.study"),
+    *("AdaptivePolicy.decide", "AdaptiveOptimum.rounded"),
 )
 PUBLIC |= {name: getattr(PUBLIC[name.split(".")[0]], name.split(".")[1]) for name in METHODS}
 # These examples compile programs that no other test needs.
 SLOW = (
     "plot.cost_against_risk",
     "optimize_schedule",
+    "AdaptiveOptimum.rounded",
 )
 
 
@@ -31,7 +33,9 @@ def lacking(value):
     sections = dict(re.findall(r"^(\w+):\n((?:(?:    .*)?\n)*)", f"{inspect.getdoc(value)}\n", re.MULTILINE))
     if inspect.isclass(value):
         fields = (
-            [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+            [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
+            if dataclasses.is_dataclass(value)
+            else []
         )
         names = fields or getattr(value, "_fields", [])
         needed = ["Raises"] * hasattr(value, "__post_init__")

@@ -15,6 +15,7 @@ LAYERS = [
     {"_sweep"},
     {"_io"},
     {"_inference"},
+    {"_adaptive"},
     {"_optimize"},
     {"_analysis"},
     {"_solvers"},
@@ -52,7 +53,8 @@ def test_the_core_loads_no_other_library_and_changes_no_setting():
 import sys, jax, optax
 before, settings = {name.split(".")[0] for name in sys.modules}, dict(jax.config.values)
 import jaxcbm as cbm
-cbm.cost_rate, cbm.grid, cbm.optimize, cbm.optimize_schedule, cbm.simulate, cbm.endings, cbm.fit
+cbm.cost_rate, cbm.grid, cbm.optimize, cbm.optimize_schedule, cbm.optimize_adaptive
+cbm.simulate, cbm.endings, cbm.fit
 assert dict(jax.config.values) == settings
 print(*{name.split(".")[0] for name in sys.modules} - before - set(sys.stdlib_module_names))
 """

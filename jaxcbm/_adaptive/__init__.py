@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -26,6 +27,7 @@ from jaxcbm._model.record import FINITE, on_host, require
 from jaxcbm._model.study import sign_of
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.periodic import optimize, wanted_strategies
+from jaxcbm._runtime.threads import threads
 
 # Wear that is steadier than this needs the finer levels when it is planned with noise or a spread.
 _STEADY = 400
@@ -218,8 +220,8 @@ def optimize_adaptive(
         raise InputError("optimize_adaptive needs known values: call it outside jit and vmap")
     (problem, limit), strategy = given, names[0] if len(names) == 1 else None
 
-    def periodic() -> Optimum:
-        return optimize(problem, strategy=strategy, max_failure_probability=limit)
-
-    with jax.enable_x64(True):
+    periodic = partial(optimize, problem, strategy=strategy, max_failure_probability=limit)
+    with jax.enable_x64(True), threads(1) as beside:
+        if strategy != "S0" or problem.spread or limit:  # it is sure to be needed, and mostly compiles
+            return best_adaptive(problem, strategy, limit, beside.submit(periodic).result)
         return best_adaptive(problem, strategy, limit, periodic)

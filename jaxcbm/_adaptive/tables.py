@@ -110,7 +110,7 @@ def tables_of(sizes: Sizes, problem: Problem, grids: Grids) -> Tables:
     def from_age(durations: Array, lasted: Array, later: Array) -> Waits:
         served = _served(lasted, wear.annuity(0.0, durations))
         durations, lasted = durations[::2], lasted[::2]
-        rewards = wear._rewards(0.0, durations[:, None], 1.0, served, lasted)
+        rewards = wear.rewards(0.0, durations[:, None], 1.0, served, lasted)
         cost = problem.costs.corrective * rewards[FAILED]
         if wear.hidden:
             cost += problem.costs.downtime * wear.life * rewards[DOWNTIME]

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
+from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.policy import AnyPolicy, Policy, Schedule, has_repairs, require_repair
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import Constraint, Real, Record, known, require
@@ -40,6 +41,8 @@ def check_problem(
 
 def check_policy(policy: Any, problem: Problem) -> None:
     """Raise InputError unless this is one policy that the problem has the gauges and the repair for."""
+    if isinstance(policy, AdaptivePolicy):
+        raise InputError("the exact method does not take an adaptive policy; simulate does")
     if not isinstance(policy, Policy | Schedule):
         raise InputError(f"policy must be a Policy or a Schedule, not {type(policy).__name__}")
     _check_record(policy, False)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
+from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.display import Displayed
 from jaxcbm._model.endings import Endings
 from jaxcbm._model.policy import AnyPolicy
@@ -19,11 +20,17 @@ from jaxcbm._model.problem import Problem
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import Real, on_host
 from jaxcbm._runtime.programs import program
-from jaxcbm._solvers.monte_carlo import BATCH, LONGEST_ENDLESS_CYCLE, Rules, play, rules_of
+from jaxcbm._runtime.threads import threads
+from jaxcbm._solvers import adaptive_cycles, monte_carlo
+from jaxcbm._solvers.adaptive_cycles import Steering, steering_of
+from jaxcbm._solvers.lanes import BATCH, LONGEST_ENDLESS_CYCLE
+from jaxcbm._solvers.monte_carlo import Rules, rules_of
 
 # A CPU core plays some millions of intervals a second, so past these limits it would seem to hang.
 LONGEST_CYCLE = 1e6
 MOST_INTERVALS = 1e10
+# Each holds one batch in memory.
+_MOST_THREADS = 8
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +71,7 @@ class Simulation(Displayed):
 
 def simulate(
     problem: Problem,
-    policy: AnyPolicy,
+    policy: AnyPolicy | AdaptivePolicy,
     *,
     key: Any,
     cycles: int = 100_000,
@@ -77,7 +84,7 @@ def simulate(
 
     Args:
         problem: The unit, its inspections and its costs.
-        policy: The `Policy` or `Schedule` to follow.
+        policy: The `Policy`, `Schedule` or `AdaptivePolicy` to follow.
         key: A `jax.random.key`, or a whole number as its seed. The same key gives the same result.
         cycles: How many units to follow from new to their replacement.
         progress: Called with the number of cycles done so far, unless traced.
@@ -88,7 +95,7 @@ def simulate(
     Raises:
         InputError: If an argument is invalid, or there are fewer than 2 cycles.
         LimitError: If a long life holds more than 10⁶ inspections, or all cycles more than 10¹⁰. With
-            endless repairs, if one cycle holds more than 20,000.
+            endless repairs or an adaptive policy, if one cycle holds more than 20,000.
 
     Example:
         >>> blade, policy = cbm.example("blade").problem, cbm.Policy(tau=5.3, d_pm=16, m=5)
@@ -99,11 +106,8 @@ def simulate(
     if isinstance(cycles, bool) or not isinstance(cycles, numbers.Real) or cycles % 1 or cycles < 2:
         raise InputError(f"cycles must be a whole number, 2 or more, not {cycles!r}")
     key, cycles, process = as_key(key), int(cycles), type(getattr(problem, "process", None))
-    rules = rules_of(problem, policy)
-    with np.errstate(over="ignore"):
-        # Few units outlast the first of these clocks, and the second is about the mean.
-        longest = rules.life_past(rules.most_wear() + 10 / rules.steadiness, 5) / rules.interval
-        usual = rules.life_past(rules.most_wear() + 0.5 / rules.steadiness, 0.5) / rules.interval
+    rules = steering_of(problem, policy) if isinstance(policy, AdaptivePolicy) else rules_of(problem, policy)
+    longest, usual = _inspections(rules)
     traced = on_host(rules) is None or isinstance(key, jax.core.Tracer)
     if on_host(rules) is not None:
         _require_within_limits(longest, usual, cycles)
@@ -114,18 +118,35 @@ def simulate(
         jobs = jnp.arange(len(counts)), counts * sound
         sums = jax.lax.map(lambda job: _batch(process, rules, key, *job), jobs)
         return _combined(sums, problem, problem.nominal_life, cycles, jnp)
+
+    def batch(index: int) -> _Sums:
+        return jax.device_get(_batch(process, rules, key, np.int32(index), np.int32(counts[index])))
+
     batches = []
-    for index, count in enumerate(counts):
-        batches.append(jax.device_get(_batch(process, rules, key, np.int32(index), np.int32(count))))
-        if rules.repairs is not None and batches[-1].ending.sum() < count:
-            raise LimitError(
-                f"with endless repairs, some units outlast {LONGEST_ENDLESS_CYCLE:,} inspections, which is "
-                "the limit of a simulation; give repairs a finite number"
-            )
-        if progress is not None:
-            progress(index * BATCH + int(count))
+    with threads(_MOST_THREADS) as pool:
+        for index, found in enumerate(pool.map(batch, range(len(counts)))):
+            if found.ending.sum() < counts[index]:
+                advice = "; give repairs a finite number" * isinstance(rules, Rules)
+                cause = "with endless repairs" if advice else "under this policy"
+                raise LimitError(
+                    f"{cause}, some units outlast {LONGEST_ENDLESS_CYCLE:,} inspections, which is "
+                    f"the limit of a simulation{advice}"
+                )
+            batches.append(found)
+            if progress is not None:
+                progress(index * BATCH + int(counts[index]))
     sums = jax.tree.map(lambda *parts: np.stack(parts).astype(np.result_type(parts[0], np.int64)), *batches)
     return _combined(sums, problem, np.float64(problem.nominal_life), cycles, np)
+
+
+def _inspections(rules: Rules | Steering) -> tuple[Real, Real]:
+    """Those of a long life and of a usual one. An adaptive policy's are not known in advance."""
+    if isinstance(rules, Steering):
+        return 1.0, 1.0
+    with np.errstate(over="ignore"):
+        # Few units outlast the first of these clocks, and the second is about the mean.
+        longest = rules.life_past(rules.most_wear() + 10 / rules.steadiness, 5) / rules.interval
+        return longest, rules.life_past(rules.most_wear() + 0.5 / rules.steadiness, 0.5) / rules.interval
 
 
 def as_key(key: Any) -> jax.Array:
@@ -172,7 +193,8 @@ class _Sums(NamedTuple):
 
 
 @program(0)
-def _batch(process: type[Process], rules: Rules, key: jax.Array, index: Real, count: Real) -> _Sums:
+def _batch(process: type[Process], rules: Any, key: jax.Array, index: Real, count: Real) -> _Sums:
+    play = adaptive_cycles.play if isinstance(rules, Steering) else monte_carlo.play
     cycles = play(process, rules, jax.random.fold_in(key, index), count)
     totals = [None if part is None else part.sum(axis=0) for part in cycles]
     share = cycles.span / cycles.span.sum()
@@ -193,8 +215,8 @@ def _combined(sums: _Sums, problem: Problem, life: Real, cycles: int, xp: Any) -
     rate, counts = cost / span / life, Endings(*sums.ending.sum(axis=0))
     played = sum(counts)  # 0 where traced input was unsound, which makes every average NaN
     repairs = 0 if sums.n_repairs is None else sums.n_repairs.sum()
-    if sums.n_repairs is not None:  # a batch that was given up lacks its longest cycles
-        rate, played = (xp.where(played == cycles, value, np.nan)[()] for value in (rate, played))
+    # A batch that was given up lacks its longest cycles.
+    rate, played = (xp.where(played == cycles, value, np.nan)[()] for value in (rate, played))
     return Simulation(
         cost_rate=rate,
         standard_error=rate * xp.sqrt(xp.maximum(spread, 0) * (cycles / (cycles - 1))),

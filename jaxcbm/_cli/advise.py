@@ -15,7 +15,7 @@ from jaxcbm._cli.terminal import note, working
 from jaxcbm._errors import InputError
 from jaxcbm._io import measures
 from jaxcbm._io.text import require_writable, write_text
-from jaxcbm._sweep.cores import usable_cores
+from jaxcbm._runtime.cores import usable_cores
 
 _MOST_PRINTED = 50
 _PERIODS_WITHOUT_CALENDAR = 5
@@ -62,6 +62,7 @@ def advise(
     as_json: Json = False,
     force: Force = False,
     device: Device = "auto",
+    policy_file: studies.PolicyFile = None,
 ) -> None:
     """List what to do with each unit in service, most urgent first.
 
@@ -78,6 +79,7 @@ def advise(
     from jaxcbm._present.worklist import WorkList, choose_plan
 
     study = studies.open_study(study_file, changes)
+    saved = None if policy_file is None else studies.open_policy(policy_file, tau=tau, d_pm=d_pm, m=m)
     if tau or d_pm or m:
         study = studies.with_policy(study, None, tau=tau, d_pm=d_pm, m=m)
     if max_failure_probability is not None:
@@ -93,7 +95,7 @@ def advise(
     with computing(device=device):
         with working("Reading") as announce:
             service = read_service(file, study, today, error, **columns, **layout, **spelling)
-            choice, count = choose_plan(study, announce), len(service.units)
+            choice, count = choose_plan(study, announce, saved), len(service.units)
             plan = choice.plan._replace(grain=service.calendar.scale * service.calendar.dated)
             announce("Filtering the readings")
             found = advice.advise(

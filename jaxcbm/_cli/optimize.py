@@ -32,7 +32,8 @@ def optimize(
         typer.Option(
             metavar="KIND",
             help="periodic; delayed (a later first inspection); free (each has its own age and threshold); "
-            "or staged (uses the gauges, and is the default if there are any).",
+            "staged (uses the gauges, and is the default if there are any); "
+            "or adaptive (each reading decides the next action).",
         ),
     ] = None,
     confirm: studies.Confirm = None,
@@ -56,16 +57,22 @@ def optimize(
     force: Force = False,
     precision: Precision = "float64",
     device: Device = "auto",
+    save_policy: Annotated[
+        str | None, typer.Option(metavar="FILE.json", help="Save the adaptive policy, for --policy.")
+    ] = None,
 ) -> None:
     """Find the best inspection policy for a study.
 
     It picks its own ranges. A RANGE is one fixed value, LOW:HIGH for bounds, or A,B,C or LOW:HIGH:COUNT
     for a grid to search and refine within. Options take the place of those in the study's [search] table.
     """
-    if report is not None:
-        if os.path.realpath(report) == os.path.realpath(file):
-            raise InputError(f"--report {report} is the study itself; choose another name")
-        require_writable(report, overwrite=force)
+    for flag, path in ("--report", report), ("--save-policy", save_policy):
+        if path is not None:
+            if os.path.realpath(path) == os.path.realpath(file):
+                raise InputError(f"{flag} {path} is the study itself; choose another name")
+            require_writable(path, overwrite=force)
+    if report and save_policy and os.path.realpath(report) == os.path.realpath(save_policy):
+        raise InputError(f"--report and --save-policy are both {report}; choose another name")
     from jaxcbm._present.answer import answer
     from jaxcbm._present.details import Details, risk_curve_of
     from jaxcbm._present.verdict import describe_answer
@@ -83,6 +90,8 @@ def optimize(
     }
     given = {name: value for name, value in options.items() if value is not None}
     study = dataclasses.replace(study, search=dataclasses.replace(study.search, **given))
+    if save_policy is not None and study.search.schedule != "adaptive":
+        raise InputError("--save-policy is for an adaptive policy; pass --schedule adaptive too")
     curves: list[Future[Any]] = []
 
     def begin_curve() -> None:
@@ -95,9 +104,21 @@ def optimize(
             details = Details(answer(study, method, announce, begin_curve), announce, *curves)
             description = describe_answer(details, rounding=rounding, risk_curve=risk_curve)
         show(description, as_json)
+        if save_policy is not None:
+            _save(details.answer.recommended, save_policy, force)
         if report is not None:
             with working("Drawing the report") as details.announce:
                 from jaxcbm._present.page import page
 
                 write_text(report, page(details), overwrite=force)
             note(f"Wrote {report}")
+
+
+def _save(winner: Any, path: str, force: bool) -> None:
+    from jaxcbm._io.policy import save_policy
+
+    if winner.key != "adaptive":
+        note(f"{path} is not written, since no adaptive policy is the best here.")
+        return
+    save_policy(winner.policy, path, overwrite=force)
+    note(f"Wrote {path}")

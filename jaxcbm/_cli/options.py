@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxcbm._errors import InputError
-from jaxcbm._sweep.cores import usable_cores, visible_cores
+from jaxcbm._runtime.cores import usable_cores, visible_cores
 
 StudyFile = Annotated[
     str, typer.Argument(metavar="STUDY", help="A TOML study file, or - for standard input.")

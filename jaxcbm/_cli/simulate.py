@@ -27,19 +27,28 @@ def simulate(
     as_json: Json = False,
     precision: Precision = "float64",
     device: Device = "auto",
+    policy_file: studies.PolicyFile = None,
 ) -> None:
     """Check a policy by Monte Carlo, independently of `evaluate`.
 
     Options that are left out come from the study's [policy] table.
     """
     import jaxcbm as cbm
-    from jaxcbm._present.given import describe_simulation
+    from jaxcbm._present.given import describe_adaptive, describe_simulation
 
     study = studies.open_study(file, changes, gauges)
-    study = studies.with_policy(
-        study, confirm, tau=tau, d_pm=d_pm, m=m, first=first, times=times, stages=stages, repairs=repairs
-    )
-    policy, count = study.policy_in_use, studies.number("--cycles", cycles)
+    named = {
+        "tau": tau,
+        "d_pm": d_pm,
+        "m": m,
+        "first": first,
+        "times": times,
+        "stages": stages,
+        "repairs": repairs,
+    }
+    saved = None if policy_file is None else studies.open_policy(policy_file, confirm=confirm, **named)
+    study = study if saved else studies.with_policy(study, confirm, **named)
+    policy, count = saved or study.policy_in_use, studies.number("--cycles", cycles)
     with computing(precision, device), working("Simulating") as rename:
         result = cbm.simulate(
             study.problem,
@@ -48,4 +57,7 @@ def simulate(
             cycles=count,  # type: ignore[arg-type]
             progress=lambda done: rename(f"Simulating: {done:,} of {count:,.0f} cycles"),
         )
-    show(describe_simulation(study, result, seed), as_json)
+    show(
+        describe_adaptive(study, saved, result, seed) if saved else describe_simulation(study, result, seed),
+        as_json,
+    )

@@ -13,6 +13,7 @@ from jaxcbm._cli.terminal import note
 from jaxcbm._errors import InputError
 
 if TYPE_CHECKING:
+    from jaxcbm._model.adaptive import AdaptivePolicy
     from jaxcbm._model.study import Study
 
 _MOST_VALUES = 10_000
@@ -67,6 +68,19 @@ Repairs = Annotated[
 RepairCounts = Annotated[
     str | None, typer.Option("--repairs", metavar="RANGE", help="The numbers of repairs to search.")
 ]
+PolicyFile = Annotated[
+    str | None,
+    typer.Option("--policy", metavar="FILE.json", help="Run an adaptive policy that `optimize` saved."),
+]
+
+
+def open_policy(path: str, **options: Any) -> AdaptivePolicy:
+    """The policy of `--policy`, which none of the options that name another may go with."""
+    from jaxcbm._io.policy import load_policy
+
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(f"--policy cannot go with --{given[0].replace('_', '-')}; leave out one of the two")
+    return load_policy(path)
 
 
 def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence[str] | None = None) -> Study:

@@ -14,6 +14,8 @@ from jaxcbm._inference.filtering import REFINEMENTS
 from jaxcbm._inference.predict import TOLERANCE, Prediction, at_refinement
 from jaxcbm._inference.predict.posterior import Posterior
 from jaxcbm._inference.predict.unit import unit_of
+from jaxcbm._model.adaptive import NEVER, AdaptivePolicy
+from jaxcbm._model.moments import Estimate, gauges_of
 from jaxcbm._model.policy import AnyPolicy, kind_of_inspection
 from jaxcbm._model.problem import GaussianNoise, Problem
 from jaxcbm._runtime.programs import program
@@ -77,7 +79,7 @@ class Plan(NamedTuple):
     """
 
     problem: Problem
-    policy: AnyPolicy
+    policy: AnyPolicy | AdaptivePolicy
     inspects: bool = True
     runs_to_failure: bool = False
     limit: float | None = None
@@ -91,6 +93,7 @@ class Advice(NamedTuple):
         kind: That of the inspection, as `kind_of_inspection` counts them. It is -1 for a replacement.
         number: The policy's number for that inspection.
         due: The unit's age when the action is due, and `risk` its chance of failing before then.
+        estimate: The mean and the variance that an adaptive policy's filter had after the last reading.
         level: The interval, with the mean in its middle.
         draws: Levels and paces drawn from its law at the age `known`, the last at which it is known to work.
     """
@@ -106,6 +109,7 @@ class Advice(NamedTuple):
     pace: float = math.nan
     known: float = math.nan
     draws: np.ndarray | None = None
+    estimate: tuple[float, float] = (0.0, 0.0)
 
     @property
     def has_failed(self) -> bool:
@@ -145,7 +149,9 @@ def advise(
 
 def _scheduled(plan: Plan, units: Sequence[InService]) -> list[Advice]:
     """The policy's actions. The last reading counts as the inspection nearest to it in age."""
-    policy, rules, life = plan.policy, rules_of(plan.problem, plan.policy), plan.problem.nominal_life
+    if isinstance(policy := plan.policy, AdaptivePolicy):
+        return _adapted(plan.problem, policy, units)
+    rules, life = rules_of(plan.problem, policy), plan.problem.nominal_life
     ages, last = life * rules.ages, np.array([unit.last_age for unit in units])
     intervals = np.diff(ages, append=ages[-1] + policy.tau)
     counts_from = ages[1:] - np.minimum(intervals[:-1], intervals[1:]) / 2
@@ -156,19 +162,48 @@ def _scheduled(plan: Plan, units: Sequence[InService]) -> list[Advice]:
     perfect = 1 + (0 if policy.stages is None else len(policy.stages))
 
     def action(unit: InService, done: int, due: float, kind: int, threshold: float) -> Advice:
-        remarks = unit.remarks + ("past_failure",) * (unit.least_reading >= plan.problem.d_cm)
-        advice = Advice(unit, kind if plan.inspects else -1, done + 1, due, remarks)
+        advice = _unless_failed(plan.problem, Advice(unit, kind if plan.inspects else -1, done + 1, due, ()))
         if advice.has_failed:
-            return advice._replace(kind=-1, due=unit.last_age if "past_failure" in remarks else unit.now)
+            return advice
         if not plan.inspects or not unit.least_reading > threshold:
             return advice
         if policy.confirm and unit.sigma[-1] > 0:
             return advice._replace(
-                kind=perfect, number=done, due=unit.last_age, remarks=(*remarks, "confirm")
+                kind=perfect, number=done, due=unit.last_age, remarks=(*advice.remarks, "confirm")
             )
         return advice._replace(kind=-1, due=unit.last_age)
 
     return list(map(action, units, done.tolist(), dues.tolist(), kinds.tolist(), thresholds.tolist()))
+
+
+def _unless_failed(problem: Problem, advice: Advice) -> Advice:
+    """The advice with its unit's remarks. A unit that has failed is replaced."""
+    unit = advice.unit
+    is_past = unit.least_reading >= problem.d_cm
+    advice = advice._replace(remarks=unit.remarks + ("past_failure",) * is_past)
+    return (
+        advice._replace(kind=-1, due=unit.last_age if is_past else unit.now) if advice.has_failed else advice
+    )
+
+
+def _adapted(problem: Problem, policy: AdaptivePolicy, units: Sequence[InService]) -> list[Advice]:
+    """An adaptive policy's actions. A reading counts as one by the gauge whose error is nearest its own."""
+    sigmas = np.array([gauge.noise.sigma for gauge in gauges_of(policy.problem)])
+    state, last = np.zeros((3, len(units))), np.zeros(len(units))
+    for place in range(max(len(unit.age) for unit in units)):
+        read = [at for at, unit in enumerate(units) if place < len(unit.age)]
+        age, wear, sigma = np.array([[each[place] for each in units[at][1:4]] for at in read]).T
+        kind = abs(sigma[:, None] - sigmas).argmin(1)
+        state[:, read] = policy._seen(Estimate(*state[:, read]), last[read], age, kind, wear)
+        last[read] = age
+    _, wait, kinds = policy._decided(Estimate(*state), last)[0]
+    dues = np.where(wait > NEVER * policy.problem.nominal_life, np.inf, last + wait)
+    return [
+        _unless_failed(problem, Advice(unit, kind, 1, due, (), estimate=(level, variance)))
+        for unit, kind, due, level, variance in zip(
+            units, kinds.tolist(), dues.tolist(), *state[:2], strict=True
+        )
+    ]
 
 
 def _assessed(plan: Plan, advice: Advice, places: int, first: int, draws: int) -> Advice:
@@ -187,10 +222,11 @@ def _assessed(plan: Plan, advice: Advice, places: int, first: int, draws: int) -
 
     limit = plan.limit and min(plan.limit, 1 - _LEAST_LIMIT)
     *life, safe = known + np.asarray(prediction.remaining_life([*QUANTILES, limit or 0.5]))
-    due = life[1] if plan.runs_to_failure else advice.due
+    runs_to_failure = plan.runs_to_failure or math.isinf(advice.due)
+    due = life[1] if runs_to_failure else advice.due
     if limit and max(safe, unit.now) < advice.due:
         due, advice = max(safe, unit.now), advice._replace(remarks=(*advice.remarks, "called_in"))
-    elif plan.runs_to_failure:
+    elif runs_to_failure:
         advice = advice._replace(remarks=(*advice.remarks, "run_to_failure"))
     if plan.grain and due > unit.now:
         due = max(math.floor((unit.origin + due) / plan.grain + 1e-6) * plan.grain - unit.origin, unit.now)

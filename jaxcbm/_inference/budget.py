@@ -13,8 +13,11 @@ import numpy as np
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._errors import LimitError
 from jaxcbm._inference.advice import Advice, Plan
+from jaxcbm._model.adaptive import AdaptivePolicy
+from jaxcbm._model.moments import Estimate
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import select
+from jaxcbm._solvers.adaptive_cycles import Steering, steering_of
 from jaxcbm._solvers.monte_carlo import Rules, inspect, rules_of
 
 if TYPE_CHECKING:
@@ -65,18 +68,22 @@ def edges_of(horizon: float, period: float, life: float) -> np.ndarray:
 
 def budget(plan: Plan, advice: Sequence[Advice], edges: np.ndarray) -> Budget:
     """The budget of units whose advice holds `runs_for` draws. The same input gives the same answer."""
-    if (intervals := edges[-1] / plan.policy.tau) > _MOST_INTERVALS:
+    life, steering = plan.problem.nominal_life, None
+    if isinstance(plan.policy, AdaptivePolicy):
+        rules = (steering := steering_of(plan.problem, plan.policy)).rules
+    elif (intervals := edges[-1] / plan.policy.tau) > _MOST_INTERVALS:
         raise LimitError(
             f"the horizon holds {intervals:,.0f} intervals, and the limit is {_MOST_INTERVALS:,}"
         )
-    rules, life = rules_of(plan.problem, plan.policy), plan.problem.nominal_life
+    else:
+        rules = rules_of(plan.problem, plan.policy)
     runs, periods = runs_for(len(advice)), len(edges) - 1
     means, variance, chances = np.zeros((4, periods)), np.zeros(periods), [np.ones(1)] * (2 * periods)
     for start in range(0, len(advice), size := _LANES // runs):
         starts = np.hstack([_start(each, runs, life) for each in advice[start : start + size]])
         padded = np.pad(starts, ((0, 0), (0, _LANES - starts.shape[1])), mode="wrap")
         played = _played(
-            type(plan.problem.process), rules, *as_floats((padded, edges / life)), np.uint32(start)
+            type(plan.problem.process), rules, steering, *as_floats((padded, edges / life)), np.uint32(start)
         )
         tally = np.asarray(played)[:, : starts.shape[1]].reshape(4, -1, runs, periods)
         means, variance = means + tally.mean(2).sum(1), variance + tally[3].var(1, ddof=1).sum(0) / runs
@@ -107,6 +114,8 @@ class _Life(NamedTuple):
         conditions: The pace that its place sets, for its successors too.
         due: The age at its next action, which is inspection `number` unless it is to be `replaced`.
         confirms: Whether that inspection is a perfect one, to confirm an alarm.
+        gauge: The kind of that inspection under an adaptive policy, whose filter had an `estimate` and a
+            `variance` at the age when the unit was `last` read.
     """
 
     age: Array
@@ -118,6 +127,18 @@ class _Life(NamedTuple):
     number: Array
     replaced: Array
     confirms: Array
+    gauge: Array
+    estimate: Array
+    variance: Array
+    last: Array
+
+    def decided(self, steering: Steering, estimate: Estimate) -> _Life:
+        """With an adaptive policy's next action, just after a reading or when new."""
+        _, due, kind, _ = steering.decided(estimate, self.age)
+        next_action = {"due": due, "replaced": 1.0 * (kind < 0), "gauge": 1.0 * jnp.maximum(kind, 0)}
+        return self._replace(
+            estimate=estimate.level, variance=estimate.variance, last=self.age, **next_action
+        )
 
 
 def _start(advice: Advice, runs: int, life: float) -> np.ndarray:
@@ -130,12 +151,13 @@ def _start(advice: Advice, runs: int, life: float) -> np.ndarray:
         (level, pace), confirms = advice.draws, "confirm" in advice.remarks
         state = advice.known / life, level, unit.pace * pace, unit.pace, -unit.now / life
         fields = *state, due / life, advice.number, advice.kind < 0, confirms
+    fields = *fields, max(advice.kind, 0), *advice.estimate, unit.last_age / life
     return np.array([np.broadcast_to(field, runs) for field in fields], float)
 
 
 @program(0)
 def _played(
-    kind: type[Process], rules: Rules, start: Array, edges: Array, seed: Array
+    kind: type[Process], rules: Rules, steering: Steering | None, start: Array, edges: Array, seed: Array
 ) -> Float[Array, "item lane period"]:
     """The inspections, planned replacements, failures and cost of each lane, one life after another."""
     lanes, horizon = np.arange(start.shape[1]), edges[-1]
@@ -155,19 +177,29 @@ def _played(
         failure = jnp.where(failed, jnp.stack([step, gap, increment]), failure)
 
         number, confirms = unit.number.astype(int), unit.confirms > 0
-        seen = inspect(rules, reading_key, number, unit.level + increment)
         inspected = running & (unit.replaced == 0) & (~failed | rules.hidden)
-        confirmed = seen.confirmation & ~failed & ~confirms
-        price = rules.price[jnp.where(confirms, -1, rules.kind(number))] + confirmed * rules.price[-1]
-        planned = running & ~failed & ((unit.replaced > 0) | jnp.where(confirms, seen.worn, seen.replace))
-        cost = inspected * price + planned * rules.preventive
-        tally = entered(tally, unit.born + unit.due, True, inspected * (1.0 + confirmed), planned, 0, cost)
-
-        running &= ~failed & ~planned & (unit.born + unit.due < horizon)
         due = unit.due + rules.age(number + 1) - rules.age(number)
         later = unit._replace(
             age=unit.due, level=unit.level + increment, due=due, number=number + 1.0, confirms=0 * due
         )
+        if steering is None:
+            seen = inspect(rules, reading_key, number, later.level)
+            confirmed, alarm = (
+                seen.confirmation & ~failed & ~confirms,
+                jnp.where(confirms, seen.worn, seen.replace),
+            )
+            gauge = jnp.where(confirms, -1, rules.kind(number))
+        else:
+            gauge, confirmed = unit.gauge.astype(int), jnp.zeros_like(failed)
+            reading, alarm = steering.read(reading_key, gauge, later.level), confirmed
+            before = Estimate(unit.estimate, unit.variance, 0 * due)
+            later = later.decided(steering, steering.seen(before, unit.last, unit.due, gauge, reading))
+        price = rules.price[gauge] + confirmed * rules.price[-1]
+        planned = running & ~failed & ((unit.replaced > 0) | alarm)
+        cost = inspected * price + planned * rules.preventive
+        tally = entered(tally, unit.born + unit.due, True, inspected * (1.0 + confirmed), planned, 0, cost)
+
+        running &= ~failed & ~planned & (unit.born + unit.due < horizon)
         return key, select(running, later, unit), running, failure, tally
 
     def life(state: tuple) -> tuple:
@@ -190,7 +222,8 @@ def _played(
 
         zero, pace = jnp.zeros_like(end), unit.conditions * rules.draw_pace(key, end.shape)
         born = jnp.minimum(end, horizon)
-        new = _Life(zero, zero, pace, unit.conditions, born, zero + rules.ages[1], zero + 1, zero, zero)
+        new = _Life(zero, zero, pace, unit.conditions, born, zero + rules.ages[1], zero + 1, *[zero] * 6)
+        new = new if steering is None else new.decided(steering, Estimate(zero, zero, zero))
         return key, new, running & (end < horizon), tally
 
     tally = jnp.zeros((4, len(lanes), len(edges) - 1))

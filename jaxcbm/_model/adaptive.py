@@ -15,6 +15,8 @@ from jaxcbm._model.record import FINITE, NOT_NEGATIVE, POSITIVE, Constraint, Rea
 from jaxcbm._runtime.tracing import namespace, select
 
 REPLACE = -1
+# A wait of more than this many nominal lives stands for leaving the unit until it fails.
+NEVER = 1e5
 _AXES = ("ages", "variances", "levels")
 
 

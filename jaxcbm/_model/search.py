@@ -9,7 +9,7 @@ from jaxcbm._errors import InputError
 from jaxcbm._model.policy import STRATEGIES
 from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Constraint, Real, require, suggest
 
-SCHEDULES = ("periodic", "delayed", "staged", "free")
+SCHEDULES = ("periodic", "delayed", "staged", "free", "adaptive")
 _CHANCE = Constraint("above 0 and at most 1", lambda p: (p > 0) & (p <= 1))
 MOST_COUNTS = 10_000
 # A search stops just short of a limit on risk, and further short in float32.
@@ -29,7 +29,7 @@ class Search:
 
     Attributes:
         tau: As for `d_pm`, `m` and `repairs`: a tuple is (low, high), and a list is a grid.
-        schedule: "periodic", or a `kind` of `optimize_schedule`.
+        schedule: "periodic", "adaptive", or a `kind` of `optimize_schedule`.
     """
 
     strategy: str | None = None

@@ -7,13 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcbm._adaptive import AdaptiveOptimum
-from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy, Decision
+from jaxcbm._model.adaptive import NEVER, REPLACE, AdaptivePolicy, Decision
 from jaxcbm._model.study import Study
 from jaxcbm._present.description import Table
 from jaxcbm._present.wording import AS_TYPED, Wording, chance, figure, percent
-
-# After a wait of this many nominal lives, no unit is left to inspect or replace.
-_NEVER = 1e4
 
 
 class Band(NamedTuple):
@@ -62,7 +59,7 @@ def _in_a_way(policy: AdaptivePolicy, kind: int) -> str:
 
 
 def _action(words: Wording, policy: AdaptivePolicy, decision: Decision) -> str:
-    if decision.wait > _NEVER * policy.problem.nominal_life:
+    if decision.wait > NEVER * policy.problem.nominal_life:
         action = "leave it"
     elif decision.kind != REPLACE:
         action = f"inspect again in {words.time(decision.wait)}, {_in_a_way(policy, decision.kind)}"
@@ -154,7 +151,7 @@ def adaptive_numbers(study: Study, found: AdaptiveOptimum, table: AdaptiveOptimu
     def of(each: AdaptiveOptimum) -> dict[str, Any]:
         numbers = {name: getattr(each, name) for name in ("cost_rate", "standard_error", "p_cm", "gap")}
         if isinstance(each.policy, AdaptivePolicy):
-            numbers["first"] = decision_numbers(each.policy, each.policy.decide())
+            numbers["first"] = _decision_numbers(each.policy, each.policy.decide())
         return numbers
 
     numbers = {"kind": "adaptive", **of(found), "lower_bound": found.lower_bound, "table": None}
@@ -167,7 +164,7 @@ def adaptive_numbers(study: Study, found: AdaptiveOptimum, table: AdaptiveOptimu
                 "readings": [
                     edge if edge is None else float(f"{study.to_level(edge):.12g}") for edge in band.readings
                 ],
-                **decision_numbers(policy, band.decision),
+                **_decision_numbers(policy, band.decision),
             }
             for band in bands_of(policy)
         ]
@@ -175,7 +172,11 @@ def adaptive_numbers(study: Study, found: AdaptiveOptimum, table: AdaptiveOptimu
     return numbers
 
 
-def decision_numbers(policy: AdaptivePolicy, decision: Decision) -> dict[str, Any]:
+def policy_numbers(policy: AdaptivePolicy) -> dict[str, Any]:
+    return {"kind": "adaptive", "first": _decision_numbers(policy, policy.decide())}
+
+
+def _decision_numbers(policy: AdaptivePolicy, decision: Decision) -> dict[str, Any]:
     inspects = decision.kind != REPLACE
     return {
         "repair": decision.repair,

@@ -3,19 +3,23 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import jaxcbm as cbm
+from jaxcbm._adaptive import AdaptiveOptimum, best_adaptive
 from jaxcbm._analysis.yardsticks import prepare_yardsticks
 from jaxcbm._errors import InputError, LimitError
+from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.evidence import WearModel
-from jaxcbm._model.policy import AnyPolicy, has_repairs, strategy_of
+from jaxcbm._model.policy import has_repairs, strategy_of
 from jaxcbm._model.study import Study
 from jaxcbm._optimize.surface import by_age
 from jaxcbm._optimize.uncertainty import rival_range
+from jaxcbm._runtime.threads import threads
 
 # Inspecting must save more than this share to be preferred. Less is within the optimiser's tolerance.
 _TIE = {8: 1e-6, 4: 1e-4}
@@ -33,7 +37,7 @@ class Option(NamedTuple):
     cost_rate: float
     p_cm: float
     allowed: bool
-    policy: AnyPolicy | None = None
+    policy: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +47,8 @@ class Answer:
     Attributes:
         periodic: The optimum among evenly spaced policies, with its strategies.
         best: The best inspection policy: `periodic`, or the optimum of the kind that `schedule` names.
+        adaptive: The best adaptive policy, if one was asked for, and `table` its form for people. The rest
+            is then as for a periodic search.
         in_use: The evaluation of the study's own policy.
         sensitivity: Of the recommended option's cost.
         uncertainty: Of the cost of `best`, for a fitted study; or else the reason why it cannot be given. Its
@@ -59,6 +65,8 @@ class Answer:
     sensitivity: dict[str, float] = dataclasses.field(default_factory=dict)
     uncertainty: Any = None
     rival_ranges: tuple[tuple[float, float] | str, ...] = ()
+    adaptive: AdaptiveOptimum | None = None
+    table: AdaptiveOptimum | None = None
 
     @property
     def strategy(self) -> str:
@@ -87,6 +95,12 @@ class Answer:
         if has_repairs(self.periodic.policy):
             optima["unrepaired"] = self.periodic.unrepaired
         rows = [(key, best.cost_rate, best.evaluation.p_cm, best.policy) for key, best in optima.items()]
+        if (
+            (best := self.adaptive)
+            and isinstance(best.policy, AdaptivePolicy)
+            and best.policy.decide().kind >= 0
+        ):
+            rows.append(("adaptive", best.cost_rate, best.p_cm, best.policy))
         rows.append(("age", sticks.age_cost_rate, sticks.age_p_cm, None))
         rows.append(("run_to_failure", sticks.run_to_failure, 1.0, None))
         if self.in_use is not None:
@@ -107,7 +121,7 @@ class Answer:
         """The cheapest option within the limit on risk. A tie goes to the simpler one."""
         options = self.options
         inspecting = self.strategy if self.schedule == "periodic" else self.schedule
-        rivals = [options[key] for key in ("run_to_failure", "age", inspecting) if key in options]
+        rivals = [options[key] for key in ("run_to_failure", "age", inspecting, "adaptive") if key in options]
         rivals = [option for option in rivals if option.allowed] or [options[inspecting]]
         least = self.best.cost_rate.dtype.type(min(option.cost_rate for option in rivals))
         return next(option for option in rivals if costs_no_more(option.cost_rate, least))
@@ -128,14 +142,32 @@ def recommendation(
     in_use = None if study.policy is None else cbm.evaluate(problem, study.policy_in_use, method=method)
     announce("Searching for the best policy")
     prepare_yardsticks(problem, limit)
-    best = periodic = cbm.optimize(problem, method=method, **arguments)
+    search, adaptive = partial(cbm.optimize, problem, method=method, **arguments), None
+    if schedule == "adaptive":
+        with threads(1) as beside:
+            searching, schedule = beside.submit(search), "periodic"
+            adaptive = _adaptive(study, searching.result, announce)
+            best = periodic = searching.result()
+    else:
+        best = periodic = search()
     on_optimum()
     if schedule != "periodic":
         announce(f"Refining a {schedule} schedule")
         best = cbm.optimize_schedule(problem, kind=schedule, periodic=periodic, **arguments)
     announce("Comparing with no inspection")
     yardsticks = cbm.yardsticks(problem, max_failure_probability=limit)
-    return Answer(study, method, schedule, *jax.device_get((periodic, best, yardsticks, in_use)))
+    found = Answer(study, method, schedule, *jax.device_get((periodic, best, yardsticks, in_use)))
+    return dataclasses.replace(found, adaptive=adaptive)
+
+
+def _adaptive(study: Study, periodic: Callable[[], Any], announce: Callable[[str], None]) -> AdaptiveOptimum:
+    search, problem = (
+        study.search,
+        study.problem.replace(repair=None) if study.search.repairs else study.problem,
+    )
+    with jax.enable_x64(True):
+        problem = jax.tree.map(np.float64, problem)
+        return best_adaptive(problem, search.strategy, search.max_failure_probability, periodic, announce)
 
 
 def answer(
@@ -146,8 +178,18 @@ def answer(
 ) -> Answer:
     """The `recommendation`, with what its cost depends on, and how sure that cost is."""
     found = recommendation(study, method, announce, on_optimum)
-    problem, limit = study.problem, study.search.max_failure_probability
     announce("Finding what matters")
+    if found.adaptive is not None and found.recommended.key == "adaptive":
+        with threads(1) as beside:
+            table = beside.submit(found.adaptive.rounded, float(study.start), study.direction)
+            found = _explained(found, announce)
+            announce("Putting the policy in round numbers")
+            return dataclasses.replace(found, table=table.result())
+    return _explained(found, announce)
+
+
+def _explained(found: Answer, announce: Callable[[str], None]) -> Answer:
+    problem, limit, method = found.study.problem, found.study.search.max_failure_probability, found.method
     subject = (
         by_age(problem, found.yardsticks.age) if found.recommended.key == "age" else (problem, found.best)
     )
@@ -186,13 +228,17 @@ def _schedule(study: Study, method: str) -> str:
     search = study.search
     obstacles: list[str] = [name for name in ("tau", "d_pm", "m") if name in search.given()]
     obstacles += [] if method == "exact" else [f"the {method} method"]
-    obstacles += [] if study.problem.repair is None else ["a repair"]
+    if search.schedule == "adaptive":
+        obstacles += [] if search.repairs in (None, [0]) else ["a number of repairs"]
+    elif study.problem.repair is not None:
+        obstacles.append("a repair")
     if search.schedule is None:
         return "staged" if study.problem.gauges and not obstacles else "periodic"
     if search.schedule == "staged" and not study.problem.gauges:
         raise InputError("a staged schedule needs a further kind of inspection; add [[gauges]] or --gauge")
     if search.schedule != "periodic" and obstacles:
+        article = "an" if search.schedule == "adaptive" else "a"
         raise InputError(
-            f"a {search.schedule} schedule cannot go with {obstacles[0]}; leave out one of the two"
+            f"{article} {search.schedule} schedule cannot go with {obstacles[0]}; leave out one of the two"
         )
     return search.schedule

@@ -135,6 +135,9 @@ def notes_on_answer(answer: Answer) -> list[str]:
         effect = "It decides the answer" if binds(winner.p_cm, limit) else "The answer lies within it"
         effect = effect if winner.allowed else "No policy was found that meets it"
         notes.append(f"The chance of failing in service is limited to {chance(limit)}. {effect}.")
+    notes += _on_adapting(answer)
+    if winner.key == "adaptive":
+        return notes + _on_rivals(answer)
     notes += _on_repairing(answer)
     if winner.policy is not None and winner.policy.repairs == math.inf and study.search.repairs is None:
         notes.append(
@@ -152,12 +155,30 @@ def notes_on_answer(answer: Answer) -> list[str]:
         notes.append(
             f"The {answer.schedule} schedule did not fully converge; a slightly better one may exist."
         )
-    notes += [
+    return notes + _on_rivals(answer) + notes_on_policy(study, answer.best.policy, answer.method)
+
+
+def _on_rivals(answer: Answer) -> list[str]:
+    return [
         f"The range of the cost leaves out {model_name(model)}, which fits about as well, because {cause}."
         for model, cause in answer.rivals
         if isinstance(cause, str)
     ]
-    return notes + notes_on_policy(study, answer.best.policy, answer.method)
+
+
+def _on_adapting(answer: Answer) -> list[str]:
+    """What an adaptive search came to, and what it takes to run its policy."""
+    if (best := answer.adaptive) is None:
+        return []
+    if answer.recommended.key != "adaptive":
+        return ["No adaptive policy was found that costs less."]
+    notes = [
+        "The cost rate is that of the policy itself, which the work list runs on all of a unit's readings. "
+        + ("The table needs only the last one." if answer.table else "No table in round numbers was found.")
+    ]
+    if answer.recommended.policy.repair.any() and best.p_cm > 0.99:
+        notes.append("The model lets a unit be repaired without end, so each is kept until it fails.")
+    return notes
 
 
 def notes_on_asset(study: Study, best: Mapping[str, Any]) -> list[str]:

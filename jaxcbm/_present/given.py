@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.endings import Endings
 from jaxcbm._model.study import Study
+from jaxcbm._present import adaptive
 from jaxcbm._present.caveats import notes_on_policy
 from jaxcbm._present.description import Description, Table
 from jaxcbm._present.numbers import EVALUATION, SIMULATION, fields, policy_numbers
@@ -21,13 +23,28 @@ def describe_evaluation(study: Study, evaluation: Any, endings: Endings, method:
 
 def describe_simulation(study: Study, simulation: Any, seed: int) -> Description:
     """The same from simulated cycles."""
-    cycles = simulation.cycles
-    error = (
-        "Standard error",
-        f"{figure(simulation.standard_error, 2)} on the cost rate, from {cycles:,} cycles",
-    )
+    cycles, error = simulation.cycles, _standard_error(simulation)
     endings = Endings(*(count / cycles for count in simulation.counts))
     return _description(study, simulation, error, endings, {**fields(simulation, SIMULATION), "seed": seed})
+
+
+def describe_adaptive(study: Study, policy: AdaptivePolicy, simulation: Any, seed: int) -> Description:
+    """The same for an adaptive policy. The usual endings need a threshold, which it does not have."""
+    return Description(
+        name=study.name,
+        instruction=adaptive.instruction(study, policy),
+        timetable=None if policy.filtered else adaptive.table_of(study, policy),
+        figures=[*Wording(study).figures(simulation), _standard_error(simulation)],
+        notes=adaptive.notes_on_use(study, policy),
+        numbers={"policy": adaptive.policy_numbers(policy), **fields(simulation, SIMULATION), "seed": seed},
+        doubts=study.doubts,
+        wear=describe_wear(study),
+    )
+
+
+def _standard_error(simulation: Any) -> tuple[str, str]:
+    error = figure(simulation.standard_error, 2)
+    return "Standard error", f"{error} on the cost rate, from {simulation.cycles:,} cycles"
 
 
 def _description(

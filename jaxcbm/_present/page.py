@@ -24,6 +24,7 @@ from jaxcbm._present.answer import Answer
 from jaxcbm._present.caveats import Caveat, caveats_of
 from jaxcbm._present.details import Details
 from jaxcbm._present.plots.bars import draw_endings, draw_options, draw_sensitivity
+from jaxcbm._present.plots.decisions import draw_decisions
 from jaxcbm._present.plots.fit import draw_fit, draw_passages
 from jaxcbm._present.plots.paths import draw_paths
 from jaxcbm._present.plots.risk import draw_risk
@@ -56,6 +57,8 @@ def page(details: Details) -> str:
     for title, draw in _PICTURES.items():
         if draw in (_surface, _against_m) and _never_inspects(answer.periodic, study):
             continue  # every policy nearby is the same one
+        if draw is _decisions and answer.table is None:
+            continue
         if draw in (_band, _passages) and not (study.evidence and study.evidence.readings):
             continue
         try:
@@ -71,7 +74,7 @@ def page(details: Details) -> str:
         inputs=_inputs(study),
         study_file=study_text(study),
         method=answer.method,
-        error=relative_error(answer.best.evaluation.error),
+        error=relative_error(1e-4 if answer.recommended.key == "adaptive" else answer.best.evaluation.error),
         version=__version__,
     )
 
@@ -90,6 +93,8 @@ def _never_inspects(optimum: Any, study: Study) -> bool:
 
 
 def _subject(answer: Answer) -> str:
+    if answer.recommended.key == "adaptive":
+        return "the best evenly spaced policy"
     shown = answer.recommended.policy is not None or _never_inspects(answer.best, answer.study)
     return "the recommended policy" if shown else "the best policy that inspects"
 
@@ -99,6 +104,12 @@ def _options(ax: Axes, details: Details) -> str:
     draw_options(ax, details.answer.study, rates, details.answer.recommended.key)
     ax.figure.set_size_inches(SIZE[0], 0.8 + 0.3 * len(rates))  # type: ignore[union-attr]
     return ""
+
+
+def _decisions(ax: Axes, details: Details) -> str:
+    table: Any = details.answer.table
+    draw_decisions(ax, details.answer.study, table.policy)
+    return "The table above. Find the last reading: the colour says what comes next, and the number when."
 
 
 def _readings(study: Study) -> tuple[WearModel, UnitReadings, str]:
@@ -184,11 +195,17 @@ def _risk(ax: Axes, details: Details) -> str:
 
 def _sensitivity(ax: Axes, details: Details) -> str:
     draw_sensitivity(ax, details.answer.study, details.answer.sensitivity)
-    return "The change in the best cost when one input rises by 1 % and the policy adapts."
+    cost = (
+        "the best evenly spaced policy's cost"
+        if details.answer.recommended.key == "adaptive"
+        else "the best cost"
+    )
+    return f"The change in {cost} when one input rises by 1 % and the policy is tuned to it."
 
 
 _PICTURES = {
     "The strategies side by side": _options,
+    "What to do after each reading": _decisions,
     "The readings against the model": _band,
     "How soon units pass a level": _passages,
     "Room to move": _surface,

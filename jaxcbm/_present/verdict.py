@@ -8,6 +8,7 @@ import jax
 from jaxcbm._model.parts import parts_of
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._optimize.surface import RoundPolicy
+from jaxcbm._present import adaptive
 from jaxcbm._present.answer import Answer, Option
 from jaxcbm._present.caveats import Caveat, caveats_of, notes_on_answer
 from jaxcbm._present.description import Description, Saving, Table
@@ -32,7 +33,9 @@ def describe_answer(details: Details, *, rounding: bool = False, risk_curve: boo
     """The answer, with its policy in round numbers and its curve of cost against risk if they are wanted."""
     answer, verdict = details.answer, Verdict(details.answer)
     numbers, tables, rounded = answer_numbers(answer), [verdict.what_matters()], []
-    if rounding:
+    if answer.adaptive is not None:
+        numbers["schedule"] = adaptive.adaptive_numbers(answer.study, answer.adaptive, answer.table)
+    if rounding and not verdict.adapts:  # an adaptive policy has its table
         numbers["round"] = rounded_numbers(answer, details.rounded)
         rounded = verdict.in_round_numbers(details.rounded)
     if risk_curve:
@@ -42,7 +45,7 @@ def describe_answer(details: Details, *, rounding: bool = False, risk_curve: boo
     return Description(
         name=answer.study.name,
         instruction=verdict.instruction(),
-        timetable=None if verdict.winner.policy is None else verdict.words.timetable(verdict.winner.policy),
+        timetable=verdict.timetable(),
         figures=verdict.figures(),
         notes=notes_on_answer(answer),
         numbers=numbers,
@@ -68,13 +71,21 @@ class Verdict:
     def __init__(self, answer: Answer) -> None:
         self.answer, self.words = answer, Wording(answer.study)
         self.options, self.winner = answer.options, answer.recommended
-        self.inspects = self.winner.policy is not None
+        self.inspects, self.adapts = self.winner.policy is not None, self.winner.key == "adaptive"
+        self.table: Any = answer.table and answer.table.policy
         self.repairs = answer.study.problem.repair is not None
         deed = "Act" if self.repairs else "Replace"
         self.setting_titles = ["Interval", f"{deed} {self.words.past}", "Cheap ones"]
         self.cost_title = self.words.rate_unit if answer.study.units.money else "Cost rate"
 
+    def timetable(self) -> Table | None:
+        if self.adapts:
+            return self.table and adaptive.table_of(self.answer.study, self.table)
+        return self.words.timetable(self.winner.policy) if self.inspects else None
+
     def instruction(self) -> list[str]:
+        if self.adapts:
+            return adaptive.instruction(self.answer.study, self.winner.policy, self.table)
         if self.winner.policy is not None:
             return self.words.instruction(self.winner.policy)
         if self.winner.key == "age":
@@ -88,6 +99,13 @@ class Verdict:
         return ["Do not inspect: run each unit until it fails.", "Replacing it sooner does not pay."]
 
     def figures(self) -> list[tuple[str, str]]:
+        study, best = self.answer.study, self.answer.adaptive
+        if best is None:
+            return self._fixed_figures()
+        own = adaptive.figures(study, best, self.answer.table) if self.adapts else self._fixed_figures()
+        return [own[0], adaptive.best_possible(study, self.winner.cost_rate, best.lower_bound), *own[1:]]
+
+    def _fixed_figures(self) -> list[tuple[str, str]]:
         mean_life = self.answer.yardsticks.mean_life
         if self.inspects:
             return self.words.figures(self.answer.best.evaluation, mean_life)
@@ -101,7 +119,7 @@ class Verdict:
         rivals = dict(_RIVALS)
         if self.answer.schedule == "staged":
             rivals[self.answer.strategy] = "the best policy with no further gauge"
-        elif self.answer.schedule != "periodic":
+        elif self.answer.schedule != "periodic" or self.adapts:
             rivals[self.answer.strategy] = "the best evenly spaced policy"
         rates = {name: self.options[key].cost_rate for key, name in rivals.items() if key in self.options}
         return [
@@ -136,7 +154,9 @@ class Verdict:
 
     def _row(self, option: Option) -> list[str]:
         settings, extra, answer = ["", "", ""], "", self.answer
-        if option.policy is not None:
+        if option.key == "adaptive":
+            settings = ["varies"] * 3
+        elif option.policy is not None:
             optima = {
                 answer.schedule: answer.best,
                 "unrepaired": answer.periodic.unrepaired,
@@ -146,7 +166,9 @@ class Verdict:
         elif option.key == "age":
             age = float(answer.yardsticks.age)
             settings[0] = self.words.time(age) if math.isfinite(age) else "never"
-        if self.repairs:
+        if self.repairs and option.key == "adaptive":
+            settings.append("varies" if option.policy.repair.any() else "0")
+        elif self.repairs:
             count = None if option.policy is None else parts_of(option.policy).get("repairs", 0)
             settings.append("" if count is None else "endless" if math.isinf(count) else str(count))
         if option.key == self.winner.key:
@@ -163,7 +185,8 @@ class Verdict:
             for name, meaning, effect in self.words.ranked(self.answer.sensitivity)
             if abs(effect) >= _LEAST_EFFECT
         ]
-        title = "What matters: the change in the best cost when an input rises by 1 %"
+        subject = "the best evenly spaced policy's cost" if self.adapts else "the best cost"
+        title = f"What matters: the change in {subject} when an input rises by 1 %"
         return Table(rows, title=title, left=2)
 
     def risk_curve(self, optima: list[Any]) -> Table:
@@ -197,6 +220,7 @@ class Verdict:
         if isinstance(spread, str):
             return [f"No range can be given for the cost, because {spread}."]
         subject = "this policy" if self.inspects else "the best inspection policy"
+        subject = "the best evenly spaced policy" if self.adapts else subject
         rivals = list(
             dict.fromkeys(
                 model_name(model) for model, ends in self.answer.rivals if not isinstance(ends, str)

@@ -34,6 +34,7 @@ OPTIONS = {
     "staged": "Gauges in stages",
     "free": "Free schedule",
     "unrepaired": "With no repair",
+    "adaptive": "Adaptive",
     "age": "Replace by age",
     "run_to_failure": "Run to failure",
     "in_use": "Policy in use",

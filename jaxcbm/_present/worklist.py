@@ -11,9 +11,11 @@ from jaxcbm._errors import InputError
 from jaxcbm._inference.advice import Advice, Plan, half_life
 from jaxcbm._inference.budget import Budget
 from jaxcbm._io.service import Service
+from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.policy import has_repairs
 from jaxcbm._model.study import Study
 from jaxcbm._optimize.surface import by_age
+from jaxcbm._present import adaptive
 from jaxcbm._present.answer import recommendation
 from jaxcbm._present.caveats import caveats_of, notes_on_policy
 from jaxcbm._present.description import Description, Table
@@ -21,6 +23,7 @@ from jaxcbm._present.numbers import policy_numbers
 from jaxcbm._present.verdict import Verdict
 from jaxcbm._present.wear import describe_wear
 from jaxcbm._present.wording import AS_TYPED, Wording, chance, figure, percent
+from jaxcbm._solvers.adaptive_cycles import steering_of
 
 REMARKS = {
     "failed": "It has failed.",
@@ -48,23 +51,29 @@ class Choice(NamedTuple):
     notes: list[str]
 
 
-def choose_plan(study: Study, announce: Callable[[str], None]) -> Choice:
-    """The study's own policy, or else what `jaxcbm optimize` recommends among those with no repairs."""
+def choose_plan(study: Study, announce: Callable[[str], None], saved: AdaptivePolicy | None = None) -> Choice:
+    """A `saved` policy, the study's own, or else what `jaxcbm optimize` recommends with no repairs."""
     problem, limit = study.problem, study.search.max_failure_probability
+    if saved.repair.any() if saved else study.policy is not None and has_repairs(study.policy):
+        raise InputError(
+            "the policy has repairs, and readings do not tell when each unit had its own; "
+            "advise needs a policy with none"
+        )
+    if saved is not None:
+        steering_of(problem, saved)  # it refuses a policy that does not suit the study
+        sentences = adaptive.instruction(study, saved)
+        return Choice(Plan(problem, saved, limit=limit), sentences, adaptive.notes_on_use(study, saved))
     if study.policy is not None:
         policy = study.policy_in_use
-        if has_repairs(policy):
-            raise InputError(
-                "the policy has repairs, and readings do not tell when each unit had its own; "
-                "advise needs a policy with none"
-            )
         sentences = Wording(study, AS_TYPED).instruction(policy)
         return Choice(Plan(problem, policy, limit=limit), sentences, notes_on_policy(study, policy))
     announce("Searching for the best policy")
     search = dataclasses.replace(study.search, repairs=None)
     found = recommendation(dataclasses.replace(study, problem=problem.replace(repair=None), search=search))
     notes = ["The study names no policy, so the list follows the best one."]
-    if (winner := found.recommended).policy is not None:
+    if (winner := found.recommended).key == "adaptive":
+        plan = Plan(problem, winner.policy, limit=limit)
+    elif winner.policy is not None:
         plan = Plan(problem, winner.policy, limit=limit)
         notes += [f"Of that policy: {caveat.brief}." for caveat in caveats_of(found.periodic, study.search)]
         notes += notes_on_policy(study, winner.policy)
@@ -119,7 +128,9 @@ class WorkList:
         }
 
     def _way(self, kind: int) -> str | None:
-        stages = self.choice.plan.policy.stages
+        if isinstance(policy := self.choice.plan.policy, AdaptivePolicy):
+            return None if kind < 0 else adaptive.way_of(policy, kind)
+        stages = policy.stages
         ways = ["cheap", *(f"gauge {n + 1}" for n in range(0 if stages is None else len(stages))), "accurate"]
         return None if kind < 0 else ways[kind]
 
@@ -181,17 +192,25 @@ class WorkList:
         remarks = [(row["id"], row["remark"]) for row in rows if row["remark"]]
         title = "Remarks" + _first(most, len(remarks))
         tables = [self._list(most), Table(remarks[:most], title=title, left=2), self._budget()]
+        if isinstance(plan.policy, AdaptivePolicy):
+            policy = adaptive.policy_numbers(plan.policy)
+            timetable = None if plan.policy.filtered else adaptive.table_of(self.study, plan.policy)
+        else:
+            policy, timetable = (
+                policy_numbers(self.study, plan.policy),
+                Wording(self.study).timetable(plan.policy),
+            )
         numbers = {
             "name": self.study.name,
             "today": None if calendar.today is None else calendar.shown(calendar.today),
-            "policy": policy_numbers(self.study, plan.policy) if plan.inspects else None,
+            "policy": policy if plan.inspects else None,
             "units": rows,
             **({} if self.budget is None else {"budget": self.periods}),
         }
         return Description(
             name=self.study.name,
             instruction=self.choice.instruction,
-            timetable=Wording(self.study).timetable(plan.policy),
+            timetable=timetable,
             figures=figures,
             notes=self.notes,
             numbers=_for_json(numbers),

@@ -6,6 +6,7 @@ Ages are in nominal lives and levels in units of d_cm, as the processes' draws e
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -14,26 +15,18 @@ import numpy as np
 
 from jaxcbm._errors import InputError
 from jaxcbm._model.clock import StandardClock
-from jaxcbm._model.endings import Endings
 from jaxcbm._model.policy import AnyPolicy, Policy, Schedule, has_repairs, require_repair
 from jaxcbm._model.problem import Gauge, GaussianNoise, Problem
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import Real, on_host
 from jaxcbm._runtime.tracing import namespace
+from jaxcbm._solvers.lanes import ENDING, RUNNING, Cycles, cycles_of, run_to_the_end
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
 
-BATCH = 2**16
-# Cycles run side by side, and a lane starts a new one as soon as its own ends. Few lanes wait little for the
-# batch's longest cycle; many keep the loop's overhead small.
-_LANES = 2**11
-_ENDING = Endings(*range(len(Endings._fields)))
-_RUNNING = -1
 # It lies past the few keys that are split from the same one.
 _PACE_STREAM = 100
-# With endless repairs nothing bounds a cycle in advance, so a batch is given up when one is this long.
-LONGEST_ENDLESS_CYCLE = 20_000
 
 
 class Repairs(NamedTuple):
@@ -214,15 +207,15 @@ def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> 
     missed, inspected, confirmed = unit.missed > 0, ~failed | rules.hidden, seen.confirmation & ~failed
     price = inspected * rules.price[rules.kind(n)] + confirmed * rules.price[-1]
     cases = [
-        (failed & (n - 1 > rules.stage_ends[-2]), _ENDING.failed_in_perfect_stage),
-        (failed & missed, _ENDING.failed_after_miss),
-        (failed, _ENDING.failed_unseen),
-        (~seen.replace, _RUNNING),
-        (seen.perfect, _ENDING.replaced_at_perfect),
-        (~seen.worn, _ENDING.false_alarm),
-        (missed, _ENDING.caught_late),
+        (failed & (n - 1 > rules.stage_ends[-2]), ENDING.failed_in_perfect_stage),
+        (failed & missed, ENDING.failed_after_miss),
+        (failed, ENDING.failed_unseen),
+        (~seen.replace, RUNNING),
+        (seen.perfect, ENDING.replaced_at_perfect),
+        (~seen.worn, ENDING.false_alarm),
+        (missed, ENDING.caught_late),
     ]
-    ending = jnp.full_like(gap, _ENDING.caught_at_once)
+    ending = jnp.full_like(gap, ENDING.caught_at_once)
     for applies, which in reversed(cases):
         ending = jnp.where(applies, which, ending)
     after = _Unit(
@@ -243,88 +236,16 @@ def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> 
         level=jnp.where(mended, rules.repairs.remains * after.level, after.level),
         missed=jnp.where(mended, 0, after.missed),
         paid=after.paid + mended * rules.repairs.price * jnp.exp(-rules.interest * rules.age(n)),
-        ending=jnp.where(mended, _RUNNING, ending),
+        ending=jnp.where(mended, RUNNING, ending),
         repairs=unit.repairs + mended,
     )
 
 
-def _run_to_the_end(process: type[Process], rules: Rules, key: Array, count: Array) -> _Unit:
-    """The last state of `count` cycles, followed by rows of zeros. A cycle once begun is finished.
-
-    The exception is a batch that is given up, in which some of these rows are zeros too.
-    """
-    columns = len(_Unit._fields) - (rules.repairs is None)
-
-    def goes_on(state: tuple) -> Array:
-        running = state[2] < count
-        if rules.repairs is None:
-            return jnp.any(running)
-        too_long = running & (state[1][:, 0] > LONGEST_ENDLESS_CYCLE) & (rules.repairs.most == np.inf)
-        return jnp.any(running) & ~jnp.any(too_long)
-
-    def advance(state: tuple) -> tuple:
-        key, lanes, cycle, begun, finished = state
-        key, interval_key = jax.random.split(key)
-        unit = _interval(process, rules, interval_key, _Unit(*lanes.T))
-        ended, lanes = unit.ending != _RUNNING, jnp.stack(jax.tree.leaves(unit), axis=1)
-        finished = finished.at[jnp.where(ended & (cycle < count), cycle, BATCH)].set(lanes, mode="drop")
-        restart = ended & (cycle < count)
-        cycle = jnp.where(restart, begun + jnp.cumsum(restart) - 1, cycle)
-        return key, jnp.where(ended[:, None], 0, lanes), cycle, begun + restart.sum(), finished
-
-    lanes, finished = (jnp.zeros((rows, columns)) for rows in (_LANES, BATCH))
-    start = (key, lanes, jnp.arange(_LANES), jnp.asarray(_LANES), finished)
-    return _Unit(*jax.lax.while_loop(goes_on, advance, start)[-1].T)
-
-
-def _failure_ages(process: type[Process], rules: Rules, key: Array, unit: _Unit, failed: Array) -> Array:
-    """When within its last interval each failed unit failed. The others cost no draws."""
-    waiting = jnp.nonzero(failed, size=BATCH, fill_value=BATCH)[0].reshape(-1, _LANES)
-
-    def draw(group: Array, ages: Array) -> Array:
-        rows = jnp.where(waiting[group] < BATCH, waiting[group], waiting[0, 0])
-        n, gap = unit.n[rows].astype(int), unit.gap[rows]
-        before, pace = rules.age(n - 1), unit.pace[rows]
-        step, increment = rules.clock_step(before, rules.age(n), pace), unit.level[rows] - (1 - gap)
-        into = process.draw_passage(jax.random.fold_in(key, group), rules.steadiness, step, gap, increment)
-        age = rules.clock.age_at(rules.clock.at(before) + into / pace)
-        return ages.at[waiting[group]].set(age, mode="drop")
-
-    return jax.lax.fori_loop(0, -(-failed.sum() // _LANES), draw, jnp.zeros(BATCH))
-
-
-class Cycles(NamedTuple):
-    """A batch of cycles. `cost` and `span` are present values; with no interest, `span` is the length."""
-
-    cost: Float[Array, "cycle"]
-    span: Float[Array, "cycle"]
-    length: Float[Array, "cycle"]
-    uptime: Float[Array, "cycle"]
-    n_imperfect: Float[Array, "cycle"]
-    n_perfect: Float[Array, "cycle"]
-    ending: Bool[Array, "cycle ending"]
-    n_repairs: Float[Array, "cycle"] | None
-
-
 def play(process: type[Process], rules: Rules, key: Array, count: Array) -> Cycles:
-    """`count` cycles, at most BATCH. The rest of the batch is zero."""
+    """`count` cycles, at most a batch. The rest of the batch is zero."""
     wear_key, passage_key = jax.random.split(key)
-    unit = _run_to_the_end(process, rules, wear_key, count)
-    played = unit.n > 0
-    failed = played & (unit.ending <= _ENDING.failed_in_perfect_stage)
-    inspection = rules.age(unit.n.astype(int))
-    failure = jnp.minimum(_failure_ages(process, rules, passage_key, unit, failed), inspection)
-    uptime = jnp.where(failed, failure, inspection)
-    length = jnp.where(rules.hidden, inspection, uptime)
-    replacement = played * jnp.where(failed, rules.corrective, rules.preventive)
-    standing = rules.downtime * rules.span(length - uptime) * jnp.exp(-rules.interest * uptime)
-    return Cycles(
-        cost=unit.paid + standing + replacement * jnp.exp(-rules.interest * length),
-        span=rules.span(length),
-        length=length,
-        uptime=uptime,
-        n_imperfect=unit.n_imperfect,
-        n_perfect=unit.n_perfect,
-        ending=played[:, None] & (unit.ending[:, None] == jnp.asarray(_ENDING)),
-        n_repairs=unit.repairs,
-    )
+    new = _Unit._make([0.0] * (len(_Unit._fields) - 1) + [None if rules.repairs is None else 0.0])
+    endless = rules.repairs is not None and rules.repairs.most == np.inf
+    unit = run_to_the_end(partial(_interval, process, rules), new, wear_key, count, endless)
+    n = unit.n.astype(int)
+    return cycles_of(process, rules, passage_key, unit, (rules.age(n - 1), rules.age(n)))

@@ -83,7 +83,7 @@ class Wear:
         weight = (end - start) * rule.weights * self.discount(age + elapsed)
         steps = self.span(age, jnp.append(elapsed, duration)).step
         served, lasted = self._survival(steps, weight, gap)
-        return self._rewards(age, duration, steps[-1], self.annuity(age, start) + served, lasted)
+        return self.rewards(age, duration, steps[-1], self.annuity(age, start) + served, lasted)
 
     def _failing_ages(self, age: Real) -> tuple[Real, Real]:
         """The ages between which nearly all fail, of the units in service at this one."""
@@ -103,14 +103,15 @@ class Wear:
         served, lasted = self._survival(steps, weight, whole_integral(2 * self.resolution.points // 3))
         # What the weights lack lies at the start, where every unit serves.
         served += self.annuity(0.0, end) - weight.sum()
-        return self._rewards(0.0, duration, steps[-1], served, lasted)[:, 0]
+        return self.rewards(0.0, duration, steps[-1], served, lasted)[:, 0]
 
     def _survival(self, steps: Array, weight: Array, gap: Cumulative) -> Float[Array, "2 point"]:
         """The weighted sum of the chances of lasting all but the last clock step, and the last one's."""
         last = np.arange(len(steps)) == len(weight)
         return self.process.survival(self.steadiness, steps, jnp.stack([jnp.append(weight, 0), last]), gap)
 
-    def _rewards(self, age: Real, duration: Real, step: Real, served: Array, lasted: Array) -> Array:
+    def rewards(self, age: Real, duration: Real, step: Real, served: Array, lasted: Array) -> Array:
+        """Those of an interval, from the present value of the time served and the chance of lasting it."""
         whole, at_end = self.annuity(age, duration), self.discount(age + duration)
         failed = at_end * self.process.failing(self.steadiness, step, lasted)
         if self.hidden:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol
 
 from jaxcbm._numerics.special import is_double
-from jaxcbm._sweep.cores import usable_cores
+from jaxcbm._runtime.cores import usable_cores
 from jaxcbm._sweep.devices import Devices, local_devices
 from jaxcbm._sweep.tiles import Job, solve_tile
 
