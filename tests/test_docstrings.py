@@ -33,16 +33,15 @@ def lacking(value):
     sections = dict(re.findall(r"^(\w+):\n((?:(?:    .*)?\n)*)", f"{inspect.getdoc(value)}\n", re.MULTILINE))
     if inspect.isclass(value):
         fields = (
-            [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
-            if dataclasses.is_dataclass(value)
-            else []
+            [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
         )
         names = fields or getattr(value, "_fields", [])
         needed = ["Raises"] * hasattr(value, "__post_init__")
     else:
         names = [name for name in inspect.signature(value).parameters if name != "self"]
         can_raise = "." not in value.__qualname__ or "raise " in inspect.getsource(value)
-        needed = ["Returns", *["Raises"] * can_raise]
+        returns = inspect.signature(value).return_annotation is not None
+        needed = [*["Returns"] * returns, *["Raises"] * can_raise]
     listed = sections.get("Args", "") + sections.get("Attributes", "")
     described = re.findall(r"^    \**(\w+): \S", listed, re.MULTILINE)
     missing = [title for title in needed if not sections.get(title, "").strip()]

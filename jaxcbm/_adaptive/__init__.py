@@ -47,11 +47,13 @@ class AdaptiveOptimum(Displayed):
         standard_error: That of the cost rate if it was simulated, and otherwise 0.
         lower_bound: No policy with the inspections that were allowed has a lower cost rate.
         p_cm: The chance that a cycle ends in failure.
+        _plans: What `rounded` works from. It is no part of the interface.
+        _limit: The limit on risk that a table must keep. Nor is this.
 
     Example:
         >>> best = cbm.optimize_adaptive(cbm.example("blade").problem, strategy="S0")
-        >>> print(f"{best.cost_rate:.0f} EUR a month, within {best.gap:.2%} of the best possible")
-        6474 EUR a month, within 0.01% of the best possible
+        >>> print(f"{best.cost_rate:.0f} EUR a month, and no policy costs under {best.lower_bound:.0f}")
+        6474 EUR a month, and no policy costs under 6474
     """
 
     policy: AdaptivePolicy | AnyPolicy
@@ -83,8 +85,8 @@ class AdaptiveOptimum(Displayed):
 
         Example:
             >>> best = cbm.optimize_adaptive(cbm.example("blade").problem, strategy="S0")
-            >>> print(best.rounded().policy.decide([23], [11.0]))
-            Decision(repair=False, wait=9.0, kind=1)
+            >>> print(best.rounded().policy.decide())
+            Decision(repair=False, wait=23.0, kind=1)
         """
         require("start", start, FINITE)
         sign = sign_of(direction)

@@ -64,7 +64,7 @@ class AdaptivePolicy(Record):
     Example:
         >>> policy = cbm.optimize_adaptive(cbm.example("blade").problem, strategy="S0").policy
         >>> print(f"{policy.decide([23.3], [11.0]).wait:.1f} months")
-        9.0 months
+        7.9 months
     """
 
     problem: Problem

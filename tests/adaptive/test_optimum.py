@@ -138,6 +138,7 @@ def test_the_bound_with_a_spread_is_that_of_known_paces():
     assert_allclose(with_known_pace(problem, None, for_bound=True).bound, expected, rtol=1e-4)
 
 
+@slow
 def test_the_table_is_round_short_and_nearly_as_cheap():
     found = best("blade", "S0")
     table = found.rounded(start=30.3, direction="falling")

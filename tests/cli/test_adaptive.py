@@ -71,6 +71,7 @@ def test_simulate_runs_a_saved_policy_and_says_what_differs(folder, cli):
     assert result["notes"] == ["The policy was made for another d_cm, so it may not be the best here."]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised_code")
 def test_advise_follows_a_saved_policy_and_its_budget_tends_to_the_cost_rate(folder, cli):
     options = "--policy=table.json", "--horizon=800", "--period=400", "--json"

@@ -14,7 +14,8 @@ import xarray as xr
 import jaxcbm as cbm
 from jaxcbm.__main__ import main
 from jaxcbm._io.examples import example_text
-from jaxcbm._sweep import cluster, cores, workers
+from jaxcbm._runtime import cores
+from jaxcbm._sweep import cluster, workers
 from tests.sweeps import OPTIONS, contents, small_sweep, small_tiles  # noqa: F401
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
