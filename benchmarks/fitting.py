@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 import jaxcbm as cbm
-from benchmarks.startup import _Folder
+from benchmarks.startup import Folder
 from benchmarks.timing import Row, seconds
 
 SIZES = 10_000, 100_000
@@ -85,7 +85,7 @@ def _tool_wear() -> Row:
         return work, "skipped: JAXCBM_DATA is unset"
     command = "-m", "jaxcbm", "fit", str(Path(folder).resolve() / "tool_wear.csv")
     with tempfile.TemporaryDirectory() as path:
-        user = _Folder(Path(path))
+        user = Folder(Path(path))
         user.run(*command)
         return work, user.imports(*command, empty=False)
 

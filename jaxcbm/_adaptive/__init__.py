@@ -15,7 +15,7 @@ from jaxcbm._adaptive.bound import with_known_pace
 from jaxcbm._adaptive.grids import sizes_of
 from jaxcbm._adaptive.planning import Planner, Population
 from jaxcbm._adaptive.rounding import best_table
-from jaxcbm._adaptive.trial import Trial, tried
+from jaxcbm._adaptive.trial import LEAST_LIMIT, Trial, tried
 from jaxcbm._analysis.arguments import PROBABILITY, check_problem
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.adaptive import AdaptivePolicy
@@ -107,11 +107,13 @@ def _planner(problem: Problem, kinds: tuple[int, ...], perfect: bool, limited: b
 
 
 def _simulated(planner: Planner, limit: float | None) -> Trial | None:
-    """The planner's policy, tried by the simulator. None if it leaves the imperfect inspections unused.
+    """The planner's policy, tried by the simulator. None if it adds nothing, or cannot be vouched for.
 
     The planner knows only the first moments of the filter's estimate, so its risk is a little off. Under a
     limit, its aim is corrected by what the simulator finds.
     """
+    if limit is not None and limit < LEAST_LIMIT:
+        return None
     problem, sizes = planner.populations[0].problem, planner.populations[0].sizes
     aim, multiplier, within = limit, 0.0, []
     for _ in range(_MOST_AIMS):
@@ -136,6 +138,7 @@ def best_adaptive(
     announce: Callable[[str], None] = lambda task: None,
 ) -> AdaptiveOptimum:
     """`optimize_adaptive` for checked arguments on the host. `periodic` is called only if it could win."""
+    limit = None if limit == 1 else limit
     prices = [gauge.price for gauge in gauges_of(problem)]
     perfect = strategy != "SA"
     kinds = tuple(kind for kind, price in enumerate(prices[:-1]) if price < prices[-1])

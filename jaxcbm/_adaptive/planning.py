@@ -26,6 +26,8 @@ _MOST_PASSES = 40
 _SETTLED = {"exact": 1e-6, "simulated": 1e-4}
 # The search for a multiplier ends once its logarithm is this well bracketed.
 _BRACKET, _MOST_MULTIPLIERS = 0.005, 30
+# Interest makes a late risk dearer, in the money of its time, by at most the exponential of this.
+_MOST_GROWTH = 25.0
 # The paces of repaired units, in spreads from the median.
 _REPAIRED_PACES = np.linspace(-3, 3, 9)
 
@@ -57,9 +59,8 @@ class Population:
         self.gaps = (np.arange(sizes.levels) / grids.new) ** 2
         self.choices: list[Choices] = []
         # A repair hides the pace, which is read from the age and the level. From then on it counts as known.
-        paces = (
-            np.exp((problem.spread or 0) * _REPAIRED_PACES) if len(grids.paces) > 1 and problem.repair else ()
-        )
+        hidden = len(grids.paces) > 1 and problem.repair is not None
+        paces = np.exp((problem.spread or 0) * _REPAIRED_PACES) if hidden else ()
         self.repaired = [Population(problem, sizes, limited, pace) for pace in paces]
 
     def copy(self) -> Population:
@@ -84,9 +85,8 @@ class Population:
         """The weight of each total in the objective, in the money of each age."""
         prices, interest = np.zeros((len(self.ages), TOTALS)), self.problem.interest or 0
         prices[:, COST], prices[:, LENGTH] = 1, -rate
-        prices[:, RISK] = multiplier * np.exp(
-            np.minimum(interest * self.problem.nominal_life * self.ages, 25)
-        )
+        growth = np.minimum(interest * self.problem.nominal_life * self.ages, _MOST_GROWTH)
+        prices[:, RISK] = multiplier * np.exp(growth)
         return prices
 
     def _repairing(self) -> Repairing | None:
@@ -96,15 +96,12 @@ class Population:
         totals[..., COST] = self.problem.repair.price
         if not self.repaired:
             return Repairing(self.noise.repaired, totals)
-        matrix, known = (
-            np.asarray(self.noise.repaired),
-            np.log([each.grids.paces[0] for each in self.repaired]),
-        )
+        matrix = np.asarray(self.noise.repaired)
+        known = np.log([each.grids.paces[0] for each in self.repaired])
         for each, hat in zip(self.repaired, np.eye(len(known)), strict=True):
             share = np.asarray(self.tables.paces) @ np.interp(np.log(self.grids.paces), known, hat)
-            totals += np.tile(share, len(self.grids.variances))[..., None] * (
-                matrix @ np.asarray(each.totals[1])
-            )
+            after = matrix @ np.asarray(each.totals[1])
+            totals += np.tile(share, len(self.grids.variances))[..., None] * after
         return Repairing(0 * matrix, totals)
 
     def improve(self, rate: float, multiplier: float) -> float:

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from jaxcbm._adaptive.planning import Scores
-from jaxcbm._adaptive.trial import PRECISION, Trial, tried
+from jaxcbm._adaptive.trial import LEAST_LIMIT, PRECISION, Trial, tried
 from jaxcbm._errors import LimitError
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.moments import Estimate, MomentFilter
@@ -240,6 +240,8 @@ def best_table(plans: Sequence[Trial], limit: float | None, start: float, sign: 
                 yield roundings[-1], 0.0
         yield from itertools.product(roundings, _SURCHARGES if limit is None else ())
 
+    if limit is not None and limit < LEAST_LIMIT:
+        return None
     ranked = []
     with contextlib.suppress(LimitError):
         for rounding, surcharge in candidates():

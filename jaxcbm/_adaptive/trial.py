@@ -21,6 +21,8 @@ PRECISION = 2e-4
 _MOST_WAITS = 2e8
 # Under a limit on risk, a simulation is long enough to see so many failures at the limit.
 _FAILURES = 1000
+# No simulation can show that a lower limit is kept.
+LEAST_LIMIT = 1e-5
 # The longest of a million cycles has about this many times their mean number of waits.
 _LONGEST_OVER_MEAN = 14
 

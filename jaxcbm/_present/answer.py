@@ -95,11 +95,8 @@ class Answer:
         if has_repairs(self.periodic.policy):
             optima["unrepaired"] = self.periodic.unrepaired
         rows = [(key, best.cost_rate, best.evaluation.p_cm, best.policy) for key, best in optima.items()]
-        if (
-            (best := self.adaptive)
-            and isinstance(best.policy, AdaptivePolicy)
-            and best.policy.decide().kind >= 0
-        ):
+        best = self.adaptive
+        if best and isinstance(best.policy, AdaptivePolicy) and best.policy.decide().kind >= 0:
             rows.append(("adaptive", best.cost_rate, best.p_cm, best.policy))
         rows.append(("age", sticks.age_cost_rate, sticks.age_p_cm, None))
         rows.append(("run_to_failure", sticks.run_to_failure, 1.0, None))
@@ -161,10 +158,8 @@ def recommendation(
 
 
 def _adaptive(study: Study, periodic: Callable[[], Any], announce: Callable[[str], None]) -> AdaptiveOptimum:
-    search, problem = (
-        study.search,
-        study.problem.replace(repair=None) if study.search.repairs else study.problem,
-    )
+    search = study.search
+    problem = study.problem.replace(repair=None) if search.repairs == [0] else study.problem
     with jax.enable_x64(True):
         problem = jax.tree.map(np.float64, problem)
         return best_adaptive(problem, search.strategy, search.max_failure_probability, periodic, announce)

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
 from jaxcbm._adaptive.bound import with_known_pace
+from jaxcbm._adaptive.grids import sizes_of
+from jaxcbm._adaptive.planning import Planner, Population
 from tests.adaptive_oracle import best_cost_rate
 
 pytestmark = pytest.mark.usefixtures("optimised_code")
@@ -128,6 +130,16 @@ def test_it_learns_the_pace_of_units_that_differ():
     assert found.lower_bound < found.cost_rate < 0.97 * 6722.8  # about the best periodic policy's
     assert_simulated_alike(problem, found)
     assert found.policy.decide([10], [10]).wait < 0.7 * found.policy.decide([30], [10]).wait
+
+
+@slow
+def test_repaired_units_that_differ_cost_about_what_was_planned():
+    problem = BLADE.replace(spread=0.1, repair=cbm.Repair(40_000, 0.6))
+    planner = Planner([Population(problem, sizes_of(problem, 64, (), True), False)])
+    planned = planner.solve(None).rate / problem.nominal_life
+    run = cbm.simulate(problem, planner.populations[0].policy(), key=0, cycles=4096)
+    assert run.n_repairs > 5
+    assert_allclose(run.cost_rate, planned, rtol=0.01)
 
 
 @slow
