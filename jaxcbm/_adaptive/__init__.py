@@ -102,6 +102,8 @@ def _optimum(found: Trial, bound: float, limit: float | None, plans: Sequence[Tr
 
 
 def _planner(problem: Problem, kinds: tuple[int, ...], perfect: bool, limited: bool) -> Planner:
+    # A spread's pace is read from the age and the level, which a repair would hide.
+    problem = problem.replace(repair=None) if problem.spread else problem
     sizes = sizes_of(problem, 64 if problem.steadiness < _STEADY else 128, kinds, perfect)
     return Planner([Population(problem, sizes, limited)])
 
@@ -194,8 +196,10 @@ def optimize_adaptive(
 ) -> AdaptiveOptimum:
     """The best policy that chooses each action from the readings so far, by dynamic programming.
 
-    After each reading it may repair, and then it replaces now, or waits and inspects, or waits and replaces
-    unseen. With perfect inspections and no spread, its cost rate is good to 1e-4. Otherwise it acts on a
+    After each reading it replaces now, or waits and inspects, or waits and replaces unseen. If units are all
+    alike, it may repair first.
+
+    With perfect inspections and no spread, its cost rate is good to 1e-4. Otherwise it acts on a
     filter's estimate, and its cost rate is simulated to a standard error of 0.02 %. It runs on the
     host and in float64, so not under `jit` or `vmap`.
 

@@ -80,13 +80,6 @@ class Equations(NamedTuple):
     rewards: Float[Array, "state total"]
 
 
-class Repairing(NamedTuple):
-    """The totals after a repair are `totals` + `matrix` @ those without one."""
-
-    matrix: Float[Array | np.ndarray, "state state"]
-    totals: Float[Array | np.ndarray, "age state total"]
-
-
 def _place(grids: Grids, variance: Float[Array, "*b"]) -> Float[Array, "*b"]:
     """Where a variance lies among those of the states, which are even in their root."""
     if (count := len(grids.variances)) == 1:
@@ -292,23 +285,17 @@ def improved(
     grids: Grids,
     tables: Tables,
     noise: Noise,
-    repair: Repairing | None,
-    totals: Float[Array, "2 age state total"],
+    totals: Float[Array, "age state total"],
     prices: Float[Array, "age total"],
     age: Int[Array, ""],
-) -> tuple[Choices, Float[Array, "2 age state total"]]:
-    """The best choices at one age, and the totals that they lead to: with any repair now, and without."""
-    choices, equations, objective = _best(sizes, problem, grids, tables, noise, totals[0], prices, age)
-    matrix, rewards = equations
-    if repair is not None:
-        known = repair.totals[age]
-        is_better = known @ prices[age] + dot("sn,n->s", repair.matrix, objective) < objective
+) -> tuple[Choices, Float[Array, "age state total"]]:
+    """The best choices at one age, and the totals that they lead to."""
+    choices, (matrix, rewards), objective = _best(sizes, problem, grids, tables, noise, totals, prices, age)
+    if (repair := problem.repair) is not None:
+        is_better = repair.price + dot("sn,n->s", noise.repaired, objective) < objective
         choices, chosen = choices._replace(repair=is_better), is_better[:, None]
-        matrix = jnp.where(chosen, dot("sn,dnm->dsm", repair.matrix, matrix), matrix)
-        rewards = jnp.where(chosen, known + dot("sn,nt->st", repair.matrix, rewards), rewards)
-    is_discounted = np.arange(TOTALS) < DISCOUNTED
+        matrix = jnp.where(chosen, dot("sn,dnm->dsm", noise.repaired, matrix), matrix)
+        rewards = jnp.where(chosen, dot("sn,nt->st", noise.repaired, rewards), rewards)
+        rewards = rewards.at[:, COST].add(is_better * repair.price)
     both = _summed(matrix, rewards)
-    solved = jnp.where(is_discounted, both[0], both[-1])
-    both = dot("dsn,nt->dst", equations.matrix, solved)
-    unrepaired = equations.rewards + jnp.where(is_discounted, both[0], both[-1])
-    return choices, totals.at[:, age].set(jnp.stack([solved, unrepaired]))
+    return choices, totals.at[age].set(jnp.where(np.arange(TOTALS) < DISCOUNTED, both[0], both[-1]))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcbm._adaptive import bellman
-from jaxcbm._adaptive.bellman import COST, LENGTH, RISK, TOTALS, Choices, Repairing
+from jaxcbm._adaptive.bellman import COST, LENGTH, RISK, TOTALS, Choices
 from jaxcbm._adaptive.grids import Grids, Sizes, grids_of
 from jaxcbm._adaptive.tables import Tables, tables_of
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
@@ -28,8 +28,6 @@ _SETTLED = {"exact": 1e-6, "simulated": 1e-4}
 _BRACKET, _MOST_MULTIPLIERS = 0.005, 30
 # Interest makes a late risk dearer, in the money of its time, by at most the exponential of this.
 _MOST_GROWTH = 25.0
-# The paces of repaired units, in spreads from the median.
-_REPAIRED_PACES = np.linspace(-3, 3, 9)
 
 
 @program(0)
@@ -38,12 +36,11 @@ def _model(sizes: Sizes, problem: Problem, grids: Grids) -> tuple[Tables, bellma
 
 
 class Scores(NamedTuple):
-    """The objective of every choice in every state, with those of `repaired` units of known paces."""
+    """The objective of every choice in every state."""
 
     grids: Grids
     kinds: np.ndarray
     values: np.ndarray  # by age, ending, wait, variance and level
-    repaired: list[Scores]
 
 
 class Population:
@@ -54,20 +51,10 @@ class Population:
         self.grids = grids = grids_of(problem, sizes, limited, pace)
         self.ages = problem.standard_clock.age_at(grids.clocks)
         self.tables, self.noise = _model(sizes, problem, grids)
-        self.totals: Any = np.zeros((2, len(self.ages), len(grids.variances) * sizes.levels, TOTALS))
+        self.totals: Any = np.zeros((len(self.ages), len(grids.variances) * sizes.levels, TOTALS))
         self.totals[..., COST] = problem.costs.preventive
         self.gaps = (np.arange(sizes.levels) / grids.new) ** 2
         self.choices: list[Choices] = []
-        # A repair hides the pace, which is read from the age and the level. From then on it counts as known.
-        hidden = len(grids.paces) > 1 and problem.repair is not None
-        paces = np.exp((problem.spread or 0) * _REPAIRED_PACES) if hidden else ()
-        self.repaired = [Population(problem, sizes, limited, pace) for pace in paces]
-
-    def copy(self) -> Population:
-        """One that later passes leave as it is."""
-        same = copy.copy(self)
-        same.repaired = [each.copy() for each in self.repaired]
-        return same
 
     def start_from(self, coarser: Population) -> None:
         """Take the totals of the same units under perfect inspections, which saves most of the passes."""
@@ -76,10 +63,8 @@ class Population:
             return np.array([np.interp(at, nodes, hat) for hat in np.eye(len(nodes))])
 
         ages, levels = weights(self.grids.clocks, coarser.grids.clocks), weights(self.gaps, coarser.gaps)
-        totals = np.einsum("dast,ab,sn->dbnt", coarser.totals, ages, levels, optimize=True)
+        totals = np.einsum("ast,ab,sn->bnt", coarser.totals, ages, levels, optimize=True)
         self.totals = np.tile(totals, (len(self.grids.variances), 1))
-        for each, like in zip(self.repaired, coarser.repaired, strict=True):
-            each.start_from(like)
 
     def prices(self, rate: float, multiplier: float) -> np.ndarray:
         """The weight of each total in the objective, in the money of each age."""
@@ -89,36 +74,20 @@ class Population:
         prices[:, RISK] = multiplier * np.exp(growth)
         return prices
 
-    def _repairing(self) -> Repairing | None:
-        if self.problem.repair is None:
-            return None
-        totals = np.zeros(self.totals.shape[1:])
-        totals[..., COST] = self.problem.repair.price
-        if not self.repaired:
-            return Repairing(self.noise.repaired, totals)
-        matrix = np.asarray(self.noise.repaired)
-        known = np.log([each.grids.paces[0] for each in self.repaired])
-        for each, hat in zip(self.repaired, np.eye(len(known)), strict=True):
-            share = np.asarray(self.tables.paces) @ np.interp(np.log(self.grids.paces), known, hat)
-            after = matrix @ np.asarray(each.totals[1])
-            totals += np.tile(share, len(self.grids.variances))[..., None] * after
-        return Repairing(0 * matrix, totals)
-
     def improve(self, rate: float, multiplier: float) -> float:
         """One pass from the last age to the first. It returns the most that any objective moved."""
-        moved = max((each.improve(rate, multiplier) for each in self.repaired), default=0.0)
-        before, prices, repairing = self.totals, self.prices(rate, multiplier), self._repairing()
+        before, prices = self.totals, self.prices(rate, multiplier)
         model, self.choices = (self.sizes, self.problem, self.grids, self.tables, self.noise), []
         for age in reversed(np.arange(len(self.ages), dtype=np.int32)):
-            choices, self.totals = bellman.improved(*model, repairing, self.totals, prices, age)
+            choices, self.totals = bellman.improved(*model, self.totals, prices, age)
             self.choices.insert(0, choices)
-        change = np.einsum("ast,at->as", np.asarray(self.totals)[0] - np.asarray(before)[0], prices)
-        return max(moved, np.max(abs(change) / np.maximum(prices[:, RISK, None] / (multiplier or 1), 1)))
+        change = np.einsum("ast,at->as", np.asarray(self.totals) - np.asarray(before), prices)
+        return np.max(abs(change) / np.maximum(prices[:, RISK, None] / (multiplier or 1), 1))
 
     @property
     def new(self) -> np.ndarray:
         """The totals of a whole cycle."""
-        return np.asarray(self.totals)[0, 0, int(self.grids.new)]
+        return np.asarray(self.totals)[0, int(self.grids.new)]
 
     def durations(self, place: np.ndarray) -> np.ndarray:
         """The waits, in the user's time, at these places of the grid of waits from each age."""
@@ -135,26 +104,16 @@ class Population:
         """Those of the last pass."""
         values = np.array([each.scores for each in self.choices], np.float32)
         values = values.reshape(*values.shape[:3], -1, self.sizes.levels)
-        return Scores(
-            self.grids, self.kinds[: values.shape[1]], values, [at.scores() for at in self.repaired]
-        )
+        return Scores(self.grids, self.kinds[: values.shape[1]], values)
 
     def policy(self) -> AdaptivePolicy:
         """The choices of the last pass."""
-        problem, variances, parts = self.problem, self.grids.variances, []
-        for each in self, *self.repaired:
-            ending, place, repair = map(np.array, zip(*(at[:3] for at in each.choices), strict=True))
-            chosen = np.stack([repair, each.durations(place), each.kinds[ending]])
-            chosen = chosen.reshape(3, len(each.ages), len(variances), -1)[..., ::-1]
-            parts.append(np.broadcast_to(chosen, (3, len(self.ages), *chosen.shape[2:])))
-        return AdaptivePolicy(
-            problem,
-            [each.grids.paces[0] for each in self.repaired],
-            self.ages * problem.nominal_life,
-            variances * problem.d_cm**2,
-            (1 - self.gaps[::-1]) * problem.d_cm,
-            *np.stack(parts, axis=1),
-        )
+        problem, variances, d_cm = self.problem, self.grids.variances, self.problem.d_cm
+        ending, place, repair = map(np.array, zip(*(at[:3] for at in self.choices), strict=True))
+        chosen = np.stack([repair, self.durations(place), self.kinds[ending]])
+        chosen = chosen.reshape(3, len(self.ages), len(variances), -1)[..., ::-1]
+        ages, levels = self.ages * problem.nominal_life, (1 - self.gaps[::-1]) * d_cm
+        return AdaptivePolicy(problem, ages, variances * d_cm**2, levels, *chosen)
 
 
 class Solution(NamedTuple):
@@ -204,7 +163,7 @@ class Planner:
             excess = math.log(max(found.totals[RISK] / limit, 1e-9)) + near / 2
             ends[excess > near / 2] = place, _ = math.log(found.multiplier + self._floor), excess
             if excess <= near / 2:
-                within = found, [each.copy() for each in self.populations]
+                within = found, list(map(copy.copy, self.populations))
             if abs(excess) <= near / 2 or (excess < 0 and not found.multiplier):
                 break
             if len(ends) == 1:

@@ -73,13 +73,6 @@ def _scored(
     """The objective of each ending and wait in each state."""
     timing, life, grids = problem.standard_clock, problem.nominal_life, scores.grids
     clock, found = timing.at(age / life), np.zeros((len(age), len(scores.kinds), len(waits)))
-    if scores.repaired and (is_repaired := estimate.removed > 0).any():
-        pace = MomentFilter.of(problem).pace(estimate.level + estimate.removed, clock)[0]
-        nearest = np.argmin([abs(np.log(pace / each.grids.paces)) for each in scores.repaired], axis=0)
-        for index, each in enumerate([*scores.repaired, scores._replace(repaired=[])]):
-            own = np.where(is_repaired, nearest, len(scores.repaired)) == index
-            found[own] = _scored(problem, each, age[own], Estimate(*(at[own] for at in estimate)), waits)
-        return found
 
     def around(values: np.ndarray, nodes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         place = np.interp(values, nodes, np.arange(len(nodes)))
@@ -141,14 +134,12 @@ def _sample(policy: AdaptivePolicy) -> tuple[_Sample, float]:
 
 def _made_up(problem: Problem, real: _Sample, axes: tuple[np.ndarray, ...], step: float) -> _Sample:
     """A state for every entry of the table. Those of the highest readings weigh most, as the last resort."""
-    repaired, kind, age, reading = (each.ravel() for each in np.meshgrid(*axes))
-    moments, reading, removed = MomentFilter.of(problem), reading + step / 2, real.estimate.removed
+    kind, age, reading = (each.ravel() for each in np.meshgrid(*axes))
+    moments, reading = MomentFilter.of(problem), reading + step / 2
     level = np.minimum(reading / problem.d_cm - moments.bias[kind], 1)
-    removed = repaired * np.median(removed[removed > 0] if repaired.any() else 0)
-    weight = (
-        np.where(reading > axes[-1][-1], len(kind) / len(axes[2]), 1) * _MADE_UP * len(real.age) / len(kind)
-    )
-    return _Sample(age, kind, reading, Estimate(level, moments.noise(kind, level) / 2, removed), weight)
+    share = np.where(reading > axes[-1][-1], 1 / len(axes[1]), 1 / len(kind))
+    estimate = Estimate(level, moments.noise(kind, level) / 2)
+    return _Sample(age, kind, reading, estimate, share * _MADE_UP * len(real.age))
 
 
 class Rounding:
@@ -172,14 +163,13 @@ class Rounding:
         self.levels = np.round(levels - sign * start, 12 - math.floor(math.log10(step + abs(start))))
         ages = np.unique(_rounded(np.quantile(real.age, np.arange(1, _AGE_BANDS) / _AGE_BANDS), 2))
         self.ages = np.append(self.first.wait, ages[(ages > self.first.wait) & (len(policy.ages) > 1)])
-        self.tables = np.arange(1 + bool(scores.repaired and np.any(real.estimate.removed > 0)))
 
-        made_up = _made_up(problem, real, (self.tables, self.kinds, self.ages, self.levels), step)
+        made_up = _made_up(problem, real, (self.kinds, self.ages, self.levels), step)
         sample = jax.tree.map(lambda *parts: np.concatenate(parts), real, made_up)
         self.sample = jax.tree.map(lambda column: column[np.isin(sample.kind, self.kinds)], sample)
 
     def _regret(self, caution: float, surcharge: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each choice as a row of a `Decision`, and its regret by table, kind, age and reading."""
+        """Each choice as a row of a `Decision`, and its regret by kind, age and reading."""
         problem, sample, kinds = self.problem, self.sample, self.scores.kinds
         estimate = sample.estimate._replace(level=sample.estimate.level + caution * self.step / problem.d_cm)
         scores = [_scored(problem, self.scores, sample.age, estimate, self.waits)]
@@ -193,12 +183,11 @@ class Rounding:
         allowed = ~inspects | ((choices[:, 1] > 0) & np.isin(choices[:, 2], self.kinds))
         by_choice = by_choice[:, allowed] - by_choice[:, allowed].min(1, keepdims=True)
         entry = (
-            (sample.estimate.removed > 0) * self.tables[-1],
             np.searchsorted(self.kinds, sample.kind),
             np.maximum(np.searchsorted(self.ages, sample.age, side="right") - 1, 0),
             np.maximum(np.searchsorted(self.levels, sample.reading, side="right") - 1, 0),
         )
-        regret = np.zeros((*map(len, (self.tables, self.kinds, self.ages, self.levels)), allowed.sum()))
+        regret = np.zeros((*map(len, (self.kinds, self.ages, self.levels)), allowed.sum()))
         np.add.at(regret, entry, sample.weight[:, None] * by_choice)
         return choices[allowed], regret
 
@@ -211,18 +200,16 @@ class Rounding:
         """
         choices, regret = self._regret(caution, surcharge)
         for worth in _ROW_WORTH * self.rate * self.time * 1.5 ** np.arange(12):
-            sections = [_table(each, worth) for each in regret.reshape(-1, *regret.shape[2:])]
+            sections = [_table(each, worth) for each in regret]
             if sum(rows for rows, _ in sections) <= _MOST_ROWS:
                 break
-        chosen = choices[np.reshape([each for _, each in sections], regret.shape[:-1])]
-        new = np.broadcast_to(self.first, (*chosen.shape[:2], 1, *chosen.shape[3:]))
-        chosen = np.concatenate([new, chosen], axis=2).transpose(4, 0, 2, 1, 3)
+        chosen = choices[np.array([each for _, each in sections])]
+        new = np.broadcast_to(self.first, (len(chosen), 1, *chosen.shape[2:]))
+        chosen = np.concatenate([new, chosen], axis=1).transpose(3, 1, 0, 2)
         # An age is a sum of waits, and must not fall short of an edge by rounding.
         ages = np.append([0, self.ages[0] / 2], self.ages[1:] * (1 - 1e-13))
         repair, wait, kind = chosen
-        return AdaptivePolicy(
-            self.problem, self.tables[1:], ages, self.kinds, self.levels, repair, wait, kind, False
-        )
+        return AdaptivePolicy(self.problem, ages, self.kinds, self.levels, repair, wait, kind, False)
 
 
 def best_table(plans: Sequence[Trial], limit: float | None, start: float, sign: float) -> Trial | None:

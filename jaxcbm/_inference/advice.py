@@ -189,7 +189,7 @@ def _unless_failed(problem: Problem, advice: Advice) -> Advice:
 def _adapted(problem: Problem, policy: AdaptivePolicy, units: Sequence[InService]) -> list[Advice]:
     """An adaptive policy's actions. A reading counts as one by the gauge whose error is nearest its own."""
     sigmas = np.array([gauge.noise.sigma for gauge in gauges_of(policy.problem)])
-    state, last = np.zeros((3, len(units))), np.zeros(len(units))
+    state, last = np.zeros((2, len(units))), np.zeros(len(units))
     for place in range(max(len(unit.age) for unit in units)):
         read = [at for at, unit in enumerate(units) if place < len(unit.age)]
         age, wear, sigma = np.array([[each[place] for each in units[at][1:4]] for at in read]).T
@@ -200,9 +200,7 @@ def _adapted(problem: Problem, policy: AdaptivePolicy, units: Sequence[InService
     dues = np.where(wait > NEVER * policy.problem.nominal_life, np.inf, last + wait)
     return [
         _unless_failed(problem, Advice(unit, kind, 1, due, (), estimate=(level, variance)))
-        for unit, kind, due, level, variance in zip(
-            units, kinds.tolist(), dues.tolist(), *state[:2], strict=True
-        )
+        for unit, kind, due, level, variance in zip(units, kinds.tolist(), dues.tolist(), *state, strict=True)
     ]
 
 

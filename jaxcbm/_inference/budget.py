@@ -192,7 +192,7 @@ def _played(
         else:
             gauge, confirmed = unit.gauge.astype(int), jnp.zeros_like(failed)
             reading, alarm = steering.read(reading_key, gauge, later.level), confirmed
-            before = Estimate(unit.estimate, unit.variance, 0 * due)
+            before = Estimate(unit.estimate, unit.variance)
             later = later.decided(steering, steering.seen(before, unit.last, unit.due, gauge, reading))
         price = rules.price[gauge] + confirmed * rules.price[-1]
         planned = running & ~failed & ((unit.replaced > 0) | alarm)
@@ -223,7 +223,7 @@ def _played(
         zero, pace = jnp.zeros_like(end), unit.conditions * rules.draw_pace(key, end.shape)
         born = jnp.minimum(end, horizon)
         new = _Life(zero, zero, pace, unit.conditions, born, zero + rules.ages[1], zero + 1, *[zero] * 6)
-        new = new if steering is None else new.decided(steering, Estimate(zero, zero, zero))
+        new = new if steering is None else new.decided(steering, Estimate(zero, zero))
         return key, new, running & (end < horizon), tally
 
     tally = jnp.zeros((4, len(lanes), len(edges) - 1))

@@ -12,7 +12,7 @@ from jaxcbm._model.study import Study
 
 VERSION = 1
 _FORMAT = "jaxcbm adaptive policy"
-_ARRAYS = ("paces", "ages", "variances", "levels", "repair", "wait", "kind")
+_ARRAYS = ("ages", "variances", "levels", "repair", "wait", "kind")
 _SIZE_LIMIT = 2**26
 
 

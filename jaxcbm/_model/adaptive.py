@@ -11,7 +11,7 @@ import numpy as np
 from jaxcbm._errors import InputError
 from jaxcbm._model.moments import Estimate, MomentFilter
 from jaxcbm._model.problem import Problem
-from jaxcbm._model.record import FINITE, NOT_NEGATIVE, POSITIVE, Constraint, Real, Record, require, static
+from jaxcbm._model.record import FINITE, NOT_NEGATIVE, Constraint, Real, Record, require, static
 from jaxcbm._runtime.tracing import namespace, select
 
 REPLACE = -1
@@ -43,11 +43,10 @@ class AdaptivePolicy(Record):
     """After each reading: replace now, or wait and then inspect or replace. It may repair first.
 
     `optimize_adaptive` makes one, `simulate` runs it, and `save_policy` stores it. Its three tables have an
-    entry for each pace, age, variance and level. Levels are wear.
+    entry for each age, variance and level. Levels are wear.
 
     Args:
         problem: The one that it was made for, whose wear and noise its filter assumes.
-        paces: Those of the tables for repaired units that differ, which follow the first table.
         ages: The unit's age, from 0.
         variances: The variance of the estimate of its level, from 0.
         levels: That estimate.
@@ -68,7 +67,6 @@ class AdaptivePolicy(Record):
     """
 
     problem: Problem
-    paces: Real = dataclasses.field(repr=False)
     ages: Real = dataclasses.field(repr=False)
     variances: Real = dataclasses.field(repr=False)
     levels: Real = dataclasses.field(repr=False)
@@ -82,7 +80,6 @@ class AdaptivePolicy(Record):
             raise InputError(f"problem must be a Problem, not {self.problem!r:.60}")
         kinds, repairs = len(self.problem.gauges) + 2, self.problem.repair is not None
         constraints = {
-            "paces": POSITIVE,
             "ages": NOT_NEGATIVE,
             "variances": NOT_NEGATIVE,
             "levels": FINITE,
@@ -96,10 +93,10 @@ class AdaptivePolicy(Record):
             except (TypeError, ValueError):
                 raise InputError(f"{name} must be an array of numbers") from None
             require(name, getattr(self, name), constraint)
-        for name in ("paces", *_AXES):
+        for name in _AXES:
             if np.ndim(axis := getattr(self, name)) != 1 or np.any(np.diff(axis) <= 0):
                 raise InputError(f"{name} must be a flat list that increases")
-        shape = (1 + len(self.paces), *(len(getattr(self, name)) for name in _AXES))
+        shape = tuple(len(getattr(self, name)) for name in _AXES)
         for name in Decision._fields:
             if (found := np.shape(getattr(self, name))) != shape or 0 in shape:
                 raise InputError(f"{name} has shape {found}, and its axes call for {shape}")
@@ -148,7 +145,7 @@ class AdaptivePolicy(Record):
         """The estimate after a reading at this age, from that after the last one."""
         xp, reading = namespace(), reading / self.problem.d_cm
         if not self.filtered:
-            return Estimate(reading, 1.0 * kind, estimate.removed)
+            return Estimate(reading, 1.0 * kind)
         moments, clock = MomentFilter.of(self.problem), self._clock(before)
         estimate = moments.updated(estimate, clock, self._clock(age) - clock, kind, reading)
         return estimate._replace(level=xp.clip(estimate.level, self.levels[0] / self.problem.d_cm, 1))
@@ -162,19 +159,9 @@ class AdaptivePolicy(Record):
         after = self._looked_up(repaired, age)._replace(repair=decision.repair) if self.filtered else decision
         return select(decision.repair, (after, repaired), (decision, estimate))
 
-    def _table(self, estimate: Estimate, age: Real) -> tuple[Real, Real]:
-        """Which table holds, and the factor on its waits: a repaired unit's pace is taken as known."""
-        xp, repaired = namespace(), estimate.removed > 0
-        if not len(self.paces) or not self.filtered:
-            return repaired * len(self.paces), 1.0
-        pace = MomentFilter.of(self.problem).pace(estimate.level + estimate.removed, self._clock(age))[0]
-        nearest = xp.argmin(abs(xp.log(xp.asarray(pace)[..., None] / self.paces)), axis=-1)
-        return repaired * (1 + nearest), xp.where(repaired, xp.asarray(self.paces)[nearest] / pace, 1)
-
     def _looked_up(self, estimate: Estimate, age: Real) -> Decision:
         """The nearest entry's choice, with the wait interpolated among the neighbours that share it."""
         xp, d_cm = namespace(), self.problem.d_cm
-        table, factor = self._table(estimate, age)
         variance = estimate.variance * d_cm**2 if self.filtered else estimate.variance
         neighbours, nearest = [], []
         for name, value in zip(_AXES, (age, variance, estimate.level * d_cm), strict=True):
@@ -189,10 +176,10 @@ class AdaptivePolicy(Record):
                 neighbours.append([(below, 1.0)])
                 nearest.append(below)
         repairs, waits, kinds = (xp.asarray(getattr(self, name)) for name in Decision._fields)
-        kind, wait, weights = kinds[table, *nearest], 0.0, 0.0
+        kind, wait, weights = kinds[*nearest], 0.0, 0.0
         for corner in itertools.product(*neighbours):
             at, shares = zip(*corner, strict=True)
-            is_alike = (kinds[table, *at] == kind) & (waits[table, *at] <= 4 * waits[table, *nearest])
+            is_alike = (kinds[*at] == kind) & (waits[*at] <= 4 * waits[*nearest])
             weight = is_alike * shares[0] * shares[1] * shares[2]
-            wait, weights = wait + weight * waits[table, *at], weights + weight
-        return Decision(repairs[table, *nearest] > 0, factor * wait / weights, kind.astype(int))
+            wait, weights = wait + weight * waits[*at], weights + weight
+        return Decision(repairs[*nearest] > 0, wait / weights, kind.astype(int))

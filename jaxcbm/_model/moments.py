@@ -29,15 +29,13 @@ def gauges_of(problem: Problem) -> list[Gauge]:
 
 
 class Estimate(NamedTuple):
-    """The mean and the variance of a unit's level, and the wear that repairs have taken from it."""
+    """The mean and the variance of a unit's level."""
 
     level: Real
     variance: Real
-    removed: Real = 0.0
 
     def repaired(self, effect: Real) -> Estimate:
-        kept = 1 - effect
-        return Estimate(kept * self.level, kept**2 * self.variance, self.removed + effect * self.level)
+        return Estimate((1 - effect) * self.level, (1 - effect) ** 2 * self.variance)
 
 
 class MomentFilter(NamedTuple):
@@ -89,7 +87,7 @@ class MomentFilter(NamedTuple):
         cumulants. Tweedie's formula gives the level's moments from the reading's saddlepoint density.
         """
         xp, jump = namespace(), self.jump
-        pace, slope, doubt = self.pace(estimate.level + estimate.removed, clock)
+        pace, slope, doubt = self.pace(estimate.level, clock)
         expected, skewed = estimate.level + step * pace, step * pace / self.steadiness
         noise = self.noise(kind, xp.minimum(expected, 1))
         normal = (1 + step * slope) ** 2 * estimate.variance + step**2 * doubt + noise + _TINY
@@ -102,4 +100,4 @@ class MomentFilter(NamedTuple):
         variance = normal + skewed * stretch**2
         lean = xp.minimum(noise * jump * skewed * stretch**3 / variance**2, xp.sqrt(noise))
         level = expected + innovation - noise * tilt - lean
-        return Estimate(level, noise * (1 - noise / variance), estimate.removed)
+        return Estimate(level, noise * (1 - noise / variance))

@@ -17,12 +17,10 @@ class Band(NamedTuple):
     """A row of a table. Ages and readings run from the first number up to the second; None is no bound.
 
     Attributes:
-        repaired: Whether it is for units that have had a repair. None if that does not matter.
         after: The kind of the last inspection.
         readings: As wear.
     """
 
-    repaired: bool | None
     after: int
     ages: tuple[float | None, float | None]
     readings: tuple[float | None, float | None]
@@ -39,13 +37,10 @@ def _runs(edges: np.ndarray, entries: np.ndarray) -> Iterator[tuple[tuple[Any, A
 def bands_of(table: AdaptivePolicy) -> list[Band]:
     """The rows of a policy that is not filtered, but for that of a new unit."""
     entries, bands = np.stack([table.repair, table.wait, table.kind], axis=-1), []
-    for repaired, (index, after) in itertools.product(range(len(entries)), enumerate(table.variances)):
-        for ages, by_level in _runs(table.ages[1:], entries[repaired, 1:, index]):
+    for index, after in enumerate(table.variances):
+        for ages, by_level in _runs(table.ages[1:], entries[1:, index]):
             for readings, (repair, wait, kind) in _runs(table.levels, by_level):
-                decision = Decision(bool(repair), float(wait), int(kind))
-                bands.append(
-                    Band(bool(repaired) if len(entries) > 1 else None, int(after), ages, readings, decision)
-                )
+                bands.append(Band(int(after), ages, readings, Decision(bool(repair), float(wait), int(kind))))
     return bands
 
 
@@ -84,20 +79,16 @@ def _ages(words: Wording, low: float | None, high: float | None) -> str:
     return f"{words.time(low)} or more" if high is None else f"{figure(low, AS_TYPED)} to {words.time(high)}"
 
 
-def section_name(study: Study, table: AdaptivePolicy, repaired: bool | None, after: int, ages: Any) -> str:
+def section_name(study: Study, table: AdaptivePolicy, after: int, ages: Any) -> str:
     """The units that a run of rows is for."""
-    unit = {None: "Inspected", False: "Never repaired, and inspected", True: "Repaired, and inspected"}[
-        repaired
-    ]
     when = f", at the age of {_ages(Wording(study, AS_TYPED), *ages)}" if any(ages) else ""
-    return f"{unit} {_in_a_way(table, after)}{when}"
+    return f"Inspected {_in_a_way(table, after)}{when}"
 
 
 def table_of(study: Study, table: AdaptivePolicy) -> Table:
     """The rows, without the columns that are the same in all."""
     words, bands = Wording(study, AS_TYPED), bands_of(table)
     columns = {
-        "Unit": ["repaired" if band.repaired else "never repaired" for band in bands],
         "Inspected": [_in_a_way(table, band.after) for band in bands],
         "At the age of": [_ages(words, *band.ages) for band in bands],
     }
@@ -158,7 +149,6 @@ def adaptive_numbers(study: Study, found: AdaptiveOptimum, table: AdaptiveOptimu
     if table is not None and isinstance(policy := table.policy, AdaptivePolicy):
         rows = [
             {
-                "repaired": band.repaired,
                 "after": way_of(policy, band.after),
                 "ages": band.ages,
                 "readings": [

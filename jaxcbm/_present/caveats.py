@@ -170,9 +170,11 @@ def _on_adapting(answer: Answer) -> list[str]:
     """What an adaptive search came to, and what it takes to run its policy."""
     if (best := answer.adaptive) is None:
         return []
+    problem = answer.study.problem
+    notes = ["With a spread, an adaptive policy makes no repairs."] * bool(problem.spread and problem.repair)
     if answer.recommended.key != "adaptive":
-        return ["No adaptive policy was found that costs less."]
-    notes = [
+        return [*notes, "No adaptive policy was found that costs less."]
+    notes += [
         "The cost rate is that of the policy itself, which the work list runs on all of a unit's readings. "
         + ("The table needs only the last one." if answer.table else "No table in round numbers was found.")
     ]

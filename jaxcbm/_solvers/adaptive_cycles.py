@@ -89,7 +89,7 @@ class Unit(NamedTuple):
 
 def _new(rules: Rules, zero: Real) -> Unit:
     unit = Unit(*[zero] * len(Unit._fields))
-    return unit._replace(estimate=Estimate(zero, zero, zero), repairs=None if rules.repairs is None else zero)
+    return unit._replace(estimate=Estimate(zero, zero), repairs=None if rules.repairs is None else zero)
 
 
 def _interval(process: type[Process], steering: Steering, key: Array, unit: Unit) -> Unit:

@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
+from jaxcbm._adaptive import _planner
 from jaxcbm._adaptive.bound import with_known_pace
-from jaxcbm._adaptive.grids import sizes_of
-from jaxcbm._adaptive.planning import Planner, Population
 from tests.adaptive_oracle import best_cost_rate
 
 pytestmark = pytest.mark.usefixtures("optimised_code")
@@ -133,13 +132,10 @@ def test_it_learns_the_pace_of_units_that_differ():
 
 
 @slow
-def test_repaired_units_that_differ_cost_about_what_was_planned():
-    problem = BLADE.replace(spread=0.1, repair=cbm.Repair(40_000, 0.6))
-    planner = Planner([Population(problem, sizes_of(problem, 64, (), True), False)])
-    planned = planner.solve(None).rate / problem.nominal_life
-    run = cbm.simulate(problem, planner.populations[0].policy(), key=0, cycles=4096)
-    assert run.n_repairs > 5
-    assert_allclose(run.cost_rate, planned, rtol=0.01)
+def test_units_that_differ_are_planned_with_no_repair():
+    planner = _planner(BLADE.replace(spread=0.3, repair=cbm.Repair(40_000, 0.6)), (), True, False)
+    planner.solve(None)
+    assert not planner.populations[0].policy().repair.any()
 
 
 @slow

@@ -18,8 +18,8 @@ def hand_made(problem=BLADE.problem, **changes):
     """Inspect at 20. Below 10 wait 9 for a cheap inspection, below 16 wait 4 for an accurate one."""
     wait, kind = np.array([[20, 20, 20], [9, 4, 0]]), np.array([[1, 1, 1], [0, 1, -1]])
     tables = {"repair": 0 * wait, "wait": wait, "kind": kind} | changes
-    tables = {name: np.reshape(table, (1, 2, 1, 3)) for name, table in tables.items()}
-    return cbm.AdaptivePolicy(problem, [], [0, 1], [1], [0, 10, 16], filtered=False, **tables)
+    tables = {name: np.reshape(table, (2, 1, 3)) for name, table in tables.items()}
+    return cbm.AdaptivePolicy(problem, [0, 1], [1], [0, 10, 16], filtered=False, **tables)
 
 
 @pytest.fixture
@@ -57,8 +57,8 @@ def test_a_file_of_version_1_opens(tmp_path):
         "filtered": True,
         "problem": example_text("blade"),
     }
-    stored |= {"paces": [], "ages": [0], "variances": [0], "levels": [0, 10, 20]}
-    stored |= {"repair": [[[[0, 0, 0]]]], "wait": [[[[20, 10, 0]]]], "kind": [[[[1, 1, -1]]]]}
+    stored |= {"ages": [0], "variances": [0], "levels": [0, 10, 20]}
+    stored |= {"repair": [[[0, 0, 0]]], "wait": [[[20, 10, 0]]], "kind": [[[1, 1, -1]]]}
     (path := tmp_path / "old.json").write_text(json.dumps(stored))
     policy = cbm.load_policy(path)
     assert policy.decide([20], [5]) == (False, 15, 1) and policy.decide([20], [16]) == (False, 0, -1)

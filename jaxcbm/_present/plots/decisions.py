@@ -24,7 +24,7 @@ def _style(table: AdaptivePolicy, band: Band) -> tuple[str, str]:
 def draw_decisions(ax: Axes, study: Study, table: AdaptivePolicy) -> Axes:
     """A strip for each kind of last inspection and band of ages, with a bar and its wait for each row."""
     bands, words, d_cm = bands_of(table), Wording(study), study.problem.d_cm
-    sections = list(dict.fromkeys(band[:3] for band in bands))
+    sections = list(dict.fromkeys(band[:2] for band in bands))
     inner = [edge for band in bands for edge in band.readings if edge is not None]
     lowest, seen = min(inner, default=0) - 0.15 * d_cm, set()
     for band in bands:
@@ -32,7 +32,7 @@ def draw_decisions(ax: Axes, study: Study, table: AdaptivePolicy) -> Axes:
             study.to_level(end if edge is None else edge)
             for edge, end in zip(band.readings, (lowest, 1.04 * d_cm), strict=True)
         )
-        (label, colour), strip = _style(table, band), sections.index(band[:3])
+        (label, colour), strip = _style(table, band), sections.index(band[:2])
         ax.barh(
             strip, high - low, 0.5, low, color=colour, edgecolor="white", label="_" * (label in seen) + label
         )
