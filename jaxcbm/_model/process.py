@@ -81,56 +81,142 @@ class Process(Record):
             PROCESSES[cls.kind] = cls
 
     def moments(self) -> tuple[Real, Real]:
-        """The mean and the variance of the wear over one unit of t^exponent, in the user's units."""
+        """The mean and the variance of the wear over one unit of t^exponent, in the user's units.
+
+        Returns:
+            The mean and the variance.
+        """
         raise NotImplementedError
 
     @classmethod
     def from_moments(cls, mean: Real, variance: Real, exponent: Real) -> Self:
-        """The process with these `moments`."""
+        """The process with these `moments`.
+
+        Args:
+            mean: The mean wear over one unit of t^exponent.
+            variance: The variance of that wear.
+            exponent: The power of age that the wear runs on.
+
+        Returns:
+            A process of this class.
+        """
         raise NotImplementedError
 
     @staticmethod
     def log_increment(steadiness: Real, step: Real, increment: Real) -> Array:
-        """The log density of the increment over a clock step, with no regard to failure."""
+        """The log density of the increment over a clock step, with no regard to failure.
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            step: The length of the clock step.
+            increment: The wear over the whole step.
+
+        Returns:
+            The log density, in the shape to which the arguments broadcast.
+        """
         raise NotImplementedError
 
     @staticmethod
     def cumulant(steadiness: Real, tilt: Real) -> Array:
-        """log E[exp(tilt·increment)] over a clock step of 1. The tilt may be complex."""
+        """log E[exp(tilt·increment)] over a clock step of 1. The tilt may be complex.
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            tilt: The argument of the cumulant generating function.
+
+        Returns:
+            The function's value at each tilt.
+        """
         raise NotImplementedError
 
     @staticmethod
     def tilt_for(steadiness: Real, pace: Real) -> Array:
-        """The tilt at which `cumulant` has the slope `pace`."""
+        """The tilt at which `cumulant` has the slope `pace`.
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            pace: The mean that the tilted increment is to have over a clock step of 1.
+
+        Returns:
+            The tilt for each pace.
+        """
         raise NotImplementedError
 
     @classmethod
     def density(cls, steadiness: Real, clock: Real, level: Real) -> Array:
-        """The density of the level over the units that have not failed, if none is ever replaced."""
+        """The density of the level over the units that have not failed, if none is ever replaced.
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            clock: What the clock shows.
+            level: A level below 1.
+
+        Returns:
+            The density at each level.
+        """
         return jnp.exp(cls.log_increment(steadiness, clock, level))
 
     @classmethod
     def transition(cls, steadiness: Real, step: Real, before: Real, after: Real) -> Array:
-        """The density of a survivor's level `after` a clock step. Only `gaussian` wear needs it."""
+        """The density of a survivor's level `after` a clock step. Only `gaussian` wear needs it.
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            step: The length of the clock step.
+            before: The level at the start of the step.
+            after: The level at its end.
+
+        Returns:
+            The density over the paths that do not touch failure on the way.
+        """
         raise NotImplementedError
 
     @classmethod
     def survival(
         cls, steadiness: Real, step: Float[Array, "*b time"], weight: Float[Array, "*b time"], gap: Cumulative
     ) -> Float[Array, "*b point"]:
-        """The weighted sum over clock steps of the chance of lasting the step from `gap` below failure."""
+        """The weighted sum over clock steps of the chance of lasting the step from `gap` below failure.
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            step: The lengths of the clock steps.
+            weight: The weight of each step in the sum.
+            gap: The distances to failure, as `gap.points`. `gap.integral` integrates a density that is given
+                on `gap.nodes` up to each of them.
+
+        Returns:
+            The sum for each distance.
+        """
         raise NotImplementedError
 
     @classmethod
     def failing(cls, steadiness: Real, step: Real, lasted: Float[Array, " point"]) -> Float[Array, " point"]:
-        """The chance of failing within a step, from that of lasting it. The first point is level 0."""
+        """The chance of failing within a step, from that of lasting it. The first point is level 0.
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            step: The length of the clock step.
+            lasted: The chance of lasting the step from each level.
+
+        Returns:
+            The chance of failing from each level.
+        """
         return 1 - lasted
 
     @classmethod
     def below(
         cls, steadiness: Real, clock: Float[Array, "*b"], level: Cumulative
     ) -> Float[Array, "*b point"]:
-        """The integral of `density` up to each level."""
+        """The integral of `density` up to each level.
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            clock: What the clock shows.
+            level: The levels, in the form of the `gap` of `survival`.
+
+        Returns:
+            The chance that a unit is working and below each level.
+        """
         return cls.survival(steadiness, clock[..., None], jnp.ones_like(clock)[..., None], level)
 
     @classmethod
@@ -140,12 +226,34 @@ class Process(Record):
         """Points and weights for the law of a survivor's level at `clock`, given `level` one step later.
 
         They cover the part of that law from `low` to `high`. Arguments have a last axis of length 1.
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            clock: What the clock shows at the earlier level.
+            step: The length of the clock step.
+            level: The later level.
+            low: The least earlier level to cover.
+            high: The greatest earlier level to cover.
+            rule: A quadrature from 0 to 1, with its `nodes` and `weights`.
+
+        Returns:
+            The earlier levels and their weights, with one of each for each node of the rule.
         """
         raise NotImplementedError
 
     @staticmethod
     def bridge_moments(steadiness: Real, clock: Real, step: Real, count: int) -> Float[Array, "*b degree"]:
-        """The Chebyshev moments on [0, 1] of the level at `clock` over the level one step later."""
+        """The Chebyshev moments on [0, 1] of the level at `clock` over the level one step later.
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            clock: What the clock shows at the earlier level.
+            step: The length of the clock step.
+            count: How many moments to give.
+
+        Returns:
+            The moments, from degree 0 up.
+        """
         raise NotImplementedError
 
     @staticmethod
@@ -153,34 +261,91 @@ class Process(Record):
         """Clocks before and after which the wear first passes `level` with a chance below exp(-cutoff).
 
         The first may be negative. Operators alone are used, so that this also runs on the host.
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            level: The level to be passed.
+            cutoff: The tail cut-off, which is minus the logarithm of a negligible chance.
+
+        Returns:
+            The earlier clock and the later one.
         """
         raise NotImplementedError
 
     @staticmethod
     def fall(steadiness: Real, cutoff: Real) -> Real:
-        """The distance that the level ever falls back with a chance below exp(-cutoff)."""
+        """The distance that the level ever falls back with a chance below exp(-cutoff).
+
+        Args:
+            steadiness: The law's one parameter in standard form.
+            cutoff: The tail cut-off, which is minus the logarithm of a negligible chance.
+
+        Returns:
+            The distance, which is 0 for monotone wear.
+        """
         return 0.0
 
     @staticmethod
     def draw_increment(key: Array, steadiness: Real, step: Float[Array, "*b"]) -> Float[Array, "*b"]:
-        """Random increments over these clock steps."""
+        """Random increments over these clock steps.
+
+        Args:
+            key: A JAX random key.
+            steadiness: The law's one parameter in standard form.
+            step: The lengths of the clock steps.
+
+        Returns:
+            One increment for each step.
+        """
         raise NotImplementedError
 
     @staticmethod
     def draw_failed(
         key: Array, steadiness: Real, step: Real, gap: Real, increment: Real
     ) -> Bool[Array, "*b"]:
-        """Whether a unit that was `gap` below failure and rose by `increment` failed on the way."""
+        """Whether a unit that was `gap` below failure and rose by `increment` failed on the way.
+
+        Args:
+            key: A JAX random key.
+            steadiness: The law's one parameter in standard form.
+            step: The length of the clock step.
+            gap: The distance to failure at the start of the step.
+            increment: The wear over the whole step.
+
+        Returns:
+            True for each unit that failed.
+        """
         return increment > gap
 
     @staticmethod
     def draw_half(key: Array, steadiness: Real, step: Real, increment: Real) -> Float[Array, "*b"]:
-        """The part of an increment that falls in the first half of its clock step."""
+        """The part of an increment that falls in the first half of its clock step.
+
+        Args:
+            key: A JAX random key.
+            steadiness: The law's one parameter in standard form.
+            step: The length of the clock step.
+            increment: The wear over the whole step.
+
+        Returns:
+            One random part for each increment.
+        """
         raise NotImplementedError
 
     @classmethod
     def draw_passage(cls, key: Array, steadiness: Real, step: Real, gap: Real, increment: Real) -> Array:
-        """How far into its clock step a unit that failed in it did so."""
+        """How far into its clock step a unit that failed in it did so.
+
+        Args:
+            key: A JAX random key.
+            steadiness: The law's one parameter in standard form.
+            step: The length of the clock step.
+            gap: The distance to failure at the start of the step.
+            increment: The wear over the whole step.
+
+        Returns:
+            The clock from the start of the step to the failure, for each unit.
+        """
 
         def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
             key, start, step, gap, increment = state

@@ -137,11 +137,35 @@ class Study:
         return self.sign * (level - self.start)
 
     def policy_in_levels(self, policy: AnyPolicy) -> AnyPolicy:
-        """A policy of the `problem`, with its thresholds as the indicator shows them."""
+        """A policy of the `problem`, with its thresholds as the indicator shows them.
+
+        Args:
+            policy: A policy whose thresholds are amounts of wear, such as an optimum's.
+
+        Returns:
+            A copy whose thresholds are levels.
+
+        Example:
+            >>> wall = cbm.Study(cbm.example("blade").problem, start=30, direction="falling")
+            >>> wall.policy_in_levels(cbm.Policy(tau=5, d_pm=16, m=5)).d_pm
+            14.0
+        """
         return policy.replace(d_pm=self.to_level(policy.d_pm))
 
     def policy_in_wear(self, policy: AnyPolicy) -> AnyPolicy:
-        """A policy whose thresholds are levels, as the `problem` needs it."""
+        """A policy whose thresholds are levels, as the `problem` needs it.
+
+        Args:
+            policy: A policy whose thresholds are values of the indicator.
+
+        Returns:
+            A copy whose thresholds are amounts of wear.
+
+        Example:
+            >>> wall = cbm.Study(cbm.example("blade").problem, start=30, direction="falling")
+            >>> wall.policy_in_wear(cbm.Policy(tau=5, d_pm=14, m=5)).d_pm
+            16.0
+        """
         return policy.replace(d_pm=self.to_wear(policy.d_pm))
 
     @property
@@ -152,7 +176,15 @@ class Study:
         return self.policy_in_wear(self.policy)
 
     def search_arguments(self) -> dict[str, Any]:
-        """What `search` sets, but for its `schedule`, as keywords of `optimize`. Thresholds are wear."""
+        """What `search` sets, but for its `schedule`, as keywords of `optimize`. Thresholds are wear.
+
+        Returns:
+            The keywords, which are none if the study has no `[search]` table.
+
+        Example:
+            >>> cbm.example("blade").search_arguments()
+            {}
+        """
         arguments = {name: value for name, value in self.search.given().items() if name != "schedule"}
         if (levels := self.search.d_pm) is not None:
             wear = sorted(map(self.to_wear, levels))
@@ -160,7 +192,15 @@ class Study:
         return arguments
 
     def values(self) -> dict[str, Real]:
-        """Every number by its dotted name, with `d_cm` and biases on the indicator, as in the file."""
+        """Every number by its dotted name, with `d_cm` and biases on the indicator, as in the file.
+
+        Returns:
+            The numbers that are set, by the names that `replace` takes.
+
+        Example:
+            >>> print(cbm.example("blade").values()["process.rate"])
+            1.147
+        """
         values = {
             name: self.sign * value if _is_bias(name) else value for name, value, _ in self.problem.numbers()
         }
@@ -204,7 +244,15 @@ class Study:
         return dataclasses.replace(self, problem=self.problem.replace(changes), start=start)
 
     def number_names(self) -> list[str]:
-        """The dotted names that `replace` takes, including optional numbers that are not set."""
+        """The dotted names that `replace` takes, including optional numbers that are not set.
+
+        Returns:
+            The names, of which the first is "start".
+
+        Example:
+            >>> "noise.bias" in cbm.example("blade").number_names()
+            True
+        """
         clocks = [name for kind in CLOCKS.values() for name in _clock_names(kind) if not self.problem.clock]
         return [
             "start",
