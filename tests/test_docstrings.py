@@ -4,6 +4,7 @@ import dataclasses
 import doctest
 import inspect
 import re
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
@@ -13,13 +14,22 @@ from jaxcbm import plot
 
 PUBLIC = {name: getattr(cbm, name) for name in cbm.__all__ if name != "__version__"}
 PUBLIC |= {f"plot.{name}": getattr(plot, name) for name in plot.__all__}
-# The methods that the reference offers to users. Those of `Process` are for subclasses to supply.
-METHODS = (
-    *("Problem.replace", "Policy.age", "Policy.threshold", "Schedule.age", "Schedule.threshold"),
-    *("Study.replace", "Study.to_level", "Study.to_wear", "Fit.study"),
-    *("AdaptivePolicy.decide", "AdaptiveOptimum.rounded"),
-)
-PUBLIC |= {name: getattr(PUBLIC[name.split(".")[0]], name.split(".")[1]) for name in METHODS}
+REFERENCE = (Path(__file__).parents[1] / "docs/reference.md").read_text("utf-8")
+
+
+def methods_of(name):
+    """The methods of a class that the reference shows, and any other of its own that has an example."""
+    owner = PUBLIC[name]
+    own = [key for key, _ in inspect.getmembers(owner, inspect.isroutine) if key in vars(owner)]
+    shown = [key for key in own if not key.startswith("_")]
+    if listed := re.search(rf"^::: jaxcbm\.{name}\n(?:    .*\n)*? +members: (.*)", REFERENCE, re.MULTILINE):
+        shown = [key for key in shown if ">>>" in (inspect.getdoc(getattr(owner, key)) or "")]
+        shown += [key for key in re.findall(r"\w+", listed[1]) if callable(getattr(owner, key, None))]
+    return {f"{name}.{key}": getattr(owner, key) for key in shown}
+
+
+for name in [name for name, value in PUBLIC.items() if inspect.isclass(value)]:
+    PUBLIC |= methods_of(name)
 # These examples compile programs that no other test needs.
 SLOW = (
     "plot.cost_against_risk",
@@ -39,9 +49,9 @@ def lacking(value):
         needed = ["Raises"] * hasattr(value, "__post_init__")
     else:
         names = [name for name in inspect.signature(value).parameters if name != "self"]
-        can_raise = "." not in value.__qualname__ or "raise " in inspect.getsource(value)
+        can_raise = "." not in value.__qualname__ or re.search(r"raise (?!NotImpl)", inspect.getsource(value))
         returns = inspect.signature(value).return_annotation is not None
-        needed = [*["Returns"] * returns, *["Raises"] * can_raise]
+        needed = [*["Returns"] * returns, *["Raises"] * bool(can_raise)]
     listed = sections.get("Args", "") + sections.get("Attributes", "")
     described = re.findall(r"^    \**(\w+): \S", listed, re.MULTILINE)
     missing = [title for title in needed if not sections.get(title, "").strip()]
@@ -60,14 +70,19 @@ def test_what_a_docstring_lacks_is_found():
         Example:
             Call it.
         """
-        raise NotImplementedError
+        raise ValueError
 
     assert lacking(scale) == ["Returns", "Raises", "Example", "by", "factor"]
 
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_docstring_is_complete(name):
-    assert lacking(PUBLIC[name]) == []
+    # Users write the methods of a process, and do not call them. Their example is examples/shock_process.py.
+    assert set(lacking(PUBLIC[name])) <= ({"Example"} if name.startswith("Process.") else set())
+
+
+def test_the_methods_are_among_them():
+    assert {"Problem.replace", "Problem.at_pace", "Study.values", "Prediction.remaining_life"} <= set(PUBLIC)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +90,7 @@ def test_a_docstring_is_complete(name):
     [
         pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW))
         for name, value in PUBLIC.items()
-        if ">>>" in inspect.getdoc(value)
+        if ">>>" in (inspect.getdoc(value) or "")
     ],
 )
 def test_an_example_prints_what_it_shows(name, tmp_path, monkeypatch):
