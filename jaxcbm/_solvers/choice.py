@@ -14,7 +14,7 @@ from jaxcbm._model.record import known, on_host
 from jaxcbm._numerics.special import is_double
 from jaxcbm._runtime.tracing import untraced
 from jaxcbm._solvers.paces import MOST_PACES, Paces, greatest_age, sharpness
-from jaxcbm._solvers.sizes import edges_needed, sizes_needed, usual_cutoff
+from jaxcbm._solvers.sizes import SINGLE_CUTOFF, edges_needed, sizes_needed, usual_cutoff
 from jaxcbm._state.resolution import ANCHORS, Resolution
 
 if TYPE_CHECKING:
@@ -28,7 +28,8 @@ MOST_STEPS = 2**21
 MOST_REPAIRS = 1023
 # Past this, a search of the shortest intervals would take minutes.
 _MOST_SEARCHED_STEPS = 2**17
-# The share of an evaluation's nodes that the resolution of a search has.
+# The share of an evaluation's nodes that the resolution of a search has. It is about that of the lower-order
+# rule, which already gives the digits that the error estimate vouches for.
 SEARCH_SHARE = 0.8
 # The nominal lives that the longest-lived units must see for their tail to be long.
 _LONG_TAIL = 30
@@ -36,6 +37,11 @@ _LONG_TAIL = 30
 _SMALL_RISK = 1e-6
 # A search over repairs has the edges that a threshold at this share of d_cm needs.
 _USUAL_THRESHOLD = 0.55
+# A limit on risk calls for digits of a small chance. So tails are followed exp(6), or 400, times as far, and
+# the nodes grow a little faster than the digits, which rise by a quarter.
+_FURTHER_CUTOFF, _NODES_FOR_A_LIMIT = 6, 1.4
+# A search has so many values of tau to a basin's width, and so many among the short intervals.
+_IN_A_BASIN, _SHORT_INTERVALS = 1.2, 13
 
 # Sizes are rounded up to a ladder, so that like problems share one compilation. One policy takes a
 # thousandth as long to run as to compile, so it is *padded* to a coarse ladder.
@@ -57,6 +63,8 @@ _PADDED_LADDERS = {
 }
 # Past this many steps or paces, running takes longer than compiling, and padding no longer pays.
 _FEW_STEPS, _FEW_PACES = 4096, 16
+# The default resolution with some 0.7 of its sizes, which is what float32's digits need.
+_FIXED_SINGLE = Resolution(nodes=48, points=128, times=16, surprise=SINGLE_CUTOFF)
 
 
 def rounded(padded: bool, **sizes: Real) -> dict[str, Any]:
@@ -73,6 +81,17 @@ def steps_needed(problem: Problem, tau: Real, cutoff: float) -> Real:
     """How many inspections it takes until next to no unit can be left."""
     with np.errstate(over="ignore"):
         return np.ceil(greatest_age(problem, cutoff) * problem.nominal_life / tau)
+
+
+def _intervals_needed(problem: Problem) -> Real:
+    """How many values of tau a search needs, so as to see every basin.
+
+    A life has the relative deviation 1 / sharpness, which is also a basin's width in log tau. The basins, one
+    for each number of inspections, lie between half that deviation and about three lives: a span of
+    1 + log(1 + 2 · sharpness). Below it, some 13 steps of 0.3 in log tau reach the shortest interval.
+    """
+    sharp = sharpness(problem)
+    return _SHORT_INTERVALS + _IN_A_BASIN * sharp * (1 + np.log(1 + 2 * sharp))
 
 
 def room_for(repairs: Real) -> int:
@@ -186,7 +205,7 @@ def guess_for(
         plain = guess_for(problem, None, None, padded=True)
         return dataclasses.replace(plain, repairs=room_for(policy.repairs)).for_repairs()
     if host is None:
-        return Resolution() if is_double() else Resolution(nodes=48, points=128, times=16, surprise=17.0)
+        return Resolution() if is_double() else _FIXED_SINGLE
     if intervals is None or (policy is not None and on_host(policy) is None):
         life = host.nominal_life
         plain = guess(host, life / 50, life, padded=True, safe=True)
@@ -238,13 +257,13 @@ def guess_for_search(
     modest = limit is not None and (seen := known(limit)) is not None and seen >= _SMALL_RISK
     # With a modest limit, a call that can try again begins with the programs that it has for no limit.
     if limit is not None and not (modest and padded and resolution.shares_tables and not safe):
-        sizes["nodes"] = round(sizes["nodes"] * (1 if modest and not resolution.shares_tables else 1.4))
-        cutoff += 6
+        sizes["nodes"] = round(
+            sizes["nodes"] * (1 if modest and not resolution.shares_tables else _NODES_FOR_A_LIMIT)
+        )
+        cutoff += _FURTHER_CUTOFF
     steps = np.minimum(steps_needed(host, life / MOST_SEARCHED_IN_A_LIFE, cutoff), _MOST_SEARCHED_STEPS)
     if given is not None:
         guess(host, given.min(), given.max())  # refuses what is out of reach
         steps = 1.2 * steps_needed(host, given.min(), cutoff)
-    sharp = sharpness(host)
-    intervals = 13 + (1.2 + 1.2 * np.log(1 + 2 * sharp)) * sharp
-    sizes.update(rounded(padded, steps=np.maximum(steps, 2048), intervals=intervals))
+    sizes.update(rounded(padded, steps=np.maximum(steps, 2048), intervals=_intervals_needed(host)))
     return dataclasses.replace(resolution, surprise=cutoff, **sizes)

@@ -1,14 +1,15 @@
 """Which layout a problem calls for, and how many nodes of each kind.
 
 A Gauss rule needs a few nodes for each width of the narrowest feature that it must see: an alarm's onset, the
-density of the level, or the spread of one step. Each formula is such a ratio of widths, with a factor that
-was fitted for seven digits. `python -m benchmarks.calibrate` measures the factors again. They decide only how
-soon an answer comes, and the error estimate decides whether it is given.
+density of the level, or the spread of one step. Each formula is such a ratio of widths. Its constants stand
+above it, and were fitted so that the error estimate just meets 1e-7. `python -m benchmarks.calibrate` fits
+them again. They decide only how soon an answer comes, and the error estimate decides whether it is given.
 """
 
 from __future__ import annotations
 
 import functools
+from types import SimpleNamespace as Constants
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 # The most nodes of the layouts that share their tables. Past these, one that does not is quicker.
 MOST_NODES = {"whole": 96, "galerkin": 100, "nystrom": 260, "window": 192, "pieces": 192, "collocation": 384}
+# The same where the whole layout can serve, since it shares its tables too.
+_MOST_BESIDE_WHOLE = 64
 # Wear as steady as this has no long tail of steps to pay for, so Nyström's method may begin with more nodes.
 _STEADY, _MOST_STEADY_NODES = 100, 600
 # Up to this many nodes, gamma wear's whole layout is quicker than Galerkin's method.
@@ -33,11 +36,20 @@ _FEW_WHOLE_NODES = 40
 # A kink of this order needs no edge of its own, and no more than so many kinks get one.
 _SMOOTH_KINK, MOST_EDGES = 8, 8
 MOST_IN_A_STATE = 1280
+# The finest gauge of the supported range, over d_cm. Alarms reach seven deviations from the threshold, so a
+# coarse one sounds them at level 0, and three deviations of the widest span all the levels.
+_FINEST_GAUGE, _COARSE_GAUGE, _WIDEST_GAUGE = 1e-3, 0.12, 0.3
+# A tail of exp(-24) is a thousandth of the error aimed at in float64. One of exp(-17) is float32's rounding.
+_DOUBLE_CUTOFF, SINGLE_CUTOFF = 24.0, 17.0
+# A Gauss rule's digits grow in proportion to its nodes, so float32 needs about 17/24 of them.
+_SINGLE_SHARE = 0.7
+# Rewards cost little beside collocation's matrices, so usual problems are padded to the same sizes.
+_PADDED_POINTS, _PADDED_TIMES, _PADDED_GAMMA_TIMES = 96, 24, 12
 
 
 def usual_cutoff() -> float:
     """The tail cut-off that a first guess has."""
-    return 24.0 if is_double() else 17.0
+    return _DOUBLE_CUTOFF if is_double() else SINGLE_CUTOFF
 
 
 def _finest_noise(problem: Problem, policy: AnyPolicy | None) -> Real:
@@ -51,59 +63,151 @@ def _finest_noise(problem: Problem, policy: AnyPolicy | None) -> Real:
     return sigma
 
 
+def _noise_read(problem: Problem, policy: AnyPolicy | None) -> Real:
+    """The same, or infinity if every inspection is perfect."""
+    reads = policy is None or policy.m > 0 or policy.stages is not None
+    return _finest_noise(problem, policy) if reads else np.inf
+
+
 def _rereads(problem: Problem, sigma: Real, in_a_life: Real) -> Real:
     """The alarm sets in over sigma, and more sharply by this much when the same level is read many times."""
-    return np.log1p(np.minimum(sigma, 0.3) * in_a_life * np.maximum(problem.standard_clock.steepness(), 1))
+    steepness = np.maximum(problem.standard_clock.steepness(), 1)
+    return np.log1p(np.minimum(sigma, _WIDEST_GAUGE) * in_a_life * steepness)
 
 
-def _bridge_nodes(
-    problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: float
-) -> tuple[Any, Real]:
-    """The cheapest of the bridge's layouts that can hold the policy, and its nodes."""
-    steadiness, reads = problem.steadiness, policy is None or policy.m > 0 or policy.stages is not None
-    sigma = _finest_noise(problem, policy) if reads else np.inf
-    rereads = _rereads(problem, sigma, in_a_life)
-    whole = np.maximum(7 + (2.4 + rereads) / sigma * np.clip(steadiness / 30, 1, 8) ** -0.15, 12)
-    window = 40 + 6 * rereads
-    if not problem.process.scale_free:
-        whole, window = 1.2 * whole + 14, 1.3 * window
-    layout, nodes = ("whole", whole) if np.max(whole) * digits <= MOST_NODES["whole"] else ("window", window)
-    if Resolution(layout).for_policy(problem, policy).layout != "pieces":  # type: ignore[arg-type]
-        return layout, nodes
-    at_edges = np.maximum(18 - 8 * np.log(np.clip(sigma, 1e-3, 1)) + 4 * rereads, 16 + 8 * in_a_life**0.25)
-    return "pieces", at_edges + 0.5 * steadiness**0.5
+# In each set, `other` scales the formula for wear that is not gamma, whose laws are less smooth.
+WHOLE = Constants(least=12, base=7, alarm=2.4, steady=30, steadier=8, relief=0.15, other=1.2, other_base=14)
 
 
-def _galerkin_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None, cutoff: float) -> Real:
+def _whole_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None) -> Real:
+    """The nodes span all levels, and must see the alarm set in. Steady wear needs a few less."""
+    sigma = _noise_read(problem, policy)
+    relief = np.clip(problem.steadiness / WHOLE.steady, 1, WHOLE.steadier) ** -WHOLE.relief
+    by_alarm = (WHOLE.alarm + _rereads(problem, sigma, in_a_life)) / sigma * relief
+    nodes = np.maximum(WHOLE.base + by_alarm, WHOLE.least)
+    return nodes if problem.process.scale_free else WHOLE.other * nodes + WHOLE.other_base
+
+
+WINDOW = Constants(base=40, reread=6, other=1.3)
+
+
+def _window_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None) -> Real:
+    """The window's width follows sigma, so only the rereads sharpen the alarm within it."""
+    nodes = WINDOW.base + WINDOW.reread * _rereads(problem, _noise_read(problem, policy), in_a_life)
+    return nodes if problem.process.scale_free else WINDOW.other * nodes
+
+
+PIECES = Constants(base=18, alarm=8, reread=4, step_base=16, step=8, steady=0.5)
+
+
+def _pieces_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None) -> Real:
+    """The nodes crowd toward each edge, where they must see the alarm set in, and a short step."""
+    sigma = _noise_read(problem, policy)
+    by_alarm = PIECES.base - PIECES.alarm * np.log(np.clip(sigma, _FINEST_GAUGE, 1))
+    by_alarm = by_alarm + PIECES.reread * _rereads(problem, sigma, in_a_life)
+    by_step = PIECES.step_base + PIECES.step * in_a_life**0.25
+    return np.maximum(by_alarm, by_step) + PIECES.steady * problem.steadiness**0.5
+
+
+GALERKIN = Constants(base=27, reread=4, alarm=2.2, steady=4.8)
+
+
+def _galerkin_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None) -> Real:
     """The window's nodes must see each alarm set in, and the density of steady wear."""
     width: Real = 0.0
     for noise in noises_in_use(problem, policy):
         deviation = np.hypot(noise.sigma / problem.d_cm, 0 if noise.growth is None else noise.growth)
         bias = 0 if noise.bias is None else abs(noise.bias) / problem.d_cm
-        width = np.maximum(width, np.minimum(2 * (2 * cutoff) ** 0.5 * deviation + bias, 1))
+        width = np.maximum(width, np.minimum(2 * (2 * usual_cutoff()) ** 0.5 * deviation + bias, 1))
     sigma = _finest_noise(problem, policy)
-    by_alarm = np.maximum(27 + 4 * _rereads(problem, sigma, in_a_life), 2.2 * width / sigma)
-    return np.maximum(by_alarm, 4.8 * width * problem.steadiness**0.5)
+    by_rereads = GALERKIN.base + GALERKIN.reread * _rereads(problem, sigma, in_a_life)
+    by_alarm = np.maximum(by_rereads, GALERKIN.alarm * width / sigma)
+    return np.maximum(by_alarm, GALERKIN.steady * width * problem.steadiness**0.5)
 
 
-def _nystrom_nodes(problem: Problem, in_a_life: Real, cutoff: float) -> Real:
-    """There are three to the standard deviation of the shortest step that many units take."""
+NYSTROM = Constants(least=32, step=2.9)
+
+
+def _nystrom_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None) -> Real:
+    """There are a few to the standard deviation of the shortest step that many units take."""
     clock, steadiness, tau = problem.standard_clock, problem.steadiness, 1 / in_a_life
-    late = clock.age_at(1 + 2 / steadiness**0.5)
+    late = clock.age_at(1 + 2 / steadiness**0.5)  # two standard deviations past the nominal life
     # A clock that runs in is slowest in the middle of a life.
     later = [clock.step(share * late, tau) for share in (0.25, 0.5, 0.75, 1)]
     step = functools.reduce(np.minimum, later, clock.at(tau))
-    return np.maximum(2.9 * (1 + depth(problem.process, steadiness, cutoff)) * (steadiness / step) ** 0.5, 32)
+    width = 1 + depth(problem.process, steadiness, usual_cutoff())
+    return np.maximum(NYSTROM.step * width * (steadiness / step) ** 0.5, NYSTROM.least)
 
 
-def _collocation_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy) -> Real:
+COLLOCATION = Constants(
+    base=11, alarm=8, alarm_power=0.35, reread=12, step_base=24, step=6, spike=8, other=1.25, steady=6
+)
+
+
+def _collocation_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None) -> Real:
     """Each piece must see an alarm set in, the singularity of a short step, and steady wear's ripples."""
-    reads = policy.m > 0 or policy.stages is not None
-    sigma = np.clip(_finest_noise(problem, policy) if reads else 1, 1e-3, 1)
-    by_alarm = 11 + 8 * sigma**-0.35 + 12 * reads * _rereads(problem, sigma, in_a_life)
-    by_step = 24 + 6 * in_a_life**0.25 + 8 * np.log1p(in_a_life / problem.steadiness)
-    by_step = by_step if problem.process.scale_free else 1.25 * by_step
-    return np.maximum(np.maximum(by_alarm, by_step), 11 + 6 * problem.steadiness**0.5)
+    assert policy is not None
+    fitted, reads = COLLOCATION, policy.m > 0 or policy.stages is not None
+    sigma = np.clip(_noise_read(problem, policy), _FINEST_GAUGE, 1)
+    by_alarm = fitted.base + fitted.alarm * sigma**-fitted.alarm_power
+    by_alarm = by_alarm + fitted.reread * reads * _rereads(problem, sigma, in_a_life)
+    by_step = fitted.step_base + fitted.step * in_a_life**0.25
+    by_step = by_step + fitted.spike * np.log1p(in_a_life / problem.steadiness)
+    by_step = by_step if problem.process.scale_free else fitted.other * by_step
+    return np.maximum(np.maximum(by_alarm, by_step), fitted.base + fitted.steady * problem.steadiness**0.5)
+
+
+# Each layout's nodes, for a problem without a spread and so many inspections in its nominal life.
+NODES = {
+    "whole": _whole_nodes,
+    "window": _window_nodes,
+    "pieces": _pieces_nodes,
+    "galerkin": _galerkin_nodes,
+    "nystrom": _nystrom_nodes,
+    "collocation": _collocation_nodes,
+}
+
+TIMES = Constants(base=3.8, span=1.6, other_base=12.5, other_span=2.1, widest=12.5, repair=1.3)
+# Nearly every life lies within six standard deviations on either side of the mean.
+_LIFE_SPAN = 12
+
+
+def times_needed(problem: Problem, tau: Real, layout: str) -> Real:
+    """The time in service turns within a few standard deviations of the life, of which tau spans `span`."""
+    deviations = problem.steadiness**0.5
+    span = np.maximum(problem.standard_clock.steepness(), 1) * tau / problem.nominal_life * deviations
+    if layout == "collocation":  # repaired units start from any level, so their lives span a whole one more
+        span = TIMES.repair * np.minimum(span, _LIFE_SPAN + deviations)
+    else:
+        span = np.minimum(span, TIMES.widest)
+    if problem.process.scale_free:
+        return TIMES.base + TIMES.span * span
+    return TIMES.other_base + TIMES.other_span * span
+
+
+POINTS = Constants(base=24, steady=10, node=2.4, wiener_steady=8, wiener_node=1.5)
+
+
+def points_needed(problem: Problem, nodes: Real, layout: str) -> Real:
+    """The points must see steady wear's density, and integrate it against the state's polynomials."""
+    monotone = problem.process.monotone
+    # Where no reward is cut at the threshold, a whole integral needs fewer points than a part.
+    points = POINTS.base + (POINTS.steady if monotone else POINTS.wiener_steady) * problem.steadiness**0.5
+    if layout in ("nystrom", "collocation"):
+        return points
+    return np.maximum(points, (POINTS.node if monotone else POINTS.wiener_node) * np.max(nodes))
+
+
+PACES = Constants(slow=1.2, slower=3, fast=2)
+
+
+def extreme_units(problem: Problem) -> tuple[Problem, Problem]:
+    """The slow unit whose short steps set the nodes, and the fast one whose long steps set the times.
+
+    They lie some standard deviations from the median. Units further out are so rare as to need fewer digits.
+    """
+    spread = 0 if problem.spread is None else problem.spread
+    return unit_at(problem, -PACES.slow - PACES.slower * spread), unit_at(problem, PACES.fast)
 
 
 def edges_needed(problem: Problem, tau: Real, policy: AnyPolicy) -> int:
@@ -119,31 +223,40 @@ def edges_needed(problem: Problem, tau: Real, policy: AnyPolicy) -> int:
     return int(min(max(min(inside, policy.repairs), listed), max(rough, 1)))
 
 
+def _bridge(problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: float) -> tuple[Any, Real]:
+    """The cheapest of the bridge's layouts that can hold the policy, and its nodes."""
+    whole = _whole_nodes(problem, in_a_life, policy)
+    layout: Any = "whole" if np.max(whole) * digits <= MOST_NODES["whole"] else "window"
+    layout = Resolution(layout).for_policy(problem, policy).layout
+    return layout, whole if layout == "whole" else NODES[layout](problem, in_a_life, policy)
+
+
 def _layout(
-    problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: float, cutoff: float, safe: bool
+    problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: float, safe: bool
 ) -> tuple[Any, Real]:
     """The quickest layout that is likely to serve or, if `safe`, that is sure to; and its nodes."""
     if policy is not None and policy.repairs is not None:
         return "collocation", _collocation_nodes(problem, in_a_life, policy)
-    process, bridge = problem.process, _bridge_nodes(problem, in_a_life, policy, digits)
+    process, bridge = problem.process, _bridge(problem, in_a_life, policy, digits)
     if safe:
         return bridge
     if process.gaussian:
-        layout, nodes = "nystrom", _nystrom_nodes(problem, in_a_life, cutoff)
+        layout = "nystrom"
     elif process.monotone and not isinstance(policy, Schedule):
         # A policy that never reads the gauge runs as one that does, so that they share a compilation.
-        usual = _bridge_nodes(problem, in_a_life, None if policy is None else policy.replace(m=1), digits)
+        usual = _bridge(problem, in_a_life, None if policy is None else policy.replace(m=1), digits)
         # A coarse gauge sounds alarms at level 0, where the density after a short step is singular.
         first_shape = problem.steadiness * problem.standard_clock.at(1 / in_a_life)
-        spiked = (first_shape < 1) & (_finest_noise(problem, policy) > 0.12)
+        spiked = (first_shape < 1) & (_finest_noise(problem, policy) > _COARSE_GAUGE)
         if usual[0] == "whole" and (
             np.any(spiked) or (process.scale_free and np.max(usual[1]) <= _FEW_WHOLE_NODES)
         ):
             return usual
-        layout, nodes = "galerkin", _galerkin_nodes(problem, in_a_life, policy, cutoff)
+        layout = "galerkin"
     else:
         return bridge
-    most = min(MOST_NODES[layout], 64) if bridge[0] == "whole" else MOST_NODES[layout]
+    nodes = NODES[layout](problem, in_a_life, policy)
+    most = _MOST_BESIDE_WHOLE if bridge[0] == "whole" else MOST_NODES[layout]
     if layout == "nystrom" and np.min(problem.steadiness) >= _STEADY:
         most = _MOST_STEADY_NODES
     return (layout, nodes) if np.max(nodes) * digits <= most else bridge
@@ -153,24 +266,11 @@ def sizes_needed(
     problem: Problem, shortest: Real, longest: Real, policy: AnyPolicy | None, *, safe: bool
 ) -> tuple[Any, dict[str, Real]]:
     """The layout for intervals between two lengths, with its unrounded `nodes`, `points` and `times`."""
-    process, steadiness = problem.process, problem.steadiness
-    digits = 1.0 if is_double() else 0.7
-    # Slow units take short steps, and fast ones long. The rarer they are, the fewer digits they need.
-    slow, fast = (
-        unit_at(problem, -1.2 - 3 * (0 if problem.spread is None else problem.spread)),
-        unit_at(problem, 2),
-    )
-    layout, nodes = _layout(slow, slow.nominal_life / shortest, policy, digits, usual_cutoff(), safe)
-    # The time in service turns within a few standard deviations of the life, of which an interval spans:
-    span = np.maximum(fast.standard_clock.steepness(), 1) * longest / fast.nominal_life * steadiness**0.5
-    span = np.minimum(span, 12.5) if layout != "collocation" else 1.3 * np.minimum(span, 12 + steadiness**0.5)
-    times = 3.8 + 1.6 * span if process.scale_free else 12.5 + 2.1 * span
-    # Where no reward is cut, a whole integral needs fewer nodes than a part.
-    points = 24 + (10 if process.monotone else 8) * steadiness**0.5
-    if (
-        layout == "collocation"
-    ):  # rewards cost little beside its matrices, so usual problems share their sizes
-        times, points = np.maximum(times, 12 if process.scale_free else 24), np.maximum(points, 96)
-    elif layout != "nystrom":
-        points = np.maximum(points, (2.4 if process.monotone else 1.5) * np.max(nodes))
+    digits = 1.0 if is_double() else _SINGLE_SHARE
+    slow, fast = extreme_units(problem)
+    layout, nodes = _layout(slow, slow.nominal_life / shortest, policy, digits, safe)
+    times, points = times_needed(fast, longest, layout), points_needed(problem, nodes, layout)
+    if layout == "collocation":
+        times = np.maximum(times, _PADDED_GAMMA_TIMES if problem.process.scale_free else _PADDED_TIMES)
+        points = np.maximum(points, _PADDED_POINTS)
     return layout, {"nodes": nodes * digits, "points": points * digits, "times": times * digits}
