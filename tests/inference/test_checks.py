@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxcbm as cbm
 from benchmarks.checks import FAULTY, SOUND, Design, shares
 from jaxcbm.__main__ import main
-from jaxcbm._inference.checks import evidence_of
+from jaxcbm._inference.checks import evidence_of, statistics
 from jaxcbm._inference.checks.residuals import Residuals
 from jaxcbm._inference.checks.sample import Sample
 from jaxcbm._inference.checks.statistics import Bootstrap, strays
@@ -69,6 +69,17 @@ def test_strays_that_hide_each_other_are_found_in_a_long_history():
     sample = true_sample(Design(units=2, readings=150, sigma=0.3), 0)
     sample.wear[[64, 100, 299]] += [8, -8, 8]
     assert sorted(stray.at for stray in strays(sample)) == [64, 100, 299]
+
+
+def test_the_pilot_spares_replicates_and_changes_no_verdict(monkeypatch):
+    samples = [true_sample(Design(variance=1, sigma=0.2, stray=2 * (seed % 8)), seed) for seed in range(40)]
+    counts, replicates = [], Sample.replicates
+    monkeypatch.setattr(Sample, "replicates", lambda *given: counts.append(given[1]) or replicates(*given))
+    found = [strays(sample) for sample in samples]
+    with_pilot = sum(counts)
+    monkeypatch.setattr(statistics, "_LEAST_AFTER_A_PILOT", np.inf)
+    assert found == [strays(sample) for sample in samples]
+    assert 5 < sum(map(bool, found)) < 35 and with_pilot < sum(counts) - with_pilot
 
 
 @pytest.mark.parametrize("fault", FAULTY)

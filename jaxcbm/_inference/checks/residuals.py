@@ -37,7 +37,8 @@ class Residuals:
         """Values with the readings' covariance, made uncorrelated and of variance 1."""
         white = np.empty_like(values)
         for index, is_free, factor in self._blocks:
-            white[index] = factor @ (values[index] - is_free * values[index[:, :1]])
+            block = values[index]
+            white[index] = factor @ (block - is_free * block[:, :1] if is_free.any() else block)
         return white
 
     def innovations(self, wear: np.ndarray) -> np.ndarray:
@@ -46,8 +47,10 @@ class Residuals:
 
     def deleted(self, wear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same distance from what all its unit's other readings predict, and its standard deviation."""
-        innovations = self.innovations(wear)
-        distance, deviation = np.empty_like(wear), np.empty((len(wear), 1))
+        return self._deleted(self.innovations(wear))
+
+    def _deleted(self, innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        distance, deviation = np.empty_like(innovations), np.empty((len(innovations), 1))
         for index, _, factor in self._blocks:
             deviation[index] = np.sum(factor**2, axis=1)[..., None] ** -0.5
             distance[index] = factor.swapaxes(1, 2) @ innovations[index]
@@ -55,7 +58,8 @@ class Residuals:
 
     def studentised(self, wear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The size of each `deleted` residual in the scale of all the others, and that scale."""
-        distance, _ = self.deleted(wear)
-        others = np.sum(self.innovations(wear) ** 2, axis=0) - distance**2
+        innovations = self.innovations(wear)
+        distance, _ = self._deleted(innovations)
+        others = np.sum(innovations**2, axis=0) - distance**2
         scale = np.sqrt(np.maximum(others / (self.count - 1), 1e-12))
         return np.abs(distance) / scale, scale

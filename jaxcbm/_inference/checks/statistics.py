@@ -19,6 +19,9 @@ _AGE_BINS, _LEAST_IN_A_BIN = 8, 5
 # `benchmarks/checks.py` measures the false warnings that these leave.
 _SUSPECT, _MARGIN = 4.0, 1.2
 _MOST_STRAYS, _LEAST_OTHERS = 3, 10
+# Half of ten replicates lie above the 99th percentile of a hundred in one case of 60,000. So a suspect that
+# half of a pilot's replicates outdo needs no more of them, and those of a sound record nearly all are such.
+_PILOT, _LEAST_AFTER_A_PILOT = 10, 100
 
 
 class Stray(NamedTuple):
@@ -46,7 +49,7 @@ def strays(sample: Sample) -> list[Stray]:
         kept = np.delete(kept, at)
     read = sample[sample.side == 0]
     for count, (_, size, scale) in reversed(list(enumerate(suspects, 1))):
-        if size > _SUSPECT and size > _MARGIN * _worst_of_replicates(_rescaled(read, scale)):
+        if size > _SUSPECT and _outdoes_replicates(size / _MARGIN, _rescaled(read, scale)):
             return [stray for stray, _, _ in suspects[:count]]
     return []
 
@@ -59,13 +62,19 @@ def _rescaled(sample: Sample, scale: float) -> Sample:
     return dataclasses.replace(sample, model=model, sigma=sample.sigma * scale)
 
 
-def _worst_of_replicates(sample: Sample) -> float:
-    drawn = sample.replicates(int(np.clip(_MOST_DRAWS // len(sample), 5, _REPLICATES)))
-    residuals = Residuals(sample)
-    size, scale = residuals.studentised(drawn)
-    # A great jump tends to end a real record, so each reading also counts as if it were its unit's last.
-    size = np.maximum(size, np.abs(residuals.innovations(drawn)) / scale)
-    return float(np.quantile(size.max(axis=0), 0.99))
+def _outdoes_replicates(size: float, sample: Sample) -> bool:
+    """Whether a studentised residual is larger than the worst one in 99 % of the sample's replicates."""
+    residuals, count = Residuals(sample), int(np.clip(_MOST_DRAWS // len(sample), 5, _REPLICATES))
+
+    def worst(count: int) -> np.ndarray:
+        drawn = sample.replicates(count)
+        sizes, scale = residuals.studentised(drawn)
+        # A great jump tends to end a real record, so each reading also counts as if it were its unit's last.
+        return np.maximum(sizes, np.abs(residuals.innovations(drawn)) / scale).max(axis=0)
+
+    if count >= _LEAST_AFTER_A_PILOT and np.mean(worst(_PILOT) >= size) >= 0.5:
+        return False
+    return bool(size > np.quantile(worst(count), 0.99))
 
 
 class Bootstrap:
@@ -87,7 +96,8 @@ class Bootstrap:
         edges = np.quantile(sample.age[telling], np.arange(1, count) / count, method="lower")
         bins = np.searchsorted(edges, sample.age)
         members = (bins == np.unique(bins[telling])[:, None]) & telling
-        if not _is_extreme(np.sum((members @ self.innovations) ** 2 / members.sum(1)[:, None], axis=0)):
+        sums = np.array([self.innovations[each].sum(axis=0) for each in members])
+        if not _is_extreme(np.sum(sums**2 / members.sum(1)[:, None], axis=0)):
             return None
         gaps = np.abs(members @ (sample.wear - expected_wear(sample))) / members.sum(1)
         return members[np.argmax(gaps)]
