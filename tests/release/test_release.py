@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 
 import jaxcbm as cbm
+from jaxcbm._sweep.store import Store
 from tests.problems import BLADE
 from tests.release import interface
 from tests.sweeps import contents
@@ -149,6 +150,21 @@ def test_a_finished_store_is_exported_and_left_as_it_is(name, released):
     assert {key: list(array.dims) for key, array in data.items()} == released["variables"]
     exported = [float(row["cost_rate"]) for row in csv.DictReader(Path("table.csv").read_text().splitlines())]
     np.testing.assert_allclose(sorted(exported), np.sort(data["cost_rate"].values, axis=None), rtol=1e-12)
+
+
+@each_of("stores")
+def test_an_unfinished_store_is_finished_and_keeps_its_results(name, released, monkeypatch):
+    shutil.unpack_archive(f"{name}.zip")
+    chunks = {path: x for path, x in contents(Path("unfinished.zarr")).items() if path.name.startswith("c.")}
+    assert sum(path.parent.name == "cost_rate" for path in chunks) == 2
+    written, write = [], Store.write
+    monkeypatch.setattr(Store, "write", lambda *given: (written.append(given[1]), write(*given)))
+    interface.printed(f"{released['command']} --out unfinished.zarr")
+    assert written == [2]
+    assert chunks.items() <= contents(Path("unfinished.zarr")).items()
+    now, before = (xr.open_zarr(f"{state}.zarr", chunks=None) for state in ("unfinished", "finished"))
+    assert {key: list(now[key].dims) for key in released["variables"]} == released["variables"]
+    xr.testing.assert_allclose(now["cost_rate"], before["cost_rate"], rtol=1e-6)
 
 
 def test_the_citation_names_this_version():
