@@ -15,7 +15,6 @@ from jaxcbm._cli.terminal import note, working
 from jaxcbm._errors import InputError
 from jaxcbm._io import measures
 from jaxcbm._io.text import require_writable, write_text
-from jaxcbm._runtime.cores import usable_cores
 
 _MOST_PRINTED = 50
 _PERIODS_WITHOUT_CALENDAR = 5
@@ -102,7 +101,6 @@ def advise(
                 plan,
                 service.units,
                 draws=0 if edges is None else budget.runs_for(count),
-                workers=usable_cores(),
                 progress=lambda done: announce(f"Filtering the readings: {done:,} of {count:,} units"),
             )
             announce("Simulating the budget")

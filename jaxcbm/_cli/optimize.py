@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Annotated, Any
 
 import typer
@@ -76,6 +76,7 @@ def optimize(
     from jaxcbm._present.answer import answer
     from jaxcbm._present.details import Details, risk_curve_of
     from jaxcbm._present.verdict import describe_answer
+    from jaxcbm._runtime.threads import threads
 
     study = studies.open_study(file, changes, gauges)
     options: dict[str, Any] = {
@@ -99,7 +100,7 @@ def optimize(
         if risk_curve or report is not None:
             curves.append(beside.submit(risk_curve_of, study))
 
-    with computing(precision, device), ThreadPoolExecutor(1) as beside:
+    with computing(precision, device), threads(1) as beside:
         with working("Starting") as announce:
             details = Details(answer(study, method, announce, begin_curve), announce, *curves)
             description = describe_answer(details, rounding=rounding, risk_curve=risk_curve)

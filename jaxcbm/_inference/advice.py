@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ from jaxcbm._model.moments import Estimate, gauges_of
 from jaxcbm._model.policy import AnyPolicy, kind_of_inspection
 from jaxcbm._model.problem import GaussianNoise, Problem
 from jaxcbm._runtime.programs import program
+from jaxcbm._runtime.threads import threads
 from jaxcbm._solvers.monte_carlo import rules_of
 
 # The ends and the middle of every interval on the list.
@@ -65,9 +65,14 @@ class InService(NamedTuple):
         return float(self.wear[self.age == self.age[-1]].mean()) if len(self.age) else math.nan
 
     @property
+    def least_wear(self) -> np.ndarray:
+        """The readings, where one that lay below its limit shows no wear."""
+        return np.where(self.side < 0, 0, self.wear)
+
+    @property
     def least_reading(self) -> float:
-        """The last reading, where one that lay below its limit shows no wear."""
-        return self._replace(wear=np.where(self.side < 0, 0, self.wear)).last_reading
+        """The last of them."""
+        return self._replace(wear=self.least_wear).last_reading
 
 
 class Plan(NamedTuple):
@@ -127,7 +132,6 @@ def advise(
     units: Sequence[InService],
     *,
     draws: int = 0,
-    workers: int = 1,
     progress: Callable[[int], None] = lambda done: None,
 ) -> list[Advice]:
     """The advice for each unit, most urgent first, with so many `draws` from its law."""
@@ -135,15 +139,13 @@ def advise(
         raise LimitError(f"max_failure_probability is {plan.limit:g}, and a list's least is {_LEAST_LIMIT:g}")
     places = max(len(unit.age) for unit in units)
     first = 0 if plan.problem.spread and len(units) >= _MANY_UNITS else 1
-    pool, found = ThreadPoolExecutor(workers), []
-    try:
+    found = []
+    with threads(len(units)) as pool:
         for advice in pool.map(
             lambda due: _assessed(plan, due, places, first, draws), _scheduled(plan, units)
         ):
             found.append(advice)
             progress(len(found))
-    finally:
-        pool.shutdown(cancel_futures=True)
     return sorted(found, key=Advice.urgency)
 
 
@@ -190,18 +192,38 @@ def _adapted(problem: Problem, policy: AdaptivePolicy, units: Sequence[InService
     """An adaptive policy's actions. A reading counts as one by the gauge whose error is nearest its own."""
     sigmas = np.array([gauge.noise.sigma for gauge in gauges_of(policy.problem)])
     state, last = np.zeros((2, len(units))), np.zeros(len(units))
-    for place in range(max(len(unit.age) for unit in units)):
+    readings = [np.column_stack([unit.age, unit.least_wear, unit.sigma]) for unit in units]
+    places = max(map(len, readings))
+    for place in range(places):
         read = [at for at, unit in enumerate(units) if place < len(unit.age)]
-        age, wear, sigma = np.array([[each[place] for each in units[at][1:4]] for at in read]).T
+        age, wear, sigma = np.array([readings[at][place] for at in read]).T
         kind = abs(sigma[:, None] - sigmas).argmin(1)
         state[:, read] = policy._seen(Estimate(*state[:, read]), last[read], age, kind, wear)
         last[read] = age
+    for at, unit in enumerate(units):
+        state[:, at] = _past_limits(problem, policy, unit, places, Estimate(*state[:, at]))
     _, wait, kinds = policy._decided(Estimate(*state), last)[0]
     dues = np.where(wait > NEVER * policy.problem.nominal_life, np.inf, last + wait)
     return [
         _unless_failed(problem, Advice(unit, kind, 1, due, (), estimate=(level, variance)))
         for unit, kind, due, level, variance in zip(units, kinds.tolist(), dues.tolist(), *state, strict=True)
     ]
+
+
+def _past_limits(
+    problem: Problem, policy: AdaptivePolicy, unit: InService, places: int, own: Estimate
+) -> Estimate:
+    """The policy's `own` estimate, or the full filter's if that one rests on a censored reading.
+
+    The policy's filter takes only numbers, and a limit is no reading. A table uses only the last one.
+    """
+    censored = np.broadcast_to(unit.side, unit.age.shape) != 0
+    if not censored[0 if policy.filtered else -1 :].any():
+        return own
+    if (prediction := _estimate(problem, unit, unit.last_age, places, 1)[0]) is None:
+        return own
+    level, deviation = (float(each) / policy.problem.d_cm for each in (prediction.level, prediction.level_sd))
+    return Estimate(level, deviation**2 if policy.filtered else own.variance)
 
 
 def _assessed(plan: Plan, advice: Advice, places: int, first: int, draws: int) -> Advice:

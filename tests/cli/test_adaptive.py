@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxcbm as cbm
 from jaxcbm._io.examples import example_text
 from jaxcbm._present.adaptive import table_of
+from tests.inference import lattice
 
 BLADE = cbm.example("blade")
 READINGS = "unit,month,crack\nyoung,23,8\nworn,23,12\nworn,28,15.5\ngone,23,18.9\n"
@@ -69,6 +70,22 @@ def test_simulate_runs_a_saved_policy_and_says_what_differs(folder, cli):
     expected = cbm.simulate(BLADE.problem.replace(d_cm=21), hand_made(), key=0, cycles=200_000)
     assert result["cost_rate"] == expected.cost_rate
     assert result["notes"] == ["The policy was made for another d_cm, so it may not be the best here."]
+
+
+@pytest.mark.parametrize("filtered", [True, False])
+def test_a_censored_reading_is_not_taken_as_its_limit(folder, cli, filtered):
+    wait, kind = np.reshape([20, 10, 0], (1, 1, 3)), np.reshape([1, 1, -1], (1, 1, 3))
+    policy = cbm.AdaptivePolicy(BLADE.problem, [0], [0], [0, 10, 20], 0 * wait, wait, kind)
+    cbm.save_policy(policy if filtered else hand_made(), "policy.json")
+    (folder / "limits.csv").write_text("unit,month,crack\nshort,10,<18\nold,30,<17\npast,24,>9\n")
+    units = cli("advise", "blade.toml", "limits.csv", "--policy=policy.json", "--unit=unit", "--json").json[
+        "units"
+    ]
+    dues = {unit["id"]: unit["due"] for unit in units}
+    for name, age, limit, side in ("short", 10, 18, -1), ("old", 30, 17, -1), ("past", 24, 9, 1):
+        level = lattice.filtered(BLADE.problem, [age], [limit], age, 1, sides=[side])[0]
+        expected = max(20 - level, 10) if filtered else 9 if level < 10 else 4
+        assert_allclose(dues[name], age + expected, atol=1e-3)
 
 
 @pytest.mark.slow

@@ -29,7 +29,11 @@ def draw_forecast(ax: Axes, study: Study, calendar: Calendar, advice: Advice) ->
             np.datetime64("2000-01-01") + (86400 * time).astype("timedelta64[s]") if calendar.dated else time
         )
 
-    ax.plot(times(unit.age), study.to_level(unit.wear), "o", color=style.INK, markersize=4, label="Readings")
+    sides = np.broadcast_to(study.sign * unit.side, unit.age.shape)
+    for side, marker, label in (0, "o", "Readings"), (1, "^", "Read above"), (-1, "v", "Read below"):
+        if (shown := sides == side).any():
+            points = times(unit.age[shown]), study.to_level(unit.wear[shown])
+            ax.plot(*points, marker, color=style.INK, markersize=4, label=label)
     ax.axhline(study.d_cm, color=style.VERMILION, linewidth=1.2, label="Failure level")
     if advice.draws is not None:
         level, pace = advice.draws
