@@ -20,7 +20,7 @@ from jaxcbm._model.problem import Problem
 # The numbers of levels, each with its Gauss–Hermite nodes for a spread. The first only estimates an error.
 _LEVELS = {False: ((64, 1), (128, 1), (256, 1)), True: ((64, 5), (128, 8))}
 # Of the finer grid's error, for a cost rate and for a bound. What extrapolation leaves is under half of it.
-_TOLERANCE = {False: 1e-4, True: 1.5e-4}
+TOLERANCE, _TOLERANCE_OF_BOUND = 1e-4, 1.5e-4
 # Two grids can agree by chance, so the bound allows for at least this relative error.
 _LEAST_ERROR = 4e-5
 # How near a policy's risk comes to a limit. The bound's error is of the second order in that.
@@ -63,7 +63,7 @@ def with_known_pace(problem: Problem, limit: float | None, *, for_bound: bool = 
         coarse, planner = fine, _planner(problem, limited, *sizes, planner)
         fine = planner.solve(limit, coarse.multiplier, _NEAR_FOR_BOUND)
         correction = (fine.dual - coarse.dual) / 3
-        if has_converged := abs(correction) <= _TOLERANCE[for_bound] * fine.rate:
+        if has_converged := abs(correction) <= (_TOLERANCE_OF_BOUND if for_bound else TOLERANCE) * fine.rate:
             break
     if limited and not for_bound:
         fine = planner.solve(limit, fine.multiplier, _NEAR)

@@ -23,6 +23,7 @@ from jaxcbm._runtime.tracing import is_traced
 from jaxcbm._solvers.choice import guess_for, open_ended, with_room
 from jaxcbm._solvers.estimate import flagged, judged, solve, tolerance
 from jaxcbm._solvers.refinement import adapt, target
+from jaxcbm._state.layouts import chunk_sizes
 from jaxcbm._state.resolution import Resolution
 
 if TYPE_CHECKING:
@@ -35,25 +36,6 @@ T = TypeVar("T")
 MOST_POLICIES = 2**30
 # The estimate is the lower-order rule's error, which is at least four times the full rule's.
 _SLACK = 3
-
-
-def _chunk_sizes(thresholds: int, switches: int, resolution: Resolution) -> tuple[int, int]:
-    """How many intervals and thresholds to take at once."""
-    if (
-        resolution.layout == "collocation"
-    ):  # each policy's tables fill the cache, and its cycle has its own end
-        return 1, min(thresholds, max(elements_at_once() // (400 * resolution.nodes**2), 1))
-    block, nodes, room = resolution.blocks[0], resolution.nodes, elements_at_once()
-    tables = block * (nodes**2 + 4 * resolution.points)
-    each = 8 * nodes * (block + switches // 2)
-    if not resolution.shares_tables:
-        tables, each = 0, each + tables * (8 if resolution.layout == "window" else 32)
-    # Thresholds share their tables, so they are split last.
-    thresholds = min(thresholds, max(4 * room // each, 1))
-    per_interval = tables + thresholds * each
-    # Products with the shared tables are only worth their set-up over a few intervals.
-    worthwhile = min(4 * room // per_interval, 6) if tables else 1
-    return max(room // per_interval, worthwhile, 1), thresholds
 
 
 def _swapped(tree: T) -> T:
@@ -72,7 +54,7 @@ def over_tiles(
 
     Its results have these two as their first axes. A tile's intervals number a `multiple`, if they can.
     """
-    intervals, thresholds = _chunk_sizes(len(d_pm), switches, resolution)
+    intervals, thresholds = chunk_sizes(len(d_pm), switches, resolution)
 
     def rows(tau: Array) -> T:
         return _swapped(by_chunks(lambda d_pm: _swapped(function(tau, d_pm)), d_pm, thresholds))

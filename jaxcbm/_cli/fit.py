@@ -10,10 +10,11 @@ import typer
 
 from jaxcbm._cli import reading
 from jaxcbm._cli.options import Force, Json, computing
+from jaxcbm._cli.printing import print_blocks
 from jaxcbm._cli.studies import number
-from jaxcbm._cli.terminal import note, working
+from jaxcbm._cli.terminal import note, print_json, working
 from jaxcbm._errors import InputError
-from jaxcbm._io.text import require_writable, write_text
+from jaxcbm._io.text import require_writable, write_text, writing
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -136,7 +137,6 @@ def fit(
         )
         conditions = _conditions(at or [], readings.covariates)
 
-        from jaxcbm._cli import fitted
         from jaxcbm._inference import clocks_named, kinds_named
         from jaxcbm._inference.conditions import design_of
         from jaxcbm._inference.histories import histories_of
@@ -144,6 +144,7 @@ def fit(
         from jaxcbm._inference.selection import Request
         from jaxcbm._inference.visits import BY_HAND
         from jaxcbm._model.study import Units
+        from jaxcbm._present.fits import describe_fits, fit_numbers, study_draft, too_steady
 
         kinds, units = kinds_named(process), Units(readings.time_unit, readings.level_unit)
         clocks = clocks_named(clock or ("auto" if process is None and exponent is None else None))
@@ -170,26 +171,40 @@ def fit(
                 raise type(error)(f"{file}: {message}") from None
             if plot is not None:
                 announce("Drawing")
-                fitted.save_plot(plot, fits[0], units, for_study["d_cm"], overwrite=force)
+                _save_plot(plot, fits[0], units, for_study["d_cm"], overwrite=force)
 
     notes = [*readings.notes, *map(_with_flags, fits[0].notes)]
     notes += [f"No {kind} fit: {_with_flags(error)}." for kind, error in ranking.refusals.items()]
-    notes += fitted.too_steady(fits[0], for_study["d_cm"])
+    notes += too_steady(fits[0], for_study["d_cm"])
     last_word = [] if plot is None else [f"Drew {plot}."]
     if out is not None:
-        text, missing = fitted.study_draft(fits[0], for_study, units, Path(file).name, notes)
+        text, missing = study_draft(fits[0], for_study, units, Path(file).name, notes)
         write_text(out, text, overwrite=force)
         to_do = f"Fill in {', '.join(missing)}, then run" if missing else "Next, run"
         last_word.append(f"Wrote {out}. {to_do}: jaxcbm optimize {out}")
     elif any(value is not None for name, value in for_study.items() if name != "d_cm"):
         last_word.append("No study file was written; pass --out FILE for one.")
     if as_json:
-        fitted.print_fits_json(fits, notes)
+        print_json(fit_numbers(fits, notes))
     else:
         numbers = {"process.exponent": given_exponent, "noise.sigma": given_sigma, "spread": given_spread}
-        fitted.print_fits(fits, readings.layout, [name for name, each in numbers.items() if each is not None])
+        given = [name for name, each in numbers.items() if each is not None]
+        print_blocks(describe_fits(fits, readings.layout, given))
     for line in notes + last_word:
         note(line)
+
+
+def _save_plot(path: str, fit: Any, units: Any, d_cm: float | None, *, overwrite: bool) -> None:
+    """Draw without a window, in the format that the suffix names."""
+    from matplotlib.figure import Figure
+
+    from jaxcbm._inference.band import band
+    from jaxcbm._present.plots.fit import draw_fit
+
+    picture = Figure(figsize=(7, 4.6), layout="constrained")
+    draw_fit(picture.subplots(), fit, band(fit), units, d_cm)
+    with writing(path, overwrite=overwrite) as draft:
+        picture.savefig(draft, dpi=150)
 
 
 def _number(flag: str, text: str | None, *, signed: bool = False) -> float | None:

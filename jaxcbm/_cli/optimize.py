@@ -106,7 +106,7 @@ def optimize(
             description = describe_answer(details, rounding=rounding, risk_curve=risk_curve)
         show(description, as_json)
         if save_policy is not None:
-            _save(details.answer.recommended, save_policy, force)
+            _save(details.answer, save_policy, force)
         if report is not None:
             with working("Drawing the report") as details.announce:
                 from jaxcbm._present.page import page
@@ -115,11 +115,11 @@ def optimize(
             note(f"Wrote {report}")
 
 
-def _save(winner: Any, path: str, force: bool) -> None:
+def _save(answer: Any, path: str, force: bool) -> None:
     from jaxcbm._io.policy import save_policy
 
-    if winner.key != "adaptive":
+    if not answer.adapts:
         note(f"{path} is not written, since no adaptive policy is the best here.")
         return
-    save_policy(winner.policy, path, overwrite=force)
+    save_policy(answer.recommended.policy, path, overwrite=force)
     note(f"Wrote {path}")

@@ -1,7 +1,9 @@
 """Laying a description out on the terminal, or as JSON."""
 
+from collections.abc import Iterable
+
 from jaxcbm._cli.terminal import print_json, print_table, say
-from jaxcbm._present.description import Description, Table
+from jaxcbm._present.description import Block, Description, Table
 
 
 def show(description: Description, as_json: bool) -> None:
@@ -13,7 +15,7 @@ def show(description: Description, as_json: bool) -> None:
     say(*description.instruction, style="bold")
     if description.doubts:
         say("", "Doubts about the model:", *(f"- {doubt}" for doubt in description.doubts), style="yellow")
-    for part in (
+    blocks = (
         description.timetable,
         description.summary(),
         description.wear,
@@ -22,9 +24,21 @@ def show(description: Description, as_json: bool) -> None:
         description.comparison,
         description.notes,
         *description.tables,
-    ):
-        if isinstance(part, Table):
-            say("", *filter(None, [part.title]))
-            print_table(part.header, part.rows, left=part.left, bold=part.best)
-        elif part:
-            say("", *part)
+    )
+    say()
+    print_blocks(blocks)
+
+
+def print_blocks(blocks: Iterable[Block | None]) -> None:
+    """Print those that are not empty, with an empty line between each two."""
+    for index, block in enumerate(filter(None, blocks)):
+        if index:
+            say()
+        if not isinstance(block, Table):
+            say(*block)
+            continue
+        if block.title:
+            say(block.title)
+        print_table(block.header, block.rows, left=block.left, bold=block.best)
+        if block.remark:
+            say(block.remark)

@@ -20,7 +20,7 @@ def simulate(
     stages: studies.Stages = None,
     confirm: studies.Confirm = None,
     repairs: studies.Repairs = None,
-    cycles: Annotated[str, typer.Option(metavar="N", help="How many units' lives to play.")] = "200000",
+    cycles: Annotated[str, typer.Option(metavar="N", help="How many units' lives to simulate.")] = "200000",
     seed: Annotated[int, typer.Option(metavar="S", help="The same seed gives the same answer.")] = 0,
     changes: studies.Changes = None,
     gauges: studies.Gauges = None,
@@ -34,7 +34,7 @@ def simulate(
     Options that are left out come from the study's [policy] table.
     """
     import jaxcbm as cbm
-    from jaxcbm._present.given import describe_adaptive, describe_simulation
+    from jaxcbm._present.given import describe_simulation
 
     study = studies.open_study(file, changes, gauges)
     named = {
@@ -57,7 +57,4 @@ def simulate(
             cycles=count,  # type: ignore[arg-type]
             progress=lambda done: rename(f"Simulating: {done:,} of {count:,.0f} cycles"),
         )
-    show(
-        describe_adaptive(study, saved, result, seed) if saved else describe_simulation(study, result, seed),
-        as_json,
-    )
+    show(describe_simulation(study, policy, result, seed), as_json)

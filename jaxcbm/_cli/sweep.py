@@ -11,7 +11,8 @@ import typer
 
 from jaxcbm._cli import interrupt, studies
 from jaxcbm._cli.options import Device, Force, Precision, StudyFile, computing
-from jaxcbm._cli.terminal import data_output, note, print_table, say
+from jaxcbm._cli.printing import print_blocks
+from jaxcbm._cli.terminal import data_output, note
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._io.text import require_writable
 
@@ -127,6 +128,7 @@ def sweep(
             name: _listed(name, bounds) for name, bounds in search.items() if isinstance(bounds, tuple)
         }
     interrupt.keeps_work_in(out)
+    from jaxcbm._present.sweeps import describe_sweep
     from jaxcbm._sweep.export import dataset_rows, print_csv, write_csv
     from jaxcbm._sweep.progress import shown
     from jaxcbm._sweep.sweep import gaps, left_out, planned, run
@@ -147,7 +149,7 @@ def sweep(
     if out is None and csv is None:
         print_csv(dataset_rows(data), data_output())
     else:
-        _summarise(data)
+        print_blocks(describe_sweep(data))
         note(f"The result is in {' and '.join(name for name in (out, csv) if name is not None)}")
     for sentence in (*plan.doubts, *(missing := gaps(data))):
         note(sentence)
@@ -173,27 +175,3 @@ def _require_room(csv: str, plan: Any) -> None:
     needed = width * math.prod(plan.shape_of("cost_rate"))
     if needed > (free := shutil.disk_usage(os.path.dirname(os.path.realpath(csv))).free):
         raise LimitError(f"{csv} needs about {size_of(needed)}, and the disk has {size_of(free)} free")
-
-
-def _summarise(data: Any) -> None:
-    import numpy as np
-
-    from jaxcbm._present.wording import figure
-
-    rates = data["cost_rate"]
-    shape = " × ".join(f"{length:,} {dim}" for dim, length in rates.sizes.items())
-    say(f"{rates.size:,} {'optima' if 'best' in data else 'cost rates'}: {shape}")
-    if "best" not in data:
-        return
-    rows, repairs = [], ["repairs"] * ("repairs" in data)
-    for name in data["strategy"].values:
-        one = data.sel(strategy=name)
-        spans = []
-        for variable in ("cost_rate", "tau", "d_pm", "m", *repairs):
-            values = one[variable].values
-            values = values[~np.isnan(values)]
-            ends = (values.min(), values.max()) if values.size else ()
-            spans.append(" to ".join(dict.fromkeys(figure(end, 4) for end in ends)))
-        rows.append([name, f"{int(one['best'].sum()):,}", *spans])
-    say()
-    print_table(["strategy", "best in", "cost rate", "tau", "d_pm", "m", *repairs], rows)

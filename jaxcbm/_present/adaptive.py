@@ -10,7 +10,7 @@ from jaxcbm._adaptive import AdaptiveOptimum
 from jaxcbm._model.adaptive import NEVER, REPLACE, AdaptivePolicy, Decision
 from jaxcbm._model.study import Study
 from jaxcbm._present.description import Table
-from jaxcbm._present.wording import AS_TYPED, Wording, chance, figure, percent
+from jaxcbm._present.wording import AS_TYPED, Wording, chance, figure, percent, ways_of
 
 
 class Band(NamedTuple):
@@ -45,7 +45,7 @@ def bands_of(table: AdaptivePolicy) -> list[Band]:
 
 
 def way_of(policy: AdaptivePolicy, kind: int) -> str:
-    return ["cheap", *(f"gauge {n + 1}" for n in range(len(policy.problem.gauges))), "accurate"][kind]
+    return ways_of(len(policy.problem.gauges))[kind]
 
 
 def _in_a_way(policy: AdaptivePolicy, kind: int) -> str:
@@ -98,15 +98,14 @@ def table_of(study: Study, table: AdaptivePolicy) -> Table:
     return Table(list(zip(*columns.values(), strict=True)), list(columns), left=len(columns))
 
 
-def instruction(study: Study, policy: AdaptivePolicy, table: AdaptivePolicy | None = None) -> list[str]:
-    """How to run a policy: by its table if there is one."""
-    followed = policy if table is None else table
-    words, first = Wording(study, 3 if followed.filtered else AS_TYPED), followed.decide()
+def instruction(study: Study, policy: AdaptivePolicy) -> list[str]:
+    """How to run a policy, or a table."""
+    words, first = Wording(study, 3 if policy.filtered else AS_TYPED), policy.decide()
     if first.kind == REPLACE:
-        return [f"Do not inspect. For a new unit: {_action(words, followed, first).lower()}."]
-    rest = "let the adaptive policy choose the next action" if followed.filtered else "follow the table"
+        return [f"Do not inspect. For a new unit: {_action(words, policy, first).lower()}."]
+    rest = "let the adaptive policy choose the next action" if policy.filtered else "follow the table"
     return [
-        f"Inspect first at {words.time(first.wait)}, {_in_a_way(followed, first.kind)}.",
+        f"Inspect first at {words.time(first.wait)}, {_in_a_way(policy, first.kind)}.",
         f"After each reading, {rest}.",
     ]
 
@@ -174,15 +173,3 @@ def _decision_numbers(policy: AdaptivePolicy, decision: Decision) -> dict[str, A
         "action": "inspect" if inspects else "replace",
         "way": way_of(policy, decision.kind) if inspects else None,
     }
-
-
-def notes_on_use(study: Study, policy: AdaptivePolicy) -> list[str]:
-    """The caveat of a policy that is run on other numbers than it was made for."""
-    own, given = ({name: x for name, x, _ in each.numbers()} for each in (policy.problem, study.problem))
-    differ = [
-        name for name in {**own, **given} if not np.isclose(own.get(name, 0), given.get(name, 0), 1e-9, 0)
-    ]
-    differ += ["process.kind"] * (type(policy.problem.process) is not type(study.problem.process))
-    return [f"The policy was made for another {', '.join(differ)}, so it may not be the best here."] * bool(
-        differ
-    )

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -31,13 +31,20 @@ def costs_no_more(simpler: Any, rival: Any) -> bool:
 
 
 class Option(NamedTuple):
-    """One way to run the unit. `key` is one of `wording.OPTIONS`; `allowed` is by the limit on risk."""
+    """One way to run the unit.
+
+    Attributes:
+        key: One of `wording.OPTIONS`.
+        allowed: Whether it keeps within the limit on risk.
+        optimum: The `Optimum` that a search for a fixed policy found, if that is what it is.
+    """
 
     key: str
     cost_rate: float
     p_cm: float
     allowed: bool
     policy: Any = None
+    optimum: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +93,7 @@ class Answer:
             return False
         return winner.cost_rate < unrepaired.cost_rate or not unrepaired.allowed
 
-    @property
+    @cached_property
     def options(self) -> dict[str, Option]:
         limit, sticks = self.study.search.max_failure_probability or 1.0, self.yardsticks
         optima = dict(self.periodic.strategies)
@@ -103,7 +110,9 @@ class Answer:
         if self.in_use is not None:
             rows.append(("in_use", self.in_use.cost_rate, self.in_use.p_cm, self.study.policy_in_use))
         return {
-            key: Option(key, float(rate), float(p_cm), bool(p_cm <= limit * (1 + 1e-3)), policy)
+            key: Option(
+                key, float(rate), float(p_cm), bool(p_cm <= limit * (1 + 1e-3)), policy, optima.get(key)
+            )
             for key, rate, p_cm, policy in rows
             if math.isfinite(rate)
         }
@@ -114,6 +123,11 @@ class Answer:
         return {key: option.cost_rate for key, option in self.options.items() if option.allowed}
 
     @property
+    def adapts(self) -> bool:
+        """Whether the recommendation is an adaptive policy."""
+        return self.recommended.key == "adaptive"
+
+    @cached_property
     def recommended(self) -> Option:
         """The cheapest option within the limit on risk. A tie goes to the simpler one."""
         options = self.options
@@ -174,7 +188,7 @@ def answer(
     """The `recommendation`, with what its cost depends on, and how sure that cost is."""
     found = recommendation(study, method, announce, on_optimum)
     announce("Finding what matters")
-    if found.adaptive is not None and found.recommended.key == "adaptive":
+    if found.adaptive is not None and found.adapts:
         with threads(1) as beside:
             table = beside.submit(found.adaptive.rounded, float(study.start), study.direction)
             found = _explained(found, announce)

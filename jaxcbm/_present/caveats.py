@@ -5,6 +5,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.search import Choices, Search, binds
 from jaxcbm._model.study import Study
@@ -14,6 +17,8 @@ from jaxcbm._present.wording import Wording, chance, figure, percent
 
 # A policy with fewer inspections than this in a mean cycle makes none.
 _NO_INSPECTIONS = 1e-6
+_UNUSED_REPAIR = "The study's repair is not used: this policy makes none, and one that does may cost less."
+_ENDLESS_REPAIRS = "The model lets a unit be repaired without end, so each is kept until it fails."
 
 
 class Caveat(enum.Enum):
@@ -68,6 +73,10 @@ def caveats_of(optimum: Any, search: Search) -> list[Caveat]:
     return found if repairs is None else _with_repairs(found, repairs, optimum.repairs_bound)
 
 
+def never_inspects(optimum: Any, study: Study) -> bool:
+    return Caveat.NEVER_INSPECTS in caveats_of(optimum, study.search)
+
+
 def _with_repairs(found: list[Caveat], repairs: float | None, bound: float | None) -> list[Caveat]:
     if repairs and Caveat.IGNORES_READINGS in found:
         found[found.index(Caveat.IGNORES_READINGS)] = Caveat.IGNORES_READINGS_TO_REPAIR
@@ -101,11 +110,23 @@ def notes_on_policy(study: Study, policy: AnyPolicy, method: str = "exact") -> l
     if study.problem.gauges and policy.stages is None:
         notes.append("The study's gauges are not used: only a staged schedule uses them.")
     if study.problem.repair is not None and policy.repairs is None:
-        notes.append(
-            "The study's repair is not used: this policy makes none, and one that does may cost less."
-        )
+        notes.append(_UNUSED_REPAIR)
     if method != "exact":
         notes.append(f"These costs are those of the {method} method, which is an approximation.")
+    return notes
+
+
+def notes_on_adaptive_policy(study: Study, policy: AdaptivePolicy) -> list[str]:
+    """The caveats of a policy that is run on other numbers than it was made for."""
+    problem, notes = study.problem, []
+    if problem.repair is not None and policy.problem.repair is None:
+        problem, notes = problem.replace(repair=None), [_UNUSED_REPAIR]
+    own, given = ({name: x for name, x, _ in each.numbers()} for each in (policy.problem, problem))
+    differ = [name for name in own | given if not np.isclose(own.get(name, 0), given.get(name, 0), 1e-9, 0)]
+    if type(policy.problem.process) is not type(problem.process):
+        differ.append("process.kind")
+    if differ:
+        notes.append(f"The policy was made for another {', '.join(differ)}, so it may not be the best here.")
     return notes
 
 
@@ -136,14 +157,11 @@ def notes_on_answer(answer: Answer) -> list[str]:
         effect = effect if winner.allowed else "No policy was found that meets it"
         notes.append(f"The chance of failing in service is limited to {chance(limit)}. {effect}.")
     notes += _on_adapting(answer)
-    if winner.key == "adaptive":
+    if answer.adapts:
         return notes + _on_rivals(answer)
     notes += _on_repairing(answer)
     if winner.policy is not None and winner.policy.repairs == math.inf and study.search.repairs is None:
-        notes.append(
-            "The model lets a unit be repaired without end, so each is kept until it fails. "
-            "If a unit bears only so many repairs, say so, as in --repairs 0:3."
-        )
+        notes.append(f"{_ENDLESS_REPAIRS} If a unit bears only so many repairs, say so, as in --repairs 0:3.")
     strategies: dict[str, list[str]] = {}
     for key, optimum in answer.periodic.strategies.items():
         for caveat in caveats_of(optimum, study.search) if key in answer.options else []:
@@ -172,14 +190,14 @@ def _on_adapting(answer: Answer) -> list[str]:
         return []
     problem = answer.study.problem
     notes = ["With a spread, an adaptive policy makes no repairs."] * bool(problem.spread and problem.repair)
-    if answer.recommended.key != "adaptive":
+    if not answer.adapts:
         return [*notes, "No adaptive policy was found that costs less."]
     notes += [
         "The cost rate is that of the policy itself, which the work list runs on all of a unit's readings. "
         + ("The table needs only the last one." if answer.table else "No table in round numbers was found.")
     ]
     if answer.recommended.policy.repair.any() and best.p_cm > 0.99:
-        notes.append("The model lets a unit be repaired without end, so each is kept until it fails.")
+        notes.append(_ENDLESS_REPAIRS)
     return notes
 
 

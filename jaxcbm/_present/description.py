@@ -6,13 +6,21 @@ from typing import Any, NamedTuple
 
 
 class Table(NamedTuple):
-    """Rows of text. The first `left` columns are words and the rest numbers, and row `best` is stressed."""
+    """Rows of text.
+
+    The first `left` columns are words and the rest numbers. Row `best` is stressed, and a `remark` follows.
+    """
 
     rows: Sequence[Sequence[str]]
     header: Sequence[str] | None = None
     title: str = ""
     left: int = 1
     best: int | None = None
+    remark: str = ""
+
+
+# A table, or lines of prose.
+Block = Table | Sequence[str]
 
 
 class Saving(NamedTuple):
@@ -41,6 +49,7 @@ class Description:
         tables: Further tables, each with its title.
         doubts: What speaks against a fitted model. They stand beside the instruction.
         wear: The spread, the clock and the conditions, in plain words.
+        accuracy: How the cost rate was found, and how large its error is.
     """
 
     name: str
@@ -56,6 +65,7 @@ class Description:
     tables: Sequence[Table] = ()
     doubts: Sequence[str] = ()
     wear: Sequence[str] = ()
+    accuracy: str = ""
 
     def summary(self) -> Table:
         """The figures and the savings as one table."""

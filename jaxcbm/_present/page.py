@@ -1,17 +1,9 @@
 """The report: one HTML page with nothing to fetch and no script."""
 
-import base64
-import io
-import warnings
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import jinja2
-import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jaxcbm._analysis.paths import sample_paths
 from jaxcbm._errors import LimitError
@@ -20,31 +12,22 @@ from jaxcbm._io.study_writer import study_text
 from jaxcbm._model.evidence import UnitReadings, WearModel
 from jaxcbm._model.policy import has_repairs
 from jaxcbm._model.study import Study
-from jaxcbm._present.answer import Answer
-from jaxcbm._present.caveats import Caveat, caveats_of
+from jaxcbm._present.caveats import never_inspects
 from jaxcbm._present.details import Details
+from jaxcbm._present.html import picture, rendered
 from jaxcbm._present.plots.bars import draw_endings, draw_options, draw_sensitivity
 from jaxcbm._present.plots.decisions import draw_decisions
 from jaxcbm._present.plots.fit import draw_fit, draw_passages
 from jaxcbm._present.plots.paths import draw_paths
 from jaxcbm._present.plots.risk import draw_risk
-from jaxcbm._present.plots.style import SIZE, axes
+from jaxcbm._present.plots.style import SIZE
 from jaxcbm._present.plots.surface import draw_against_m, draw_surface
-from jaxcbm._present.verdict import describe_answer
-from jaxcbm._present.wording import ENDINGS, Wording, chance, figure, input_name, percent, relative_error
-from jaxcbm._version import __version__
+from jaxcbm._present.verdict import describe_answer, sensitive_cost, subject
+from jaxcbm._present.wording import ENDINGS, Wording, chance, figure, input_name, percent
 
-_PATHS = 8
-# Text stays text, so that the browser's fonts draw units in any script. The salt makes a page repeatable.
-_SVG = {"svg.fonttype": "none", "svg.hashsalt": "jaxcbm", "hatch.color": "#9ca3af"}
-
-
-class Picture(NamedTuple):
-    """`image` is a data address, or empty if the picture lies past a limit that the caption then names."""
-
-    title: str
-    caption: str
-    image: str
+# A life with repairs is so long that more would hide each other.
+_PATHS, _REPAIRED_PATHS = 8, 2
+_RECOMMENDED = "the recommended policy"
 
 
 def page(details: Details) -> str:
@@ -55,48 +38,20 @@ def page(details: Details) -> str:
         description = describe_answer(details)  # the surface's caption gives the reason
     pictures = []
     for title, draw in _PICTURES.items():
-        if draw in (_surface, _against_m) and _never_inspects(answer.periodic, study):
+        if draw in (_surface, _against_m) and never_inspects(answer.periodic, study):
             continue  # every policy nearby is the same one
         if draw is _decisions and answer.table is None:
             continue
         if draw in (_band, _passages) and not (study.evidence and study.evidence.readings):
             continue
-        try:
-            pictures.append(Picture(title, *as_picture(draw, details)))
-        except LimitError as error:
-            pictures.append(Picture(title, f"This could not be drawn: {error}.", ""))
-    folder = jinja2.FileSystemLoader(Path(__file__).parent)
-    templates = jinja2.Environment(loader=folder, autoescape=True, undefined=jinja2.StrictUndefined)
-    templates.filters["unbroken"] = lambda text: text.replace(" %", "\N{NO-BREAK SPACE}%")
-    return templates.get_template("page.html").render(
+        pictures.append(picture(title, draw, details))
+    return rendered(
+        "report.html",
         description=description,
         pictures=pictures,
         inputs=_inputs(study),
         study_file=study_text(study),
-        method=answer.method,
-        error=relative_error(1e-4 if answer.recommended.key == "adaptive" else answer.best.evaluation.error),
-        version=__version__,
     )
-
-
-def as_picture(draw: Callable[[Axes, Details], str], details: Details) -> tuple[str, str]:
-    with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        picture, svg = Figure(SIZE, layout="constrained"), io.BytesIO()
-        caption = draw(axes(picture.add_subplot()), details)
-        picture.savefig(svg, format="svg", metadata={"Date": None})
-    return caption, f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
-
-
-def _never_inspects(optimum: Any, study: Study) -> bool:
-    return Caveat.NEVER_INSPECTS in caveats_of(optimum, study.search)
-
-
-def _subject(answer: Answer) -> str:
-    if answer.recommended.key == "adaptive":
-        return "the best evenly spaced policy"
-    shown = answer.recommended.policy is not None or _never_inspects(answer.best, answer.study)
-    return "the recommended policy" if shown else "the best policy that inspects"
 
 
 def _options(ax: Axes, details: Details) -> str:
@@ -168,10 +123,13 @@ def _against_m(ax: Axes, details: Details) -> str:
 def _paths(ax: Axes, details: Details) -> str:
     details.announce("Simulating a few units")
     study, policy = details.answer.study, details.answer.best.policy
-    draw_paths(ax, study, policy, sample_paths(study.problem, policy, key=0, count=_PATHS))
+    count = _REPAIRED_PATHS if has_repairs(policy) else _PATHS
+    draw_paths(ax, study, policy, paths := sample_paths(study.problem, policy, key=0, count=count))
     return (
-        f"{_PATHS} simulated units under {_subject(details.answer)}. Lines are true wear; marks are readings."
+        f"{count} simulated units under {subject(details.answer, _RECOMMENDED)}. "
+        "Lines are true wear; marks are readings."
         + " Each sudden step back is a repair." * has_repairs(policy)
+        + " A long life is cut short." * any(path.ending == "in service" for path in paths)
     )
 
 
@@ -179,8 +137,8 @@ def _endings(ax: Axes, details: Details) -> str:
     draw_endings(ax, endings := details.endings)
     failing = sum(getattr(endings, name) for name in ENDINGS if "failed" in name)
     return (
-        f"Under {_subject(details.answer)}, the chance of failing in service is {chance(failing)}, "
-        f"and that of being scrapped on a false alarm is {chance(endings.false_alarm)}."
+        f"Under {subject(details.answer, _RECOMMENDED)}, the chance of failing in service is "
+        f"{chance(failing)}, and that of being scrapped on a false alarm is {chance(endings.false_alarm)}."
     )
 
 
@@ -195,11 +153,7 @@ def _risk(ax: Axes, details: Details) -> str:
 
 def _sensitivity(ax: Axes, details: Details) -> str:
     draw_sensitivity(ax, details.answer.study, details.answer.sensitivity)
-    cost = (
-        "the best evenly spaced policy's cost"
-        if details.answer.recommended.key == "adaptive"
-        else "the best cost"
-    )
+    cost = sensitive_cost(details.answer)
     return f"The change in {cost} when one input rises by 1 % and the policy is tuned to it."
 
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import jax
 
-from jaxcbm._model.parts import parts_of
-from jaxcbm._model.policy import AnyPolicy
+from jaxcbm._adaptive.bound import TOLERANCE
 from jaxcbm._optimize.surface import RoundPolicy
 from jaxcbm._present import adaptive
 from jaxcbm._present.answer import Answer, Option
-from jaxcbm._present.caveats import Caveat, caveats_of, notes_on_answer
+from jaxcbm._present.caveats import Caveat, caveats_of, never_inspects, notes_on_answer
 from jaxcbm._present.description import Description, Saving, Table
 from jaxcbm._present.details import Details
 from jaxcbm._present.numbers import answer_numbers, optimum_numbers, rounded_numbers
+from jaxcbm._present.policies import Settings, describe_policy
 from jaxcbm._present.wear import describe_wear, model_name
-from jaxcbm._present.wording import AS_TYPED, OPTIONS, Wording, chance, figure, percent
+from jaxcbm._present.wording import AS_TYPED, OPTIONS, Wording, chance, figure, percent, relative_error
 
 _RIVALS = {
     "in_use": "the policy in use",
@@ -25,6 +25,7 @@ _RIVALS = {
 }
 # A smaller effect would print as 0.000 %.
 _LEAST_EFFECT = 5e-4
+_EVENLY_SPACED = "the best evenly spaced policy"
 _DOUBTED = "That takes the model as right, and leaves out the doubts above."
 _CHECKED = "The model passed its checks against the readings."
 
@@ -35,7 +36,7 @@ def describe_answer(details: Details, *, rounding: bool = False, risk_curve: boo
     numbers, tables, rounded = answer_numbers(answer), [verdict.what_matters()], []
     if answer.adaptive is not None:
         numbers["schedule"] = adaptive.adaptive_numbers(answer.study, answer.adaptive, answer.table)
-    if rounding and not verdict.adapts:  # an adaptive policy has its table
+    if rounding and not answer.adapts:  # an adaptive policy has its table
         numbers["round"] = rounded_numbers(answer, details.rounded)
         rounded = verdict.in_round_numbers(details.rounded)
     if risk_curve:
@@ -45,7 +46,7 @@ def describe_answer(details: Details, *, rounding: bool = False, risk_curve: boo
     return Description(
         name=answer.study.name,
         instruction=verdict.instruction(),
-        timetable=verdict.timetable(),
+        timetable=verdict.policy and verdict.policy.timetable,
         figures=verdict.figures(),
         notes=notes_on_answer(answer),
         numbers=numbers,
@@ -56,6 +57,7 @@ def describe_answer(details: Details, *, rounding: bool = False, risk_curve: boo
         tables=[table for table in tables if table.rows],
         doubts=answer.study.doubts,
         wear=describe_wear(answer.study),
+        accuracy=verdict.accuracy(),
     )
 
 
@@ -65,29 +67,34 @@ def _reached(curve: Any) -> list[Any]:
     return [jax.tree.map(lambda leaf: leaf[index], curve) for index in reached]  # noqa: B023
 
 
+def subject(answer: Answer, own: str) -> str:
+    """The policy of the pictures and of a fit's range of cost. The recommended one is called `own`."""
+    if answer.adapts:
+        return _EVENLY_SPACED
+    is_shown = answer.recommended.policy is not None or never_inspects(answer.best, answer.study)
+    return own if is_shown else "the best inspection policy"
+
+
+def sensitive_cost(answer: Answer) -> str:
+    """The cost that the sensitivities are of."""
+    return f"{_EVENLY_SPACED}'s cost" if answer.adapts else "the best cost"
+
+
 class Verdict:
-    """The parts of the description, each a method."""
+    """The parts of the description, each a method. `policy` is the one to follow, if it inspects."""
 
     def __init__(self, answer: Answer) -> None:
         self.answer, self.words = answer, Wording(answer.study)
         self.options, self.winner = answer.options, answer.recommended
-        self.inspects, self.adapts = self.winner.policy is not None, self.winner.key == "adaptive"
-        self.table: Any = answer.table and answer.table.policy
+        followed = (answer.table or self.winner).policy
+        self.policy = None if followed is None else describe_policy(answer.study, followed, self.words.digits)
         self.repairs = answer.study.problem.repair is not None
-        deed = "Act" if self.repairs else "Replace"
-        self.setting_titles = ["Interval", f"{deed} {self.words.past}", "Cheap ones"]
+        self.setting_titles = ["Interval", self.words.threshold_title(self.repairs), "Cheap ones"]
         self.cost_title = self.words.rate_unit if answer.study.units.money else "Cost rate"
 
-    def timetable(self) -> Table | None:
-        if self.adapts:
-            return self.table and adaptive.table_of(self.answer.study, self.table)
-        return self.words.timetable(self.winner.policy) if self.inspects else None
-
     def instruction(self) -> list[str]:
-        if self.adapts:
-            return adaptive.instruction(self.answer.study, self.winner.policy, self.table)
-        if self.winner.policy is not None:
-            return self.words.instruction(self.winner.policy)
+        if self.policy is not None:
+            return self.policy.instruction
         if self.winner.key == "age":
             age = self.words.time(self.answer.yardsticks.age)
             return [
@@ -102,12 +109,14 @@ class Verdict:
         study, best = self.answer.study, self.answer.adaptive
         if best is None:
             return self._fixed_figures()
-        own = adaptive.figures(study, best, self.answer.table) if self.adapts else self._fixed_figures()
+        own = (
+            adaptive.figures(study, best, self.answer.table) if self.answer.adapts else self._fixed_figures()
+        )
         return [own[0], adaptive.best_possible(study, self.winner.cost_rate, best.lower_bound), *own[1:]]
 
     def _fixed_figures(self) -> list[tuple[str, str]]:
         mean_life = self.answer.yardsticks.mean_life
-        if self.inspects:
+        if self.policy is not None:
             return self.words.figures(self.answer.best.evaluation, mean_life)
         return [
             ("Cost rate", self.words.rate(self.winner.cost_rate)),
@@ -115,12 +124,24 @@ class Verdict:
             ("Mean life", self.words.time(mean_life)),
         ]
 
+    def accuracy(self) -> str:
+        answer = self.answer
+        if answer.adaptive is None or not answer.adapts:
+            way = f"the {answer.method} method"
+            error = (answer.yardsticks if self.policy is None else answer.best.evaluation).error
+        elif answer.adaptive.standard_error:
+            share = percent(answer.adaptive.standard_error / answer.adaptive.cost_rate, 2)
+            return f"The cost rate is simulated, with a standard error of {share}."
+        else:
+            way, error = "dynamic programming", TOLERANCE
+        return f"The cost rate comes from {way}, whose relative error here is about {relative_error(error)}."
+
     def savings(self) -> list[Saving]:
         rivals = dict(_RIVALS)
         if self.answer.schedule == "staged":
             rivals[self.answer.strategy] = "the best policy with no further gauge"
-        elif self.answer.schedule != "periodic" or self.adapts:
-            rivals[self.answer.strategy] = "the best evenly spaced policy"
+        elif self.answer.schedule != "periodic" or self.answer.adapts:
+            rivals[self.answer.strategy] = _EVENLY_SPACED
         rates = {name: self.options[key].cost_rate for key, name in rivals.items() if key in self.options}
         return [
             Saving(percent(saved / rate), self.words.rate(saved), name)
@@ -140,44 +161,31 @@ class Verdict:
         rows = [self._row(option) for option in self.options.values()]
         return Table(rows, header, best=list(self.options).index(self.winner.key))
 
-    def _settings(self, policy: AnyPolicy, optimum: Any = None) -> list[str]:
-        """A policy's interval, threshold and number of cheap inspections, without those that mean nothing."""
+    def _settings(self, policy: Any, optimum: Any) -> Settings:
+        """A policy's settings, without those that mean nothing."""
+        settings = describe_policy(self.answer.study, policy, self.words.digits).settings
         caveats = [] if optimum is None else caveats_of(optimum, self.answer.study.search)
         if Caveat.NEVER_INSPECTS in caveats:
-            return ["never", "", ""]
-        parts = parts_of(policy)
-        interval = "uneven" if "times" in parts else self.words.time(parts["tau"])
-        threshold = "varies" if "times" in parts else self.words.level(parts["d_pm"])
+            return Settings("never", repairs=settings.repairs)
         if {Caveat.IGNORES_READINGS, Caveat.IGNORES_READINGS_TO_REPAIR} & set(caveats):
-            threshold = "any"
-        return [interval, threshold, "all" if math.isinf(parts["m"]) else str(parts["m"])]
+            return settings._replace(threshold="any")
+        return settings
 
     def _row(self, option: Option) -> list[str]:
-        settings, extra, answer = ["", "", ""], "", self.answer
-        if option.key == "adaptive":
-            settings = ["varies"] * 3
-        elif option.policy is not None:
-            optima = {
-                answer.schedule: answer.best,
-                "unrepaired": answer.periodic.unrepaired,
-                **answer.periodic.strategies,
-            }
-            settings = self._settings(option.policy, optima.get(option.key))
+        settings, extra = Settings(), ""
+        if option.policy is not None:
+            settings = self._settings(option.policy, option.optimum)
         elif option.key == "age":
-            age = float(answer.yardsticks.age)
-            settings[0] = self.words.time(age) if math.isfinite(age) else "never"
-        if self.repairs and option.key == "adaptive":
-            settings.append("varies" if option.policy.repair.any() else "0")
-        elif self.repairs:
-            count = None if option.policy is None else parts_of(option.policy).get("repairs", 0)
-            settings.append("" if count is None else "endless" if math.isinf(count) else str(count))
+            age = float(self.answer.yardsticks.age)
+            settings = Settings(self.words.time(age) if math.isfinite(age) else "never")
         if option.key == self.winner.key:
             extra = "best"
         elif not option.allowed:
             extra = "too risky"
         elif self.winner.cost_rate > 0:
             extra = f"{100 * (option.cost_rate / self.winner.cost_rate - 1):+z,.2f} %"
-        return [OPTIONS[option.key], *settings, chance(option.p_cm), figure(option.cost_rate, 4), extra]
+        shown = settings if self.repairs else settings[:-1]
+        return [OPTIONS[option.key], *shown, chance(option.p_cm), figure(option.cost_rate, 4), extra]
 
     def what_matters(self) -> Table:
         rows = [
@@ -185,13 +193,12 @@ class Verdict:
             for name, meaning, effect in self.words.ranked(self.answer.sensitivity)
             if abs(effect) >= _LEAST_EFFECT
         ]
-        subject = "the best evenly spaced policy's cost" if self.adapts else "the best cost"
-        title = f"What matters: the change in {subject} when an input rises by 1 %"
+        title = f"What matters: the change in {sensitive_cost(self.answer)} when an input rises by 1 %"
         return Table(rows, title=title, left=2)
 
     def risk_curve(self, optima: list[Any]) -> Table:
         rows = [
-            [chance(best.evaluation.p_cm), *self._settings(best.policy, best), figure(best.cost_rate, 4)]
+            [chance(best.evaluation.p_cm), *self._settings(best.policy, best)[:-1], figure(best.cost_rate, 4)]
             for best in optima
         ]
         title = (
@@ -205,10 +212,10 @@ class Verdict:
         if rounded is None:
             return ["No policy in round numbers comes within 1 % of the best."]
         exactly = Wording(self.answer.study, AS_TYPED)
-        uneven = self.inspects and self.answer.schedule != "periodic"
+        uneven = self.policy is not None and self.answer.schedule != "periodic"
         opening = (
             f"In round numbers, at {self.words.rate(rounded.cost_rate)} ({100 * rounded.extra:z.2f} % more"
-            f"{' than the best evenly spaced policy' * uneven}):"
+            f"{f' than {_EVENLY_SPACED}' * uneven}):"
         )
         if self.winner.key == "age":
             return [opening, f"Replace each unit at the age of {exactly.time(rounded.policy.tau)}."]
@@ -219,8 +226,7 @@ class Verdict:
             return []
         if isinstance(spread, str):
             return [f"No range can be given for the cost, because {spread}."]
-        subject = "this policy" if self.inspects else "the best inspection policy"
-        subject = "the best evenly spaced policy" if self.adapts else subject
+        policy = subject(self.answer, "this policy")
         rivals = list(
             dict.fromkeys(
                 model_name(model) for model, ends in self.answer.rivals if not isinstance(ends, str)
@@ -228,7 +234,7 @@ class Verdict:
         )
         covered = f"The range also covers what fits the readings about as well: {'; '.join(rivals)}."
         return [
-            f"The wear was fitted to readings. With 90 % confidence, {subject} costs from "
+            f"The wear was fitted to readings. With 90 % confidence, {policy} costs from "
             f"{figure(spread.low, 4)} to {self.words.rate(spread.high)}.",
             _DOUBTED if self.answer.study.doubts else _CHECKED,
             *[covered] * bool(rivals),

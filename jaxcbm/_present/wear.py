@@ -1,9 +1,11 @@
 """How a study's units wear, in plain words: their spread, their clock and their conditions."""
 
 import math
+from collections.abc import Iterable
 from statistics import NormalDist
 
 from jaxcbm._model.clock import ExponentialClock, ThreeStageClock
+from jaxcbm._model.covariates import Covariate
 from jaxcbm._model.evidence import WearModel
 from jaxcbm._model.study import Study
 from jaxcbm._present.wording import Wording, figure, process_name
@@ -15,6 +17,14 @@ def model_name(model: WearModel) -> str:
     """What tells a model from its rivals."""
     parts = ["a spread"] * bool(model.spread) + ([_CLOCKS[type(model.clock)]] if model.clock else [])
     return " with ".join(filter(None, [f"{process_name(model.process)} wear", " and ".join(parts)]))
+
+
+def conditions_of(covariates: Iterable[Covariate]) -> list[str]:
+    """The value of each that a model stands for, as in "celsius = 40"."""
+    return [
+        f"{each.column} = {each.at if isinstance(each.at, str) else figure(each.at, 6)}"
+        for each in covariates
+    ]
 
 
 def describe_wear(study: Study) -> list[str]:
@@ -32,10 +42,7 @@ def describe_wear(study: Study) -> list[str]:
             "The wear" if exponent == 1 else f"The wear's clock, before its exponent of {figure(exponent)},"
         )
         sentences.append(f"{subject} {_pace(problem.clock, words)}.")
-    if conditions := [
-        f"{each.column} = {each.at if isinstance(each.at, str) else figure(each.at, 6)}"
-        for each in study.covariates
-    ]:
+    if conditions := conditions_of(study.covariates):
         sentences.append(f"The wear is that at {' and '.join(conditions)}.")
     return sentences
 

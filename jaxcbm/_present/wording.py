@@ -105,6 +105,11 @@ def likely_endings(endings: Endings) -> list[tuple[str, str, float]]:
     return [ending for ending in chances if ending[2] > _LEAST_CHANCE]
 
 
+def ways_of(gauges: int) -> list[str]:
+    """The name of each kind of inspection, where there are so many further gauges."""
+    return ["cheap", *(f"gauge {n + 1}" for n in range(gauges)), "accurate"]
+
+
 def process_name(process: Process) -> str:
     """Its kind, as it stands in a sentence."""
     return process.kind.replace("_", " ").replace("gaussian", "Gaussian").replace("wiener", "Wiener")
@@ -191,8 +196,13 @@ class Wording:
         for n, (age, wear, way) in enumerate(zip(parts["times"], parts["d_pm"], ways, strict=False), 1):
             short = way.removeprefix("the ").removeprefix("with ").removesuffix(" way")
             rows.append([str(n), short, finer.time(age), self.level(wear)])
-        deed = "Act" if parts.get("repairs") else "Replace"
-        return Table(rows, ["Inspection", "Way", "At age", f"{deed} {self.past}"], left=2)
+        return Table(
+            rows, ["Inspection", "Way", "At age", self.threshold_title(parts.get("repairs"))], left=2
+        )
+
+    def threshold_title(self, repairs: Any) -> str:
+        """What heads a column or an axis of thresholds, at which there may be `repairs`."""
+        return f"{'Act' if repairs else 'Replace'} {self.past}"
 
     def figures(self, result: Any, mean_life: float | None = None) -> list[tuple[str, str]]:
         """The facts of an evaluation or a simulation, as labels and values."""

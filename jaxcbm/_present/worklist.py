@@ -15,14 +15,13 @@ from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.policy import has_repairs
 from jaxcbm._model.study import Study
 from jaxcbm._optimize.surface import by_age
-from jaxcbm._present import adaptive
 from jaxcbm._present.answer import recommendation
-from jaxcbm._present.caveats import caveats_of, notes_on_policy
+from jaxcbm._present.caveats import caveats_of
 from jaxcbm._present.description import Description, Table
-from jaxcbm._present.numbers import policy_numbers
+from jaxcbm._present.policies import PolicyDescription, describe_policy
 from jaxcbm._present.verdict import Verdict
 from jaxcbm._present.wear import describe_wear
-from jaxcbm._present.wording import AS_TYPED, Wording, chance, figure, percent
+from jaxcbm._present.wording import Wording, chance, figure, percent
 from jaxcbm._solvers.adaptive_cycles import steering_of
 
 REMARKS = {
@@ -44,11 +43,10 @@ _NEVER = 1e9
 
 
 class Choice(NamedTuple):
-    """The plan that a list follows, with the sentences that state it, and its caveats."""
+    """The plan that a list follows, and its description, with all its caveats."""
 
     plan: Plan
-    instruction: list[str]
-    notes: list[str]
+    policy: PolicyDescription
 
 
 def choose_plan(study: Study, announce: Callable[[str], None], saved: AdaptivePolicy | None = None) -> Choice:
@@ -61,27 +59,24 @@ def choose_plan(study: Study, announce: Callable[[str], None], saved: AdaptivePo
         )
     if saved is not None:
         steering_of(problem, saved)  # it refuses a policy that does not suit the study
-        sentences = adaptive.instruction(study, saved)
-        return Choice(Plan(problem, saved, limit=limit), sentences, adaptive.notes_on_use(study, saved))
-    if study.policy is not None:
-        policy = study.policy_in_use
-        sentences = Wording(study, AS_TYPED).instruction(policy)
-        return Choice(Plan(problem, policy, limit=limit), sentences, notes_on_policy(study, policy))
+    if saved is not None or study.policy is not None:
+        policy = saved or study.policy_in_use
+        return Choice(Plan(problem, policy, limit=limit), describe_policy(study, policy))
     announce("Searching for the best policy")
     search = dataclasses.replace(study.search, repairs=None)
     found = recommendation(dataclasses.replace(study, problem=problem.replace(repair=None), search=search))
     notes = ["The study names no policy, so the list follows the best one."]
-    if (winner := found.recommended).key == "adaptive":
+    if (winner := found.recommended).policy is not None:
         plan = Plan(problem, winner.policy, limit=limit)
-    elif winner.policy is not None:
-        plan = Plan(problem, winner.policy, limit=limit)
-        notes += [f"Of that policy: {caveat.brief}." for caveat in caveats_of(found.periodic, study.search)]
-        notes += notes_on_policy(study, winner.policy)
-    else:
-        never = winner.key == "run_to_failure"
-        age = _NEVER * problem.nominal_life if never else found.yardsticks.age
-        plan = Plan(*by_age(problem, age), inspects=False, runs_to_failure=never, limit=limit)
-    return Choice(plan, Verdict(found).instruction(), notes)
+        described = describe_policy(study, winner.policy, Wording(study).digits)
+        caveats = [] if found.adapts else caveats_of(found.periodic, study.search)
+        notes += [*(f"Of that policy: {caveat.brief}." for caveat in caveats), *described.notes]
+        return Choice(plan, described._replace(notes=notes))
+    never = winner.key == "run_to_failure"
+    age = _NEVER * problem.nominal_life if never else found.yardsticks.age
+    plan = Plan(*by_age(problem, age), inspects=False, runs_to_failure=never, limit=limit)
+    described = describe_policy(study, plan.policy)
+    return Choice(plan, described._replace(instruction=Verdict(found).instruction(), notes=notes))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +101,7 @@ class WorkList:
         return {
             "id": unit.name,
             "action": "replace" if advice.kind < 0 else "inspect",
-            "way": self._way(advice.kind),
+            "way": None if advice.kind < 0 else self.choice.policy.ways[advice.kind],
             "due": due,
             "overdue": today is not None and due is not None and due < today,  # type: ignore[operator]
             "failure_probability": advice.risk,
@@ -126,13 +121,6 @@ class WorkList:
             "pace": advice.pace,
             "remark": " ".join(REMARKS[name] for name in remarks),
         }
-
-    def _way(self, kind: int) -> str | None:
-        if isinstance(policy := self.choice.plan.policy, AdaptivePolicy):
-            return None if kind < 0 else adaptive.way_of(policy, kind)
-        stages = policy.stages
-        ways = ["cheap", *(f"gauge {n + 1}" for n in range(0 if stages is None else len(stages))), "accurate"]
-        return None if kind < 0 else ways[kind]
 
     @functools.cached_property
     def rows(self) -> list[dict[str, Any]]:
@@ -158,7 +146,7 @@ class WorkList:
     @property
     def notes(self) -> list[str]:
         """The caveats, but for the doubts about the model."""
-        study, notes = self.study, [*self.choice.notes, *self.service.notes]
+        study, notes = self.study, [*self.choice.policy.notes, *self.service.notes]
         if (limit := self.choice.plan.limit) is not None:
             notes.append(f"A unit's chance of failing before its next action is limited to {chance(limit)}.")
         if study.fit is not None:
@@ -180,7 +168,7 @@ class WorkList:
 
     def description(self, most: int) -> Description:
         """In words, with at most this many units in its tables."""
-        rows, plan, calendar = self.rows, self.choice.plan, self.service.calendar
+        rows, (plan, policy), calendar = self.rows, self.choice, self.service.calendar
         is_due = [not advice.due > advice.unit.now for advice in self.advice]
         now = [row["action"] for row, due in zip(rows, is_due, strict=True) if due]
         figures = [
@@ -192,25 +180,17 @@ class WorkList:
         remarks = [(row["id"], row["remark"]) for row in rows if row["remark"]]
         title = "Remarks" + _first(most, len(remarks))
         tables = [self._list(most), Table(remarks[:most], title=title, left=2), self._budget()]
-        if isinstance(plan.policy, AdaptivePolicy):
-            policy = adaptive.policy_numbers(plan.policy)
-            timetable = None if plan.policy.filtered else adaptive.table_of(self.study, plan.policy)
-        else:
-            policy, timetable = (
-                policy_numbers(self.study, plan.policy),
-                Wording(self.study).timetable(plan.policy),
-            )
         numbers = {
             "name": self.study.name,
             "today": None if calendar.today is None else calendar.shown(calendar.today),
-            "policy": policy if plan.inspects else None,
+            "policy": policy.numbers if plan.inspects else None,
             "units": rows,
             **({} if self.budget is None else {"budget": self.periods}),
         }
         return Description(
             name=self.study.name,
-            instruction=self.choice.instruction,
-            timetable=timetable,
+            instruction=policy.instruction,
+            timetable=policy.timetable,
             figures=figures,
             notes=self.notes,
             numbers=_for_json(numbers),

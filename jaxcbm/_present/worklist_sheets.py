@@ -31,7 +31,7 @@ def _finish_workbook(path: Path, work: WorkList) -> None:
     book = openpyxl.load_workbook(path)
     book.active.title, book.active.freeze_panes = "work list", "B2"
     book.active.auto_filter.ref = book.active.dimensions
-    sentences = (*work.choice.instruction, *work.study.doubts, *work.notes)
+    sentences = (*work.choice.policy.instruction, *work.study.doubts, *work.notes)
     more = {"budget": work.periods, "notes": [{"notes": printable(sentence)} for sentence in sentences]}
     for title, rows in more.items():
         if rows:

@@ -8,7 +8,6 @@ is never replaced. A share lies in [0, 1], so an outcome that is too rare to int
 
 from __future__ import annotations
 
-import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -22,7 +21,8 @@ from jaxcbm._solvers.cycle import Cycle
 from jaxcbm._solvers.links import BELOW, FALSE_NEGATIVE, TRUE_NEGATIVE, Interval, Links, first_interval, links
 from jaxcbm._solvers.steps import over_blocks
 from jaxcbm._state.bridge import Bridge
-from jaxcbm._state.wear import FAILED, INSPECTED, Wear
+from jaxcbm._state.layouts import without_edges
+from jaxcbm._state.wear import FAILED, INSPECTED
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -55,9 +55,7 @@ def require_defined(problem: Problem, policy: AnyPolicy) -> None:
 def inspections_of(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Bridge:
     """The policy's inspections, on a mesh without an edge at the threshold, which no link needs."""
     require_defined(problem, policy)
-    if resolution.layout != "whole":
-        resolution = dataclasses.replace(resolution, layout="window")
-    return Bridge(problem, policy, Wear(problem, resolution))
+    return without_edges(problem, policy, resolution)
 
 
 class _Chain(NamedTuple):

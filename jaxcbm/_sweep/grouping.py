@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxcbm._errors import LimitError
+from jaxcbm._state.layouts import SLOWNESS
 
 if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
 
 # The sizes of which a group takes the most that any of its rows needs.
 _SIZES = ("nodes", "points", "intervals", "times", "steps", "surprise", "anchors")
-# How much longer a row takes in each layout, at equal sizes.
-_SLOWNESS = {"whole": 1, "window": 4, "pieces": 8, "galerkin": 2, "nystrom": 1, "collocation": 32}
 _SAMPLE = 2048
 
 
@@ -32,7 +31,7 @@ def _sizes(resolution: Resolution) -> np.ndarray:
 def _work(layout: str, sizes: np.ndarray) -> np.ndarray:
     """Roughly the time of a row, where the example's is 1."""
     nodes, points, intervals = np.moveaxis(sizes, -1, 0)[:3]
-    return _SLOWNESS[layout] * nodes * (nodes + points) * intervals / (24 * 120 * 48)
+    return SLOWNESS[layout] * nodes * (nodes + points) * intervals / (24 * 120 * 48)
 
 
 def work(resolution: Resolution) -> float:
@@ -59,7 +58,7 @@ def needs_of(question: Question, problems: Problem) -> list[Resolution | LimitEr
 def merged(rows: Mapping[Resolution, float], compilation: float) -> list[Resolution]:
     """Resolutions that cover all these. Two groups join while that costs less than one `compilation`."""
     menu = []
-    for layout in _SLOWNESS:
+    for layout in SLOWNESS:
         groups = [need for need in rows if need.layout == layout]
         counts = np.array([rows[need] for need in groups], float)
         sizes = np.array([_sizes(need) for need in groups])

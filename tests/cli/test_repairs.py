@@ -1,12 +1,21 @@
 """Repairs in study files and on the command line."""
 
+import base64
+import dataclasses
 import math
+import re
 
+import jax
+import numpy as np
 import pytest
 
 import jaxcbm as cbm
 from jaxcbm._io.study import parse_study
 from jaxcbm._io.study_writer import study_text
+from jaxcbm._optimize.surface import Surface
+from jaxcbm._present.details import Details
+from jaxcbm._present.page import page
+from tests.present.test_caveats import SOUND, answer_with
 from tests.problems import PATCHED
 
 REPAIR = "\n[repair]\nprice = 90000\neffect = 0.6\n"
@@ -30,6 +39,30 @@ def test_evaluate_and_simulate_follow_the_repairs(cli, study_file, blade):
     played = cli("simulate", blade, *options.split(), "--json").json
     assert abs(played["cost_rate"] - exact["cost_rate"]) < 4 * played["standard_error"]
     assert played["n_repairs"] == pytest.approx(exact["n_repairs"], rel=0.02)
+
+
+def test_the_report_of_a_policy_with_repairs(study_file):
+    """The search and the surface are made up, around the evaluation that is compiled anyway."""
+    study, policy = cbm.load_study(study_file(added=REPAIR)), cbm.Policy(5, 15, 3, repairs=2)
+    result, found = jax.device_get(cbm.evaluate(PATCHED, policy)), answer_with(study, SOUND)
+    changes = {"policy": policy, "evaluation": result, "cost_rate": result.cost_rate, "repairs_bound": 0}
+    best = dataclasses.replace(found.best, **changes, unrepaired=found.best)
+    best = dataclasses.replace(best, strategies={"SB": best})
+    effects = dict.fromkeys(study.values(), 0.4)
+    details = Details(dataclasses.replace(found, periodic=best, best=best, sensitivity=effects))
+    axes = np.array([4.0, 5, 6]), np.array([14.0, 15, 16]), np.array([0, 3, math.inf])
+    costs = result.cost_rate * (1 + 0.02 * abs(np.indices((3, 3, 3)) - 1).sum(0))
+    details.surface = Surface(study, policy, *axes, costs, costs > 0, "exact")
+    details.risk_curve = found.best
+
+    html = page(details).replace("\N{NO-BREAK SPACE}", " ")
+    saved = 7000 - result.cost_rate
+    assert f"Repairing pays: it saves {saved:,.1f} EUR per month, or {saved / 70:.3g} %" in html
+    assert "repaired twice" in html and f"<dd>{result.n_repairs:.3g} on average" in html
+    assert f"the chance of failing in service is {100 * result.p_cm:.3g} %" in html
+    assert "2 simulated units" in html and "step back is a repair" in html and "with no repair." in html
+    pictures = [base64.b64decode(data).decode() for data in re.findall('base64,([^"]+)', html)]
+    assert len(pictures) == 7 and "Act above (cm)" in pictures[1]
 
 
 def test_a_repair_that_is_not_used_gets_a_note(cli, study_file):

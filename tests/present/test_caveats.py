@@ -7,15 +7,20 @@ import numpy as np
 import pytest
 
 import jaxcbm as cbm
+from jaxcbm._adaptive import AdaptiveOptimum
 from jaxcbm._analysis.evaluate import Evaluation
 from jaxcbm._analysis.yardsticks import Yardsticks
 from jaxcbm._model.search import Search
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._present.answer import Answer
 from jaxcbm._present.caveats import notes_on_answer, notes_on_asset, notes_on_policy
+from jaxcbm._present.policies import describe_policy
+from jaxcbm._present.verdict import Verdict
+from tests.problems import PATCHED
 
 BLADE = cbm.example("blade")
 POLICY = cbm.Policy(5, 16, 0)
+ADAPTIVE = cbm.AdaptivePolicy(BLADE.problem, [0], [0], [0, 20], [[[0, 0]]], [[[20, 0]]], [[[1, -1]]])
 SOUND = {"cost_rate": np.float64(7000), "p_cm": 0.05, "n_imperfect": 0.0, "n_perfect": 6.0}
 SOUND |= {"converged": True, "tau_bound": 0, "d_pm_bound": 0, "age": 35.0, "age_cost_rate": 7700.0}
 
@@ -76,3 +81,28 @@ def test_a_given_policy_is_told_of_unused_gauges_and_an_approximation():
     assert "gauges are not used" in unused
     assert "pairwise method, which is an approximation" in approximate
     assert notes_on_policy(study, POLICY.replace(stages=[2])) == []
+
+
+def test_an_adaptive_policy_is_told_of_an_unused_repair():
+    (note,) = describe_policy(cbm.Study(PATCHED), ADAPTIVE).notes
+    assert "repair is not used" in note
+
+
+@pytest.mark.parametrize(
+    ("age_cost_rate", "adaptive", "words"),
+    [
+        (7700, None, "the exact method, whose relative error here is about 3e-08."),
+        (6000, None, "the exact method, whose relative error here is about 2e-12."),
+        (7700, (6500, 0), "dynamic programming, whose relative error here is about 1e-04."),
+        (7700, (6500, 1.3), "simulated, with a standard error of 0.02 %."),
+        (7700, (7100, 1.3), "the exact method, whose relative error here is about 3e-08."),
+    ],
+)
+def test_the_stated_error_is_that_of_the_recommended_cost(age_cost_rate, adaptive, words):
+    found = answer_with(BLADE, SOUND | {"error": 3e-8, "age_cost_rate": age_cost_rate})
+    found = dataclasses.replace(
+        found,
+        yardsticks=dataclasses.replace(found.yardsticks, error=2e-12),
+        adaptive=adaptive and AdaptiveOptimum(ADAPTIVE, *adaptive, 6400, 0.05),
+    )
+    assert Verdict(found).accuracy().endswith(words)

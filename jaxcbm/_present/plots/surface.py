@@ -48,7 +48,7 @@ def draw_surface(ax: Axes, surface: Surface, name: str = "Best") -> Axes:
         ax.fill([], [], facecolor="#e5e7eb", hatch="////", label="Not allowed")
     words = Wording(study)
     ax.set_xlabel(titled("Interval between inspections", words.time_units))
-    ax.set_ylabel(titled(f"Replace {words.past}", study.units.level))
+    ax.set_ylabel(titled(words.threshold_title(policy.repairs), study.units.level))
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter(plain_ticks())
     ax.ticklabel_format(axis="y", useOffset=False)

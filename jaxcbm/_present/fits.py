@@ -1,42 +1,40 @@
-"""What `jaxcbm fit` prints and writes. This module loads JAX, so the command imports it when it runs."""
+"""Describing the fits of a wear process to readings: in words, for programs, and as a study to fill in."""
 
 import dataclasses
 import textwrap
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-from jaxcbm._cli.terminal import print_json, print_table, say
 from jaxcbm._inference.checks import AIC_TIE
 from jaxcbm._inference.result import Fit
 from jaxcbm._io.study_writer import draft_text
-from jaxcbm._io.text import writing
 from jaxcbm._model.clock import Clock
 from jaxcbm._model.process import Process
 from jaxcbm._model.study import Units
+from jaxcbm._present.description import Block, Table
+from jaxcbm._present.wear import conditions_of
 from jaxcbm._present.wording import figure
 from jaxcbm._solvers.choice import MOST_STEADINESS
 
 _COEFFICIENTS = {"linear": "slope", "power": "power", "arrhenius": "activation energy (eV)"}
 
 
-def print_fits(fits: list[Fit], layout: str, given: Collection[str]) -> None:
-    """The ranking, if there is one, and the best fit's estimates. The numbers named as `given` were."""
+def describe_fits(fits: list[Fit], layout: str, given: Collection[str]) -> list[Block]:
+    """The ranking, and the best fit's estimates. `given` names the numbers that the user fixed."""
     best = fits[0]
-    say(f"{_extent(best)}, {best.direction} from {best.start:.6g}.", layout, "")
     rows = [
         [_title(fit), f"{fit.log_likelihood:.4f}", f"{fit.aic:.2f}", f"{fit.aic - best.aic:.2f}"]
         for fit in fits
     ]
-    print_table(["Process", "Log likelihood", "AIC", "Above the best"], rows, bold=0)
-    if close := [fit.process.kind for fit in fits[1:] if fit.aic - best.aic < AIC_TIE]:
-        say(f"The readings support {' and '.join(close)} about as well.")
-    say()
-    conditions = ", ".join(
-        f"{each.column} = {each.at if isinstance(each.at, str) else figure(each.at, 6)}"
-        for each in best.covariates
-    )
+    close = [fit.process.kind for fit in fits[1:] if fit.aic - best.aic < AIC_TIE]
+    remark = f"The readings support {' and '.join(close)} about as well." if close else ""
+    conditions = ", ".join(conditions_of(best.covariates))
     title = best.process.kind + f" at {conditions}" * bool(conditions)
-    print_table([title, "Estimate", "Standard error"], [*_estimates(best, given), *_effects(best)])
+    return [
+        [f"{_extent(best)}, {best.direction} from {best.start:.6g}.", layout],
+        Table(rows, ["Process", "Log likelihood", "AIC", "Above the best"], best=0, remark=remark),
+        Table([*_estimates(best, given), *_effects(best)], [title, "Estimate", "Standard error"]),
+    ]
 
 
 def _title(fit: Fit) -> str:
@@ -88,12 +86,12 @@ def too_steady(fit: Fit, d_cm: float | None) -> list[str]:
     ]
 
 
-def print_fits_json(fits: list[Fit], notes: list[str]) -> None:
+def fit_numbers(fits: list[Fit], notes: list[str]) -> dict[str, Any]:
     """The best fit at the top, and all of them under "ranking"."""
     best = fits[0]
     facts = {"start": best.start, "direction": best.direction, "rounding": best.histories.rounding}
     counts = {"readings": best.histories.count, "units": best.histories.units}
-    print_json({**_json(best), **facts, **counts, "notes": notes, "ranking": [_json(fit) for fit in fits]})
+    return {**_json(best), **facts, **counts, "notes": notes, "ranking": [_json(fit) for fit in fits]}
 
 
 def study_draft(
@@ -121,19 +119,6 @@ def study_draft(
         evidence=fit.evidence,
     )
     return text, [name for name, value in values.items() if value is None]
-
-
-def save_plot(path: str, fit: Fit, units: Units, d_cm: float | None, *, overwrite: bool) -> None:
-    """Draw without a window, in the format that the suffix names."""
-    from matplotlib.figure import Figure
-
-    from jaxcbm._inference.band import band
-    from jaxcbm._present.plots.fit import draw_fit
-
-    picture = Figure(figsize=(7, 4.6), layout="constrained")
-    draw_fit(picture.subplots(), fit, band(fit), units, d_cm)
-    with writing(path, overwrite=overwrite) as draft:
-        picture.savefig(draft, dpi=150)
 
 
 def _extent(fit: Fit) -> str:
