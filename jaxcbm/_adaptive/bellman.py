@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._model.moments import Estimate, MomentFilter, gauges_of
+from jaxcbm._model.gauges import Gauges
+from jaxcbm._model.moments import Estimate, MomentFilter
 from jaxcbm._numerics.quadrature import dot
 from jaxcbm._runtime.programs import program
+from jaxcbm._solvers.doubling import geometric_sum
 from jaxcbm._state.hats import Hats, normal_weights
 
 if TYPE_CHECKING:
@@ -73,13 +75,6 @@ class Choices(NamedTuple):
     scores: Float[Array, "ending wait state"]
 
 
-class Equations(NamedTuple):
-    """totals = rewards + matrix @ totals at one age, with no repair. The first matrix has any interest."""
-
-    matrix: Float[Array, "1or2 state state"]
-    rewards: Float[Array, "state total"]
-
-
 def _place(grids: Grids, variance: Float[Array, "*b"]) -> Float[Array, "*b"]:
     """Where a variance lies among those of the states, which are even in their root."""
     if (count := len(grids.variances)) == 1:
@@ -93,7 +88,7 @@ def _belief(moments: MomentFilter, sizes: Sizes, hats: Hats, variance: Array) ->
     A reading leaves the less skewness the more it tells. With none, the plan would make cheap inspections
     only to forget the chance of a jump.
     """
-    noise = jnp.array([0.0] + [moments.noise(kind, 1.0) for kind in sizes.kinds]).max() + 1e-30
+    noise = jnp.array([0.0] + [moments.gauges.variance(kind, 1.0) for kind in sizes.kinds]).max() + 1e-30
     third = 2 * moments.jump * variance * jnp.maximum(1 - variance / noise, 0)
     shares, mixed = np.array([_HIGHER, 1 - _HIGHER])[:, None, None], _HIGHER * (1 - _HIGHER)
     apart = jnp.minimum(jnp.cbrt(third / (mixed * (1 - 2 * _HIGHER))), jnp.sqrt(0.8 * variance / mixed))
@@ -108,10 +103,10 @@ def noise_of(sizes: Sizes, problem: Problem, grids: Grids) -> Noise:
     variance, level = grids.variances[:, None] * jnp.ones(sizes.levels), 1 - hats.gaps
     readings, read = [], []
     for kind in sizes.kinds:
-        noise = moments.noise(kind, level)
+        noise = moments.gauges.variance(kind, level)
         reach = _BEYOND * jnp.sqrt(noise[0] + 1e-8)
         gaps = jnp.concatenate([-reach[::-1], hats.gaps[:: sizes.stride], hats.gaps[-1] + reach])
-        readings.append(1 - gaps + moments.bias[kind])
+        readings.append(1 - gaps + moments.gauges.bias[kind])
         read.append(normal_weights(gaps, hats.gaps, noise, working=False))
     after = Estimate(level, variance).repaired(0.0 if problem.repair is None else problem.repair.effect)
     by_variance = jnp.maximum(1 - abs(_place(grids, after.variance)[..., None] - np.arange(len(variance))), 0)
@@ -125,12 +120,13 @@ class _Age:
     def __init__(
         self, sizes: Sizes, problem: Problem, grids: Grids, tables: Tables, noise: Noise, age: Array
     ) -> None:
-        self.sizes, self.grids, self.noise = sizes, grids, noise
+        self.sizes, self.grids, self.noise, self.age = sizes, grids, noise, age
+        self.has_interest = problem.interest is not None
         self.hats = Hats(sizes.levels, grids.new)
         waits: Waits = jax.tree.map(lambda table: table[age], tables.waits)
         self.later, self.discount = waits.later, waits.discount
         self.moved = tables.transition[age if len(tables.transition) > 1 else 0]
-        self.rewards = self._rewards(problem, waits, age)
+        self.rewards = self._rewards(problem, waits)
 
         self.filter, self.clock, self.steps = MomentFilter.of(problem), grids.clocks[age], grids.steps[::2]
         if len(grids.paces) == 1:
@@ -151,16 +147,16 @@ class _Age:
             return by_level
         return dot("sx,wxa->wsa", self.noise.belief.reshape(-1, self.sizes.levels), by_level)
 
-    def _rewards(self, problem: Problem, waits: Waits, age: Array) -> Float[Array, "ending wait state total"]:
+    def _rewards(self, problem: Problem, waits: Waits) -> Float[Array, "ending wait state total"]:
         by_level = jnp.stack([waits.cost, waits.length, waits.lasted, waits.inspected], axis=-1)
         cost, length, lasted, inspected = jnp.moveaxis(self._believed(by_level), -1, 0)
-        outlived = (age == len(self.grids.clocks) - 1) & (age > 0)
+        outlived = (self.age == len(self.grids.clocks) - 1) & (self.age > 0)
 
         def rewards(paid: Array, imperfect: bool) -> Array:
             totals = cost + paid, length, 1 - lasted, imperfect * lasted, 1.0, outlived
             return jnp.stack(jnp.broadcast_arrays(*totals), axis=-1)
 
-        prices = [gauge.price for gauge in gauges_of(problem)]
+        prices = Gauges.of(problem).price
         endings = [rewards(problem.costs.preventive * self.discount[:, None] * lasted, False)]
         endings += [rewards(prices[kind] * inspected, True) for kind in self.sizes.kinds]
         return jnp.stack(endings + [rewards(prices[-1] * inspected, False)] * self.sizes.perfect)
@@ -232,49 +228,36 @@ def _least(
 
 
 def _best(
-    sizes: Sizes,
-    problem: Problem,
-    grids: Grids,
-    tables: Tables,
-    noise: Noise,
-    totals: Float[Array, "age state total"],
-    prices: Float[Array, "age total"],
-    age: Int[Array, ""],
-) -> tuple[Choices, Equations, Float[Array, " state"]]:
-    """The best choices short of a repair, their equations, and their objective, which is totals @ prices."""
-    here = _Age(sizes, problem, grids, tables, noise, age)
+    here: _Age, totals: Float[Array, "age state total"], prices: Float[Array, " total"]
+) -> tuple[Choices, Float[Array, "1or2 state state"], Float[Array, "state total"], Float[Array, " state"]]:
+    """The best choices short of a repair, their matrix and rewards, and their objective, totals @ prices.
+
+    At this age, totals = rewards + matrix @ totals. With interest, a discounted matrix comes first.
+    """
     discounts = jnp.stack([here.discount, jnp.ones_like(here.discount)])
     by_total = discounts[(np.arange(TOTALS) >= DISCOUNTED).astype(int)].T
-    is_now = np.arange(len(totals)) == age
+    is_now = np.arange(len(totals)) == here.age
     from_later = dot("wa,ast->wst", jnp.where(is_now, 0, here.later), totals) * by_total[:, None]
-    from_now = here.later[:, age]
-    value = dot("wst,t->ws", from_later, prices[age])
-    value += from_now[:, None] * dot("st,wt->ws", totals[age], by_total * prices[age])
+    from_now = here.later[:, here.age]
+    value = dot("wst,t->ws", from_later, prices)
+    value += from_now[:, None] * dot("st,wt->ws", totals[here.age], by_total * prices)
 
-    scores = dot("ewst,t->ews", here.rewards, prices[age]) + here.expected(value)
+    scores = dot("ewst,t->ews", here.rewards, prices) + here.expected(value)
     states = np.arange(scores.shape[-1])
     ending, near, weights = _least(scores, here.shortest(len(scores)), here.rewards[0, ..., RISK])
     rows = weights[..., None] * here.transition(ending, near)
     rewards = (weights[..., None] * here.rewards[ending, near, states]).sum(0)
     rewards += dot("ksn,ksnt->st", rows, from_later[near])
-    discounts = discounts[: 1 + (problem.interest is not None)]
+    discounts = discounts[: 1 + here.has_interest]
     matrix = dot("dks,ksn->dsn", (discounts * from_now)[:, near], rows)
     choices = Choices(ending, (weights * near).sum(0), jnp.zeros(len(states), bool), scores)
-    return choices, Equations(matrix, rewards), (weights * scores[ending, near, states]).sum(0)
+    return choices, matrix, rewards, (weights * scores[ending, near, states]).sum(0)
 
 
 def _summed(matrix: Float[Array, "d state state"], rewards: Float[Array, "state total"]) -> Array:
-    """The solution of x = rewards + matrix @ x, by doubling the number of waits that it covers."""
-
-    def double(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        power, sums, count = state
-        return dot("dsn,dnm->dsm", power, power), sums + dot("dsn,dnt->dst", power, sums), count + 1
-
-    def goes_on(state: tuple[Array, Array, int]) -> Array:
-        return (abs(state[0]).sum(-1).max() > _NEXT_TO_NONE) & (state[2] < _MOST_DOUBLINGS)
-
-    start = matrix, jnp.broadcast_to(rewards, (len(matrix), *rewards.shape)), 0
-    power, sums, _ = jax.lax.while_loop(goes_on, double, start)
+    """The solution of x = rewards + matrix @ x."""
+    first = jnp.broadcast_to(rewards, (len(matrix), *rewards.shape))
+    sums, power = geometric_sum(matrix, first, _MOST_DOUBLINGS, _NEXT_TO_NONE)
     return sums + dot("dsn,dnt->dst", power, sums)
 
 
@@ -290,7 +273,8 @@ def improved(
     age: Int[Array, ""],
 ) -> tuple[Choices, Float[Array, "age state total"]]:
     """The best choices at one age, and the totals that they lead to."""
-    choices, (matrix, rewards), objective = _best(sizes, problem, grids, tables, noise, totals, prices, age)
+    here = _Age(sizes, problem, grids, tables, noise, age)
+    choices, matrix, rewards, objective = _best(here, totals, prices[age])
     if (repair := problem.repair) is not None:
         is_better = repair.price + dot("sn,n->s", noise.repaired, objective) < objective
         choices, chosen = choices._replace(repair=is_better), is_better[:, None]

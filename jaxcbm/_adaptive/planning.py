@@ -20,6 +20,7 @@ from jaxcbm._adaptive.tables import Tables, tables_of
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.problem import Problem
 from jaxcbm._runtime.programs import program
+from jaxcbm._state.hats import Hats
 
 _MOST_PASSES = 40
 # Passes stop once the cost rate has settled to this, and every state's objective to the root of it.
@@ -53,7 +54,7 @@ class Population:
         self.tables, self.noise = _model(sizes, problem, grids)
         self.totals: Any = np.zeros((len(self.ages), len(grids.variances) * sizes.levels, TOTALS))
         self.totals[..., COST] = problem.costs.preventive
-        self.gaps = (np.arange(sizes.levels) / grids.new) ** 2
+        self.gaps = np.asarray(Hats(sizes.levels, grids.new).gaps)
         self.choices: list[Choices] = []
 
     def start_from(self, coarser: Population) -> None:

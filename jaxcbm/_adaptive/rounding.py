@@ -20,10 +20,12 @@ from jaxcbm._adaptive.planning import Scores
 from jaxcbm._adaptive.trial import LEAST_LIMIT, PRECISION, Trial, tried
 from jaxcbm._errors import LimitError
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
-from jaxcbm._model.moments import Estimate, MomentFilter
+from jaxcbm._model.gauges import Gauges
+from jaxcbm._model.moments import Estimate
 from jaxcbm._model.problem import Problem
 from jaxcbm._solvers.adaptive_cycles import steering_of, visits
 from jaxcbm._solvers.lanes import RUNNING
+from jaxcbm._state.hats import Hats
 
 # A row must save this share of the cost, or more if the table would be too long.
 _ROW_WORTH, _MOST_ROWS = 3e-4, 18
@@ -79,10 +81,9 @@ def _scored(
         return [(place.astype(int), 1 - place % 1), (np.ceil(place).astype(int), place % 1)][: len(nodes)]
 
     steps = timing.at((age[:, None] + waits) / life) - clock[:, None]
-    gaps = (np.arange(scores.values.shape[-1]) / grids.new) ** 2
-    variance = np.rint(np.interp(estimate.variance, grids.variances, np.arange(len(grids.variances)))).astype(
-        int
-    )
+    gaps = np.asarray(Hats(scores.values.shape[-1], grids.new).gaps)
+    places = np.arange(len(grids.variances))
+    variance = np.rint(np.interp(estimate.variance, grids.variances, places)).astype(int)
     axes = around(clock[:, None], grids.clocks), around(steps, grids.steps[::2])
     for (at, a), (wait, b), (level, c) in itertools.product(*axes, around(1 - estimate.level[:, None], gaps)):
         found += np.moveaxis(
@@ -127,18 +128,17 @@ def _sample(policy: AdaptivePolicy) -> tuple[_Sample, float]:
     kept = running[:: max(len(running) // _SAMPLED, 1)]
     time = life * np.minimum(unit.age - unit.before, 10).sum() * len(kept) / len(running)
     unit = jax.tree.map(lambda column: column.ravel()[kept], unit)
-    return _Sample(
-        life * unit.age, unit.kind.astype(int), unit.reading, unit.estimate, np.ones(len(kept))
-    ), time
+    states = _Sample(life * unit.age, unit.kind.astype(int), unit.reading, unit.estimate, np.ones(len(kept)))
+    return states, time
 
 
 def _made_up(problem: Problem, real: _Sample, axes: tuple[np.ndarray, ...], step: float) -> _Sample:
     """A state for every entry of the table. Those of the highest readings weigh most, as the last resort."""
     kind, age, reading = (each.ravel() for each in np.meshgrid(*axes))
-    moments, reading = MomentFilter.of(problem), reading + step / 2
-    level = np.minimum(reading / problem.d_cm - moments.bias[kind], 1)
+    gauges, reading = Gauges.of(problem), reading + step / 2
+    level = np.minimum(reading / problem.d_cm - gauges.bias[kind], 1)
     share = np.where(reading > axes[-1][-1], 1 / len(axes[1]), 1 / len(kind))
-    estimate = Estimate(level, moments.noise(kind, level) / 2)
+    estimate = Estimate(level, gauges.variance(kind, level) / 2)
     return _Sample(age, kind, reading, estimate, share * _MADE_UP * len(real.age))
 
 
@@ -212,37 +212,37 @@ class Rounding:
         return AdaptivePolicy(self.problem, ages, self.kinds, self.levels, repair, wait, kind, False)
 
 
+def _candidates(
+    plans: Sequence[Trial], limit: float | None, start: float, sign: float
+) -> Iterator[tuple[Rounding, float]]:
+    """The rounding of each plan that inspects, with no surcharge and then, with no limit, with each."""
+    roundings = []
+    for plan in plans:
+        if isinstance(plan.policy, AdaptivePolicy) and plan.scores and plan.policy.decide().kind != REPLACE:
+            roundings.append(Rounding(plan.policy, plan.scores, plan.cost_rate, start, sign))
+            yield roundings[-1], 0.0
+    yield from itertools.product(roundings, _SURCHARGES if limit is None else ())
+
+
 def best_table(plans: Sequence[Trial], limit: float | None, start: float, sign: float) -> Trial | None:
     """The cheapest table that simulation finds within the limit on risk, from any of the plans."""
 
-    def candidates() -> Iterator[tuple[Rounding, float]]:
-        roundings = []
-        for plan in plans:
-            if (
-                isinstance(plan.policy, AdaptivePolicy)
-                and plan.scores
-                and plan.policy.decide().kind != REPLACE
-            ):
-                roundings.append(Rounding(plan.policy, plan.scores, plan.cost_rate, start, sign))
-                yield roundings[-1], 0.0
-        yield from itertools.product(roundings, _SURCHARGES if limit is None else ())
+    def roughly(rounding: Rounding, caution: float, surcharge: float) -> Trial:
+        return tried(rounding.problem, rounding.table(caution, surcharge), None, _ROUGHLY)
 
     if limit is not None and limit < LEAST_LIMIT:
         return None
     ranked = []
     with contextlib.suppress(LimitError):
-        for rounding, surcharge in candidates():
-            cost = tried(rounding.problem, rounding.table(surcharge=surcharge), None, _ROUGHLY).cost_rate
-            ranked.append((cost, rounding, surcharge))
-            if cost <= (1 + _SMALL_LOSS) * plans[0].cost_rate and limit is None:
+        for rounding, surcharge in _candidates(plans, limit, start, sign):
+            ranked.append((rough := roughly(rounding, 0.0, surcharge), rounding, surcharge))
+            if rough.cost_rate <= (1 + _SMALL_LOSS) * plans[0].cost_rate and limit is None:
                 break
-        for (_, rounding, surcharge), caution in itertools.product(
-            sorted(ranked, key=lambda at: at[0]), _CAUTION
-        ):
-            table = rounding.table(caution, surcharge)
-            is_promising = limit is None or tried(rounding.problem, table, None, _ROUGHLY).p_cm <= limit
-            if is_promising and (found := tried(rounding.problem, table, limit, 2 * PRECISION)).keeps_within(
-                limit
-            ):
+        ranked.sort(key=lambda each: each[0].cost_rate)
+        for (plain, rounding, surcharge), caution in itertools.product(ranked, _CAUTION):
+            rough = roughly(rounding, caution, surcharge) if caution else plain
+            if limit is not None and rough.p_cm > limit:
+                continue
+            if (found := tried(rounding.problem, rough.policy, limit, 2 * PRECISION)).keeps_within(limit):
                 return found
     return None

@@ -56,7 +56,7 @@ class Trial(NamedTuple):
 
 def tried(
     problem: Problem,
-    policy: AdaptivePolicy,
+    policy: AdaptivePolicy | AnyPolicy,
     limit: float | None = None,
     precision: float = PRECISION,
     waits: float = 0,

@@ -194,7 +194,7 @@ def _played(
             reading, alarm = steering.read(reading_key, gauge, later.level), confirmed
             before = Estimate(unit.estimate, unit.variance)
             later = later.decided(steering, steering.seen(before, unit.last, unit.due, gauge, reading))
-        price = rules.price[gauge] + confirmed * rules.price[-1]
+        price = rules.gauges.price[gauge] + confirmed * rules.gauges.price[-1]
         planned = running & ~failed & ((unit.replaced > 0) | alarm)
         cost = inspected * price + planned * rules.preventive
         tally = entered(tally, unit.born + unit.due, True, inspected * (1.0 + confirmed), planned, 0, cost)

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from jaxcbm._model.problem import Gauge, GaussianNoise, Problem
+from jaxcbm._model.gauges import Gauges
+from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import Real
 from jaxcbm._runtime.tracing import namespace
 
@@ -17,15 +18,6 @@ from jaxcbm._runtime.tracing import namespace
 _SLOWEST = 4.0
 # The step of a second difference in the pace, and a variance that only keeps 0 from a denominator.
 _NUDGE, _TINY = 1 / 32, 1e-12
-
-
-def gauges_of(problem: Problem) -> list[Gauge]:
-    """Every kind of inspection, from the cheap one to the perfect one."""
-    cheap, perfect = (problem.noise, problem.costs.imperfect), (GaussianNoise(0), problem.costs.perfect)
-    gauges = [object.__new__(Gauge), object.__new__(Gauge)]  # unchecked, since the parts may be traced
-    for gauge, (noise, price) in zip(gauges, (cheap, perfect), strict=True):
-        vars(gauge).update(noise=noise, price=price)
-    return [gauges[0], *problem.gauges, gauges[1]]
 
 
 class Estimate(NamedTuple):
@@ -39,7 +31,7 @@ class Estimate(NamedTuple):
 
 
 class MomentFilter(NamedTuple):
-    """The filter of one problem. Each of the last three fields has a number for each kind of inspection.
+    """The filter of one problem.
 
     Attributes:
         jump: An increment's third cumulant over twice its second. For gamma wear it is the scale.
@@ -48,22 +40,16 @@ class MomentFilter(NamedTuple):
     steadiness: Real
     jump: Real
     spread: Real | None
-    bias: Real
-    sigma: Real
-    growth: Real
+    gauges: Gauges
 
     @classmethod
     def of(cls, problem: Problem) -> MomentFilter:
         xp, steadiness = namespace(), problem.steadiness
-
-        def column(name: str) -> Real:
-            values = (getattr(gauge.noise, name) for gauge in gauges_of(problem))
-            return xp.asarray([0.0 if value is None else value for value in values])
-
-        bend = sum(problem.process.tilt_for(steadiness, 1 + away) for away in (-_NUDGE, _NUDGE)) / _NUDGE**2
-        jump = xp.maximum(-bend / (2 * steadiness**2), 0)
-        bias, sigma = column("bias") / problem.d_cm, column("sigma") / problem.d_cm
-        return cls(steadiness, jump, problem.spread, bias, sigma, column("growth"))
+        curvature = (
+            sum(problem.process.tilt_for(steadiness, 1 + away) for away in (-_NUDGE, _NUDGE)) / _NUDGE**2
+        )
+        jump = xp.maximum(-curvature / (2 * steadiness**2), 0)
+        return cls(steadiness, jump, problem.spread, Gauges.of(problem))
 
     def pace(self, worn: Real, clock: Real) -> tuple[Real, Real, Real]:
         """The pace's regression on all the wear up to a clock: its value, slope and residual variance."""
@@ -76,10 +62,6 @@ class MomentFilter(NamedTuple):
         pace = xp.maximum(mean + slope * (worn - mean * clock), mean * xp.exp(-_SLOWEST * self.spread))
         return pace, slope, slope * scatter
 
-    def noise(self, kind: Real, level: Real) -> Real:
-        """The variance of a reading's error."""
-        return self.sigma[kind] ** 2 + (self.growth[kind] * level) ** 2
-
     def updated(self, estimate: Estimate, clock: Real, step: Real, kind: Real, reading: Real) -> Estimate:
         """The estimate after a reading, one step of the median unit's clock after the last.
 
@@ -87,17 +69,17 @@ class MomentFilter(NamedTuple):
         cumulants. Tweedie's formula gives the level's moments from the reading's saddlepoint density.
         """
         xp, jump = namespace(), self.jump
-        pace, slope, doubt = self.pace(estimate.level, clock)
+        pace, slope, pace_variance = self.pace(estimate.level, clock)
         expected, skewed = estimate.level + step * pace, step * pace / self.steadiness
-        noise = self.noise(kind, xp.minimum(expected, 1))
-        normal = (1 + step * slope) ** 2 * estimate.variance + step**2 * doubt + noise + _TINY
-        innovation = reading - self.bias[kind] - expected
+        noise = self.gauges.variance(kind, xp.minimum(expected, 1))
+        normal = (1 + step * slope) ** 2 * estimate.variance + step**2 * pace_variance + noise + _TINY
+        innovation = reading - self.gauges.bias[kind] - expected
         # The tilt solves normal·tilt + skewed·tilt / (1 - jump·tilt) = innovation.
         middle = normal + skewed + jump * innovation
         root = xp.sqrt(xp.maximum(middle**2 - 4 * normal * jump * innovation, 0))
         tilt = 2 * innovation / xp.maximum(middle + root, _TINY)
         stretch = 1 / xp.maximum(1 - jump * tilt, 1e-6)
         variance = normal + skewed * stretch**2
-        lean = xp.minimum(noise * jump * skewed * stretch**3 / variance**2, xp.sqrt(noise))
-        level = expected + innovation - noise * tilt - lean
+        skew_shift = xp.minimum(noise * jump * skewed * stretch**3 / variance**2, xp.sqrt(noise))
+        level = expected + innovation - noise * tilt - skew_shift
         return Estimate(level, noise * (1 - noise / variance))

@@ -47,8 +47,7 @@ class Steering(NamedTuple):
 
     def read(self, key: Array, kind: Array, level: Array) -> Array:
         """A reading, as wear."""
-        deviation = jnp.sqrt(self.rules.sigma[kind] ** 2 + (self.rules.growth[kind] * level) ** 2)
-        return self.d_cm * (level + self.rules.bias[kind] + deviation * jax.random.normal(key, level.shape))
+        return self.d_cm * self.rules.draw_reading(key, kind, level)
 
     def seen(self, estimate: Estimate, before: Array, age: Array, kind: Array, reading: Array) -> Estimate:
         return self.policy._seen(estimate, before * self.life, age * self.life, kind, reading)
@@ -121,7 +120,7 @@ def _interval(process: type[Process], steering: Steering, key: Array, unit: Unit
         estimate=steering.seen(estimate, unit.age, age, gauge, reading),
         n_imperfect=unit.n_imperfect + (inspected & (kind < perfect)),
         n_perfect=unit.n_perfect + (inspected & (kind == perfect)),
-        paid=paid + inspected * rules.price[gauge] * jnp.exp(-rules.interest * age),
+        paid=paid + inspected * rules.gauges.price[gauge] * jnp.exp(-rules.interest * age),
         ending=1.0 * jnp.where(failed, ENDING.failed_unseen, jnp.where(kind == REPLACE, planned, RUNNING)),
         repairs=repairs,
     )

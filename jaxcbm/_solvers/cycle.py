@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxcbm._model.endings import Endings
 from jaxcbm._state.wear import DOWNTIME, FAILED, LENGTH
 
 if TYPE_CHECKING:
@@ -63,3 +65,23 @@ class Cycle(NamedTuple):
         """How far another cycle's cost is from this one's, term by term, so that no two errors cancel."""
         pairs = zip(self._spending(problem), other._spending(problem), strict=True)
         return jnp.asarray(sum(abs(ours - theirs) for ours, theirs in pairs))
+
+
+def endings_at(
+    perfect: Array, failed: Iterable[Array], caught: Iterable[Array], false_alarm: Array
+) -> Endings:
+    """The chance of each ending at an inspection, which may be `perfect`, or in the interval after it.
+
+    The chances of having `failed`, and of being rightly `caught`, are each a pair: for all units, and for
+    those that were never missed.
+    """
+    (all_failed, unmissed_failed), (all_caught, unmissed_caught) = failed, caught
+    return Endings(
+        failed_unseen=unmissed_failed * ~perfect,
+        failed_after_miss=(all_failed - unmissed_failed) * ~perfect,
+        failed_in_perfect_stage=all_failed * perfect,
+        caught_late=(all_caught - unmissed_caught) * ~perfect,
+        caught_at_once=unmissed_caught * ~perfect,
+        false_alarm=false_alarm,
+        replaced_at_perfect=all_caught * perfect,
+    )

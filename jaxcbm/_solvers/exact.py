@@ -16,7 +16,7 @@ import numpy as np
 from jaxcbm._model.endings import Endings
 from jaxcbm._model.policy import AnyPolicy, Policy
 from jaxcbm._numerics.quadrature import dot
-from jaxcbm._solvers.cycle import Cycle
+from jaxcbm._solvers.cycle import Cycle, endings_at
 from jaxcbm._solvers.steps import blocks_needed, over_steps
 from jaxcbm._state.inspections import Inspections, Reading, Step
 from jaxcbm._state.layouts import discretised
@@ -199,19 +199,12 @@ def endings(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Endi
         _, kept, below, passed, _ = _readings(inspections, n)
         assert steps.mass is not None
         arrived, states = _advance(carry[0], steps, jnp.stack([kept, passed], axis=1))
-        failed, failed_unmissed = (steps.rewards[:, None, FAILED] * states).sum(-1).T
+        failed = (steps.rewards[:, None, FAILED] * states).sum(-1).T
         replaced_below = below - passed
-        caught, caught_unmissed = ((steps.mass * (1 - kept - replaced_below))[:, None] * arrived).sum(-1).T
+        caught = ((steps.mass * (1 - kept - replaced_below))[:, None] * arrived).sum(-1).T
         perfect = inspections.kind(n) == inspections.perfect
-        each = Endings(
-            failed_unseen=failed_unmissed * ~perfect,
-            failed_after_miss=(failed - failed_unmissed) * ~perfect,
-            failed_in_perfect_stage=failed * perfect,
-            caught_late=(caught - caught_unmissed) * ~perfect,
-            caught_at_once=caught_unmissed * ~perfect,
-            false_alarm=(steps.mass * replaced_below * arrived[:, 0]).sum(-1),
-            replaced_at_perfect=caught * perfect,
-        )
+        false_alarm = (steps.mass * replaced_below * arrived[:, 0]).sum(-1)
+        each = endings_at(perfect, failed, caught, false_alarm)
         return states[-1], carry[1] + jnp.stack(each).sum(-1)
 
     totals = jnp.zeros(len(Endings._fields)).at[0].set(first[FAILED])

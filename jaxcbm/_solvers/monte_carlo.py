@@ -15,8 +15,9 @@ import numpy as np
 
 from jaxcbm._errors import InputError
 from jaxcbm._model.clock import StandardClock
+from jaxcbm._model.gauges import Gauges
 from jaxcbm._model.policy import AnyPolicy, Policy, Schedule, has_repairs, require_repair
-from jaxcbm._model.problem import Gauge, GaussianNoise, Problem
+from jaxcbm._model.problem import Problem
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import Real, on_host
 from jaxcbm._runtime.tracing import namespace
@@ -47,10 +48,7 @@ class Rules(NamedTuple):
     thresholds: Float[Array, "listed"]
     interval: Real  # after the listed ages
     stage_ends: Float[Array, "kind"]  # the last inspection of each kind
-    bias: Float[Array, "kind"]
-    sigma: Float[Array, "kind"]
-    growth: Float[Array, "kind"]
-    price: Float[Array, "kind"]  # the last kind is the perfect one
+    gauges: Gauges  # the last kind is the perfect one
     confirm: Real
     hidden: Real
     preventive: Real
@@ -71,6 +69,11 @@ class Rules(NamedTuple):
         if self.spread is None:
             return 1.0
         return jnp.exp(self.spread * jax.random.normal(jax.random.fold_in(key, _PACE_STREAM), shape))
+
+    def draw_reading(self, key: Array, kind: Array, level: Array) -> Array:
+        """What an inspection of this kind shows."""
+        deviation = jnp.sqrt(self.gauges.variance(kind, level))
+        return level + self.gauges.bias[kind] + deviation * jax.random.normal(key, level.shape)
 
     def clock_step(self, age: Array, later: Array, pace: Real) -> Array:
         step = jnp.where(age > 0, self.clock.step(age, later - age), self.clock.at(later))
@@ -124,9 +127,9 @@ def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
     more = -(len(times) + 1) % 32
     ages = xp.concatenate([xp.zeros(1), times, times[-1] + policy.tau * xp.arange(1, more + 1)])
 
-    gauges = [Gauge(problem.noise, costs.imperfect), *problem.gauges[: len(stages)]]
-    spare = 4 - len(gauges) % 4
-    gauges += [Gauge(GaussianNoise(0), costs.perfect)] * spare
+    # The perfect inspection pads the kinds to a multiple of four, so that few shapes are compiled.
+    spare = 4 - (1 + len(stages)) % 4
+    kinds = np.array([*range(1 + len(stages)), *[-1] * spare])
     lengths = [policy.m, *stages, *[0.0] * (spare - 1), np.inf]
 
     def column(values: Any) -> Real:
@@ -144,10 +147,7 @@ def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
         thresholds=xp.pad(xp.atleast_1d(policy.d_pm), (1, more), mode="edge") / d_cm,
         interval=policy.tau / life,
         stage_ends=xp.cumsum(column(lengths)),
-        bias=column(gauge.noise.bias for gauge in gauges) / d_cm,
-        sigma=column(gauge.noise.sigma for gauge in gauges) / d_cm,
-        growth=column(gauge.noise.growth for gauge in gauges),
-        price=column(gauge.price for gauge in gauges),
+        gauges=Gauges(*(each[kinds] for each in Gauges.of(problem, xp))),
         confirm=np.bool_(policy.confirm),
         hidden=np.bool_(problem.hidden_failures),
         preventive=costs.preventive,
@@ -170,9 +170,8 @@ class Inspection(NamedTuple):
 
 def inspect(rules: Rules, key: Array, n: Int[Array, "*b"], level: Float[Array, "*b"]) -> Inspection:
     kind, threshold = rules.kind(n), rules.thresholds[jnp.minimum(n, len(rules.ages) - 1)]
-    deviation = jnp.sqrt(rules.sigma[kind] ** 2 + (rules.growth[kind] * level) ** 2)
-    reading = level + rules.bias[kind] + deviation * jax.random.normal(key, level.shape)
-    perfect = kind == len(rules.price) - 1
+    reading = rules.draw_reading(key, kind, level)
+    perfect = kind == len(rules.gauges.price) - 1
     # Monotone wear is above 0 even where its draw underflows, so a tie is an alarm.
     alarm, worn = reading >= threshold, level >= threshold
     confirmation = alarm & rules.confirm & ~perfect
@@ -205,7 +204,7 @@ def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> 
     seen = inspect(rules, reading_key, n, unit.level + increment)
 
     missed, inspected, confirmed = unit.missed > 0, ~failed | rules.hidden, seen.confirmation & ~failed
-    price = inspected * rules.price[rules.kind(n)] + confirmed * rules.price[-1]
+    price = inspected * rules.gauges.price[rules.kind(n)] + confirmed * rules.gauges.price[-1]
     cases = [
         (failed & (n - 1 > rules.stage_ends[-2]), ENDING.failed_in_perfect_stage),
         (failed & missed, ENDING.failed_after_miss),

@@ -19,7 +19,8 @@ from jaxcbm._errors import InputError
 from jaxcbm._model.endings import Endings
 from jaxcbm._numerics.loops import batch_max, repeat
 from jaxcbm._numerics.quadrature import dot
-from jaxcbm._solvers.cycle import Cycle
+from jaxcbm._solvers.cycle import Cycle, endings_at
+from jaxcbm._solvers.doubling import geometric_sum
 from jaxcbm._state.collocation import Collocation, Tables
 from jaxcbm._state.wear import FAILED, INSPECTED, Wear
 
@@ -106,14 +107,9 @@ def _walk(inspections: Collocation, inspect: Inspect, arrived: Array, sums: Arra
         basis = jnp.eye(first.size).reshape(-1, *first.shape)
         matrix = jax.vmap(lambda state: step(tables, _Walk(walk.n, state, 0 * walk.sums[:1])).arrived)(basis)
         matrix = wear.discount(inspections.duration(listed)) * matrix.reshape(first.size, -1)
-
-        def doubled(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            total, power = pair
-            return total + dot("i,ij->j", total, power), dot("ij,jk->ik", power, power)
-
-        total, power = jax.lax.fori_loop(0, _DOUBLINGS, doubled, (first.ravel(), matrix))
+        total, power = geometric_sum(matrix.T, first.reshape(-1, 1), _DOUBLINGS)
         rest = inspect(walk.n, tables, total.reshape(first.shape))[0]
-        beyond = abs(dot("i,ij->", first.ravel(), power)) * 2.0**_DOUBLINGS
+        beyond = abs(dot("ij,j->", power, first.ravel())) * 2.0**_DOUBLINGS
         return walk.sums.at[:1].add(rest), jnp.where(repeats(walk), beyond, left(walk) + abs(total.sum()))
 
     walk = _loop(
@@ -206,17 +202,9 @@ def endings(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Endi
             _repaired(inspections.repairs, (1 - kept) * each) for each in arrived
         )
         states = jnp.stack([kept, kept * below])[:, None] * arrived + dot("li,ij->lj", mended, tables.repair)
-        failed, failed_unmissed = dot("sli,i->sl", states, tables.rewards[FAILED])
-        caught, caught_unmissed = (dot("li,i->l", each, 1 - below) for each in (replaced, unmissed))
-        each = Endings(
-            failed_unseen=failed_unmissed * ~perfect,
-            failed_after_miss=(failed - failed_unmissed) * ~perfect,
-            failed_in_perfect_stage=failed * perfect,
-            caught_late=(caught - caught_unmissed) * ~perfect,
-            caught_at_once=caught_unmissed * ~perfect,
-            false_alarm=dot("li,i->l", replaced, below),
-            replaced_at_perfect=caught * perfect,
-        )
+        failed = dot("sli,i->sl", states, tables.rewards[FAILED])
+        caught = [dot("li,i->l", each, 1 - below) for each in (replaced, unmissed)]
+        each = endings_at(perfect, failed, caught, false_alarm=dot("li,i->l", replaced, below))
         return jnp.stack(each, axis=-1), states
 
     totals = jnp.zeros((len(arrived), len(Endings._fields))).at[0, 0].set(first[FAILED])
