@@ -23,8 +23,8 @@ from jaxcbm._state.hats import Hats, normal_weights
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
 
-    from jaxcbm._adaptive.grids import Grids, Sizes
-    from jaxcbm._adaptive.tables import Tables, Waits
+    from jaxcbm._adaptive.grids import Grids, GridSizes
+    from jaxcbm._adaptive.tables import Waits, WaitTables
     from jaxcbm._model.problem import Problem
 
 # The totals, in order. The first two are present values. The last counts waits that start at the last age.
@@ -82,7 +82,7 @@ def _place(grids: Grids, variance: Float[Array, "*b"]) -> Float[Array, "*b"]:
     return jnp.minimum(jnp.sqrt(jnp.maximum(variance, 0) / grids.variances[1]), count - 1.001)
 
 
-def _belief(moments: MomentFilter, sizes: Sizes, hats: Hats, variance: Array) -> Array:
+def _belief(moments: MomentFilter, sizes: GridSizes, hats: Hats, variance: Array) -> Array:
     """Two normal laws whose mixture has the estimate's mean and variance, and is skewed as the wear is.
 
     A reading leaves the less skewness the more it tells. With none, the plan would make cheap inspections
@@ -98,7 +98,7 @@ def _belief(moments: MomentFilter, sizes: Sizes, hats: Hats, variance: Array) ->
     return weights / weights.sum(-1, keepdims=True)
 
 
-def noise_of(sizes: Sizes, problem: Problem, grids: Grids) -> Noise:
+def noise_of(sizes: GridSizes, problem: Problem, grids: Grids) -> Noise:
     hats, moments = Hats(sizes.levels, grids.new), MomentFilter.of(problem)
     variance, level = grids.variances[:, None] * jnp.ones(sizes.levels), 1 - hats.gaps
     readings, read = [], []
@@ -118,7 +118,7 @@ class _Age:
     """The outcomes of every choice at one age."""
 
     def __init__(
-        self, sizes: Sizes, problem: Problem, grids: Grids, tables: Tables, noise: Noise, age: Array
+        self, sizes: GridSizes, problem: Problem, grids: Grids, tables: WaitTables, noise: Noise, age: Array
     ) -> None:
         self.sizes, self.grids, self.noise, self.age = sizes, grids, noise, age
         self.has_interest = problem.interest is not None
@@ -263,10 +263,10 @@ def _summed(matrix: Float[Array, "d state state"], rewards: Float[Array, "state 
 
 @program(0)
 def improved(
-    sizes: Sizes,
+    sizes: GridSizes,
     problem: Problem,
     grids: Grids,
-    tables: Tables,
+    tables: WaitTables,
     noise: Noise,
     totals: Float[Array, "age state total"],
     prices: Float[Array, "age total"],

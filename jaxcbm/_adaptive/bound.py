@@ -27,7 +27,7 @@ _LEAST_ERROR = 4e-5
 _NEAR, _NEAR_FOR_BOUND = 0.003, 0.04
 
 
-class Exact(NamedTuple):
+class Extrapolated(NamedTuple):
     """The finest solution, with Richardson's extrapolation of its cost rate, in the user's time."""
 
     planner: Planner
@@ -50,7 +50,7 @@ def _planner(problem: Problem, limited: bool, levels: int, nodes: int, coarser: 
     return planner
 
 
-def with_known_pace(problem: Problem, limit: float | None, *, for_bound: bool = False) -> Exact:
+def with_known_pace(problem: Problem, limit: float | None, *, for_bound: bool = False) -> Extrapolated:
     """Grids are halved until two agree. The error falls as the square of their spacing.
 
     If it is only `for_bound`, the policy may leave more of a limit unused, and many ages get fewer levels.
@@ -75,6 +75,6 @@ def with_known_pace(problem: Problem, limit: float | None, *, for_bound: bool = 
         raise LimitError("repairs keep a unit whose wear slows down in service for too long to follow")
     error = max(abs(correction) * (0.5 if has_converged and not differ else 3), _LEAST_ERROR * fine.rate)
     bound = (fine.dual + correction - error) / life
-    return Exact(
+    return Extrapolated(
         planner, fine.totals, (fine.rate + correction) / life, max(bound, 0.0), has_converged and not outlives
     )

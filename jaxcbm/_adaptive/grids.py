@@ -27,7 +27,7 @@ _VARIANCES = 6
 _AGES = {64: 18, 128: 28, 256: 40}
 
 
-class Sizes(NamedTuple):
+class GridSizes(NamedTuple):
     """The sizes that no array shows.
 
     Attributes:
@@ -69,12 +69,12 @@ class Grids(NamedTuple):
         return xp.log1p(clock / self.scale) / xp.log1p(self.clocks[1] / self.scale)
 
 
-def sizes_of(problem: Problem, levels: int, kinds: tuple[int, ...], perfect: bool) -> Sizes:
+def sizes_of(problem: Problem, levels: int, kinds: tuple[int, ...], perfect: bool) -> GridSizes:
     """An increment's law takes points in proportion to the root of the steadiness, over the levels' range."""
     widest = (_last_node(problem, levels)[1]) ** 2
     points = 32 * math.ceil(1.5 + math.sqrt(problem.steadiness * widest) / 4)
     noise = min((Gauges.of(problem).variance(kind, 0.5) for kind in kinds), default=0)
-    return Sizes(levels, points, kinds, perfect, 2 if noise > widest * (2 / levels) ** 2 else 1)
+    return GridSizes(levels, points, kinds, perfect, 2 if noise > widest * (2 / levels) ** 2 else 1)
 
 
 def _last_node(problem: Problem, levels: int) -> tuple[int, float]:
@@ -88,9 +88,9 @@ def ages_matter(problem: Problem, limited: bool) -> bool:
     return problem.clock is not None or problem.process.exponent != 1 or bool(limited and problem.interest)
 
 
-def grids_of(problem: Problem, sizes: Sizes, limited: bool, pace: float | None = None) -> Grids:
+def grids_of(problem: Problem, sizes: GridSizes, limited: bool, pace: float | None = None) -> Grids:
     """The grids of units that have this pace, or else of all units."""
-    spread, steadiness, timing = problem.spread or 0.0, problem.steadiness, problem.standard_clock
+    spread, steadiness, standard_clock = problem.spread or 0.0, problem.steadiness, problem.standard_clock
     learns = bool(spread) and pace is None
     late = problem.process.passage_clocks(steadiness, 1.0, _CUTOFF)[1]
 
@@ -109,7 +109,7 @@ def grids_of(problem: Problem, sizes: Sizes, limited: bool, pace: float | None =
         longest, power = late / paces[0], 2 + (late > 4)
     steps = longest * (np.arange(2 * sizes.levels - 1) / (2 * sizes.levels - 4)) ** power
     with np.errstate(over="ignore"):
-        durations = timing.age_at(clocks[:, None] + steps) - timing.age_at(clocks)[:, None]
+        durations = standard_clock.age_at(clocks[:, None] + steps) - standard_clock.age_at(clocks)[:, None]
     durations[:, -1] = FOREVER + durations[:, -2]
 
     # No estimate is worse than one reading together with the age.

@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxcbm._adaptive import bellman
 from jaxcbm._adaptive.bellman import COST, LENGTH, RISK, TOTALS, Choices
-from jaxcbm._adaptive.grids import Grids, Sizes, grids_of
-from jaxcbm._adaptive.tables import Tables, tables_of
+from jaxcbm._adaptive.grids import Grids, GridSizes, grids_of
+from jaxcbm._adaptive.tables import WaitTables, tables_of
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.problem import Problem
 from jaxcbm._runtime.programs import program
@@ -32,7 +32,7 @@ _MOST_GROWTH = 25.0
 
 
 @program(0)
-def _model(sizes: Sizes, problem: Problem, grids: Grids) -> tuple[Tables, bellman.Noise]:
+def _model(sizes: GridSizes, problem: Problem, grids: Grids) -> tuple[WaitTables, bellman.Noise]:
     return tables_of(sizes, problem, grids), bellman.noise_of(sizes, problem, grids)
 
 
@@ -47,7 +47,7 @@ class Scores(NamedTuple):
 class Population:
     """The choices for units of one known pace, or for all units if the pace is None."""
 
-    def __init__(self, problem: Problem, sizes: Sizes, limited: bool, pace: float | None = None) -> None:
+    def __init__(self, problem: Problem, sizes: GridSizes, limited: bool, pace: float | None = None) -> None:
         self.problem, self.sizes = problem, sizes
         self.grids = grids = grids_of(problem, sizes, limited, pace)
         self.ages = problem.standard_clock.age_at(grids.clocks)

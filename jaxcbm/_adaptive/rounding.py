@@ -23,7 +23,7 @@ from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.gauges import Gauges
 from jaxcbm._model.moments import Estimate
 from jaxcbm._model.problem import Problem
-from jaxcbm._solvers.adaptive_cycles import steering_of, visits
+from jaxcbm._solvers.adaptive_cycles import closed_loop, visits
 from jaxcbm._solvers.lanes import RUNNING
 from jaxcbm._state.hats import Hats
 
@@ -32,8 +32,8 @@ _ROW_WORTH, _MOST_ROWS = 3e-4, 18
 # A kind of inspection that the policy uses less than this is left out.
 _RARE_KIND = 0.05
 _SAMPLED, _AGE_BANDS = 8000, 8
-# The weight of the made-up states, which give every band a sound choice, as a share of the real ones'.
-_MADE_UP = 0.01
+# The weight of the synthetic states, which give every band a sound choice, as a share of the real ones'.
+_SYNTHETIC = 0.01
 # No wait is longer than this many times the greatest age that the policy meets.
 _LONGEST = 10
 # What is tried if a table breaks the limit on risk, or loses more than a small share; and how precisely.
@@ -41,7 +41,7 @@ _CAUTION, _SURCHARGES = (0.0, 0.15, 0.3, 0.5, 0.8, 1.2, 2.0, 3.0), (0.003, 0.012
 _SMALL_LOSS, _ROUGHLY = 0.008, 0.003
 
 
-class _Sample(NamedTuple):
+class _States(NamedTuple):
     """States just after an inspection. Ages are in the user's time, and readings are wear."""
 
     age: np.ndarray
@@ -73,14 +73,14 @@ def _scored(
     problem: Problem, scores: Scores, age: np.ndarray, estimate: Estimate, waits: np.ndarray
 ) -> np.ndarray:
     """The objective of each ending and wait in each state."""
-    timing, life, grids = problem.standard_clock, problem.nominal_life, scores.grids
-    clock, found = timing.at(age / life), np.zeros((len(age), len(scores.kinds), len(waits)))
+    standard_clock, life, grids = problem.standard_clock, problem.nominal_life, scores.grids
+    clock, found = standard_clock.at(age / life), np.zeros((len(age), len(scores.kinds), len(waits)))
 
     def around(values: np.ndarray, nodes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         place = np.interp(values, nodes, np.arange(len(nodes)))
         return [(place.astype(int), 1 - place % 1), (np.ceil(place).astype(int), place % 1)][: len(nodes)]
 
-    steps = timing.at((age[:, None] + waits) / life) - clock[:, None]
+    steps = standard_clock.at((age[:, None] + waits) / life) - clock[:, None]
     gaps = np.asarray(Hats(scores.values.shape[-1], grids.new).gaps)
     places = np.arange(len(grids.variances))
     variance = np.rint(np.interp(estimate.variance, grids.variances, places)).astype(int)
@@ -120,26 +120,26 @@ def _table(regret: np.ndarray, worth: float) -> tuple[int, np.ndarray]:
     return sum(each[1] for each in chosen), np.repeat([each[2] for each in chosen], np.diff(edges), axis=0)
 
 
-def _sample(policy: AdaptivePolicy) -> tuple[_Sample, float]:
+def _sample(policy: AdaptivePolicy) -> tuple[_States, float]:
     """States that the policy meets, and the time that it takes to meet them."""
     problem, life = policy.problem, policy.problem.nominal_life
-    unit = jax.device_get(visits(type(problem.process), steering_of(problem, policy), jax.random.key(0)))
+    unit = jax.device_get(visits(type(problem.process), closed_loop(problem, policy), jax.random.key(0)))
     running = np.flatnonzero(unit.ending == RUNNING)
     kept = running[:: max(len(running) // _SAMPLED, 1)]
     time = life * np.minimum(unit.age - unit.before, 10).sum() * len(kept) / len(running)
     unit = jax.tree.map(lambda column: column.ravel()[kept], unit)
-    states = _Sample(life * unit.age, unit.kind.astype(int), unit.reading, unit.estimate, np.ones(len(kept)))
+    states = _States(life * unit.age, unit.kind.astype(int), unit.reading, unit.estimate, np.ones(len(kept)))
     return states, time
 
 
-def _made_up(problem: Problem, real: _Sample, axes: tuple[np.ndarray, ...], step: float) -> _Sample:
+def _synthetic(problem: Problem, real: _States, axes: tuple[np.ndarray, ...], step: float) -> _States:
     """A state for every entry of the table. Those of the highest readings weigh most, as the last resort."""
     kind, age, reading = (each.ravel() for each in np.meshgrid(*axes))
     gauges, reading = Gauges.of(problem), reading + step / 2
     level = np.minimum(reading / problem.d_cm - gauges.bias[kind], 1)
     share = np.where(reading > axes[-1][-1], 1 / len(axes[1]), 1 / len(kind))
     estimate = Estimate(level, gauges.variance(kind, level) / 2)
-    return _Sample(age, kind, reading, estimate, share * _MADE_UP * len(real.age))
+    return _States(age, kind, reading, estimate, share * _SYNTHETIC * len(real.age))
 
 
 class Rounding:
@@ -164,8 +164,8 @@ class Rounding:
         ages = np.unique(_rounded(np.quantile(real.age, np.arange(1, _AGE_BANDS) / _AGE_BANDS), 2))
         self.ages = np.append(self.first.wait, ages[(ages > self.first.wait) & (len(policy.ages) > 1)])
 
-        made_up = _made_up(problem, real, (self.kinds, self.ages, self.levels), step)
-        sample = jax.tree.map(lambda *parts: np.concatenate(parts), real, made_up)
+        synthetic = _synthetic(problem, real, (self.kinds, self.ages, self.levels), step)
+        sample = jax.tree.map(lambda *parts: np.concatenate(parts), real, synthetic)
         self.sample = jax.tree.map(lambda column: column[np.isin(sample.kind, self.kinds)], sample)
 
     def _regret(self, caution: float, surcharge: float) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from jaxcbm._state.wear import DOWNTIME, FAILED, INSPECTED, LENGTH, Wear
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
-    from jaxcbm._adaptive.grids import Grids, Sizes
+    from jaxcbm._adaptive.grids import Grids, GridSizes
     from jaxcbm._model.problem import Problem
 
 
@@ -42,7 +42,7 @@ class Waits(NamedTuple):
     lasted: Float[Array, "age wait level"]
 
 
-class Tables(NamedTuple):
+class WaitTables(NamedTuple):
     """The waits, and where they take the survivors. A known pace has one `transition` for all ages."""
 
     waits: Waits
@@ -91,7 +91,7 @@ def _served(lasted: Float[Array, "half level"], annuity: Float[Array, " half"]) 
     )
 
 
-def tables_of(sizes: Sizes, problem: Problem, grids: Grids) -> Tables:
+def tables_of(sizes: GridSizes, problem: Problem, grids: Grids) -> WaitTables:
     """The tables of a unit whose pace has the law that `grids` holds."""
     process, steadiness = type(problem.process), problem.steadiness
     wear, hats = Wear(problem, Resolution()), Hats(sizes.levels, grids.new)
@@ -118,4 +118,4 @@ def tables_of(sizes: Sizes, problem: Problem, grids: Grids) -> Tables:
         return Waits(durations, discount, later, rewards[LENGTH], cost, rewards[INSPECTED], lasted)
 
     lasted = jnp.broadcast_to(dot("axz,wzx->awx", paces, by_pace), (*grids.durations.shape, sizes.levels))
-    return Tables(jax.vmap(from_age)(grids.durations, lasted, _later(grids, steps)), transition, paces)
+    return WaitTables(jax.vmap(from_age)(grids.durations, lasted, _later(grids, steps)), transition, paces)

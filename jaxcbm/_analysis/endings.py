@@ -29,13 +29,13 @@ def _endings(
     solver, resolution = method_named(method, policy), resolution.with_jumps(policy)
     solver.require_defined(problem, policy)
 
-    def solve(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Array:
+    def chances_at(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Array:
         return over_paces(
             lambda unit: jnp.stack(solver.endings(unit, policy, resolution)), problem, resolution
         )
 
-    chances = solve(problem, policy, resolution)
-    rough = solve(*jax.lax.stop_gradient((problem, policy)), resolution.lower_order())
+    chances = chances_at(problem, policy, resolution)
+    rough = chances_at(*jax.lax.stop_gradient((problem, policy)), resolution.lower_order())
     error = jax.lax.stop_gradient(jnp.maximum(abs(chances - rough).max(), abs(chances.sum() - 1)))
     error = jnp.where(is_sound(problem, policy, resolution) & (error >= 0), error, jnp.inf)
     return Endings(*flagged(jnp.clip(chances, 0, 1), error, resolution)), error

@@ -18,7 +18,7 @@ from jaxcbm._model.record import known, on_host
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import is_traced
 from jaxcbm._solvers.choice import guess_for, guess_for_life, open_ended, with_room
-from jaxcbm._solvers.estimate import estimate, flagged
+from jaxcbm._solvers.estimate import flagged, solve_with_error
 from jaxcbm._solvers.methods import method_named
 from jaxcbm._solvers.refinement import adapt
 
@@ -70,12 +70,12 @@ def evaluated(
     problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
 ) -> tuple[Evaluation, Array]:
     """The evaluation at a fixed resolution, and its error."""
-    result = estimate(problem, policy, resolution, method)
+    result = solve_with_error(problem, policy, resolution, method)
     rate, error, present_cost = result.cycle.cost_rate(problem), result.error(problem), None
     if problem.interest is not None:
         present_cost = rate / problem.interest
         problem = problem.replace(interest=None)
-        result = estimate(problem, policy, resolution, method)
+        result = solve_with_error(problem, policy, resolution, method)
         error = jnp.maximum(error, result.error(problem))
     cycle = result.cycle
     evaluation = Evaluation(

@@ -21,7 +21,7 @@ from jaxcbm._numerics.loops import by_chunks
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import is_traced
 from jaxcbm._solvers.choice import guess_for, open_ended, with_room
-from jaxcbm._solvers.estimate import flagged, judged, solve, tolerance
+from jaxcbm._solvers.estimate import error_estimate, flagged, solve, tolerance
 from jaxcbm._solvers.refinement import adapt, target
 from jaxcbm._state.layouts import chunk_sizes
 from jaxcbm._state.resolution import Resolution
@@ -98,7 +98,7 @@ def _gridded(
         return jax.vmap(jax.vmap(at, (None, 0, *each)), (0, None, *each))(tau, d_pm, *values)
 
     def conclude(policy: Policy, cycle: Cycle, rough: Cycle) -> tuple[Array, Array]:
-        error = judged(problem, policy, resolution, m, cycle, rough).error(problem)
+        error = error_estimate(problem, policy, resolution, m, cycle, rough).error(problem)
         error = jnp.where(COUNT.holds(m), error, jnp.inf)
         return flagged(jnp.maximum(cycle.cost_rate(problem), 0), error, resolution), error.max()
 

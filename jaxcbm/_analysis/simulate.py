@@ -22,11 +22,11 @@ from jaxcbm._model.record import Real, on_host
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.threads import threads
 from jaxcbm._solvers import adaptive_cycles, monte_carlo
-from jaxcbm._solvers.adaptive_cycles import Steering, steering_of
+from jaxcbm._solvers.adaptive_cycles import ClosedLoop, closed_loop
 from jaxcbm._solvers.lanes import BATCH, LONGEST_ENDLESS_CYCLE
-from jaxcbm._solvers.monte_carlo import Rules, rules_of
+from jaxcbm._solvers.monte_carlo import SimulationModel, simulation_model
 
-# A CPU core plays some millions of intervals a second, so past these limits it would seem to hang.
+# A CPU core simulates some millions of intervals a second, so past these limits it would seem to hang.
 LONGEST_CYCLE = 1e6
 MOST_INTERVALS = 1e10
 # Each holds one batch in memory.
@@ -106,27 +106,31 @@ def simulate(
     if isinstance(cycles, bool) or not isinstance(cycles, numbers.Real) or cycles % 1 or cycles < 2:
         raise InputError(f"cycles must be a whole number, 2 or more, not {cycles!r}")
     key, cycles, process = as_key(key), int(cycles), type(getattr(problem, "process", None))
-    rules = steering_of(problem, policy) if isinstance(policy, AdaptivePolicy) else rules_of(problem, policy)
-    longest, usual = _inspections(rules)
-    traced = on_host(rules) is None or isinstance(key, jax.core.Tracer)
-    if on_host(rules) is not None:
+    model = (
+        closed_loop(problem, policy)
+        if isinstance(policy, AdaptivePolicy)
+        else simulation_model(problem, policy)
+    )
+    longest, usual = _inspections(model)
+    traced = on_host(model) is None or isinstance(key, jax.core.Tracer)
+    if on_host(model) is not None:
         _require_within_limits(longest, usual, cycles)
     counts = np.diff(np.append(np.arange(0, cycles, BATCH), cycles))
 
     if traced:
         sound = problem.is_valid() & policy.is_valid() & (longest <= LONGEST_CYCLE)
         jobs = jnp.arange(len(counts)), counts * sound
-        sums = jax.lax.map(lambda job: _batch(process, rules, key, *job), jobs)
+        sums = jax.lax.map(lambda job: _batch(process, model, key, *job), jobs)
         return _combined(sums, problem, problem.nominal_life, cycles, jnp)
 
     def batch(index: int) -> _Sums:
-        return jax.device_get(_batch(process, rules, key, np.int32(index), np.int32(counts[index])))
+        return jax.device_get(_batch(process, model, key, np.int32(index), np.int32(counts[index])))
 
     batches = []
     with threads(_MOST_THREADS) as pool:
         for index, found in enumerate(pool.map(batch, range(len(counts)))):
             if found.ending.sum() < counts[index]:
-                advice = "; give repairs a finite number" * isinstance(rules, Rules)
+                advice = "; give repairs a finite number" * isinstance(model, SimulationModel)
                 cause = "with endless repairs" if advice else "under this policy"
                 raise LimitError(
                     f"{cause}, some units outlast {LONGEST_ENDLESS_CYCLE:,} inspections, which is "
@@ -139,14 +143,14 @@ def simulate(
     return _combined(sums, problem, np.float64(problem.nominal_life), cycles, np)
 
 
-def _inspections(rules: Rules | Steering) -> tuple[Real, Real]:
+def _inspections(model: SimulationModel | ClosedLoop) -> tuple[Real, Real]:
     """Those of a long life and of a usual one. An adaptive policy's are not known in advance."""
-    if isinstance(rules, Steering):
+    if isinstance(model, ClosedLoop):
         return 1.0, 1.0
     with np.errstate(over="ignore"):
         # Few units outlast the first of these clocks, and the second is about the mean.
-        longest = rules.life_past(rules.most_wear() + 10 / rules.steadiness, 5) / rules.interval
-        return longest, rules.life_past(rules.most_wear() + 0.5 / rules.steadiness, 0.5) / rules.interval
+        longest = model.life_past(model.most_wear() + 10 / model.steadiness, 5) / model.interval
+        return longest, model.life_past(model.most_wear() + 0.5 / model.steadiness, 0.5) / model.interval
 
 
 def as_key(key: Any) -> jax.Array:
@@ -193,9 +197,9 @@ class _Sums(NamedTuple):
 
 
 @program(0)
-def _batch(process: type[Process], rules: Any, key: jax.Array, index: Real, count: Real) -> _Sums:
-    play = adaptive_cycles.play if isinstance(rules, Steering) else monte_carlo.play
-    cycles = play(process, rules, jax.random.fold_in(key, index), count)
+def _batch(process: type[Process], model: Any, key: jax.Array, index: Real, count: Real) -> _Sums:
+    simulator: Any = adaptive_cycles if isinstance(model, ClosedLoop) else monte_carlo
+    cycles = simulator.simulate_batch(process, model, jax.random.fold_in(key, index), count)
     totals = [None if part is None else part.sum(axis=0) for part in cycles]
     share = cycles.span / cycles.span.sum()
     excess = jnp.where(cycles.cost.sum() > 0, cycles.cost / cycles.cost.sum() - share, 0)
@@ -213,19 +217,19 @@ def _combined(sums: _Sums, problem: Problem, life: Real, cycles: int, xp: Any) -
         + shift**2 * sums.share_squared
     )
     rate, counts = cost / span / life, Endings(*sums.ending.sum(axis=0))
-    played = sum(counts)  # 0 where traced input was unsound, which makes every average NaN
+    finished = sum(counts)  # 0 where traced input was unsound, which makes every average NaN
     repairs = 0 if sums.n_repairs is None else sums.n_repairs.sum()
     # A batch that was given up lacks its longest cycles.
-    rate, played = (xp.where(played == cycles, value, np.nan)[()] for value in (rate, played))
+    rate, finished = (xp.where(finished == cycles, value, np.nan)[()] for value in (rate, finished))
     return Simulation(
         cost_rate=rate,
         standard_error=rate * xp.sqrt(xp.maximum(spread, 0) * (cycles / (cycles - 1))),
-        length=sums.length.sum() * life / played,
-        p_cm=(counts.failed_unseen + counts.failed_after_miss + counts.failed_in_perfect_stage) / played,
-        n_imperfect=sums.n_imperfect.sum() / played,
-        n_perfect=sums.n_perfect.sum() / played,
+        length=sums.length.sum() * life / finished,
+        p_cm=(counts.failed_unseen + counts.failed_after_miss + counts.failed_in_perfect_stage) / finished,
+        n_imperfect=sums.n_imperfect.sum() / finished,
+        n_perfect=sums.n_perfect.sum() / finished,
         availability=sums.uptime.sum() / sums.length.sum(),
         counts=counts,
         cycles=cycles,
-        n_repairs=None if problem.repair is None else repairs / played,
+        n_repairs=None if problem.repair is None else repairs / finished,
     )

@@ -107,15 +107,15 @@ def without_inspection(
     """The yardsticks at a fixed resolution, and their error."""
     held = jax.lax.stop_gradient(problem)
     # An error in the time served moves the best age by as little, which costs its square.
-    lean = (
+    for_search = (
         resolution if problem.spread is None else dataclasses.replace(resolution, times=resolution.times // 3)
     )
 
     def cost_if_allowed(ages: Array) -> Array:
-        cycles = _cycles(held, ages, lean)
+        cycles = _cycles(held, ages, for_search)
         if limit is None:
             return cycles.cost_rate(held)
-        p_cm = cycles.p_cm if held.interest is None else _cycles(_plain(held), ages, lean).p_cm
+        p_cm = cycles.p_cm if held.interest is None else _cycles(_plain(held), ages, for_search).p_cm
         return jnp.where(p_cm <= limit, cycles.cost_rate(held), jnp.inf)
 
     def narrow(ends: Array, _: None) -> tuple[Array, Array]:

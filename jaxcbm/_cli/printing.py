@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from jaxcbm._cli.terminal import print_json, print_table, say
-from jaxcbm._present.description import Block, Description, Table
+from jaxcbm._present.description import Block, Description, TextTable
 
 
 def show(description: Description, as_json: bool) -> None:
@@ -34,7 +34,7 @@ def print_blocks(blocks: Iterable[Block | None]) -> None:
     for index, block in enumerate(filter(None, blocks)):
         if index:
             say()
-        if not isinstance(block, Table):
+        if not isinstance(block, TextTable):
             say(*block)
             continue
         if block.title:

@@ -20,7 +20,7 @@ from jaxcbm._model.policy import AnyPolicy, kind_of_inspection
 from jaxcbm._model.problem import GaussianNoise, Problem
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.threads import threads
-from jaxcbm._solvers.monte_carlo import rules_of
+from jaxcbm._solvers.monte_carlo import simulation_model
 
 # The ends and the middle of every interval on the list.
 QUANTILES = np.array([0.05, 0.5, 0.95])
@@ -154,8 +154,8 @@ def _scheduled(plan: Plan, units: Sequence[InService]) -> list[Advice]:
     """The policy's actions. The last reading counts as the inspection nearest to it in age."""
     if isinstance(policy := plan.policy, AdaptivePolicy):
         return _adapted(plan.problem, policy, units)
-    rules, life = rules_of(plan.problem, policy), plan.problem.nominal_life
-    ages, last = life * rules.ages, np.array([unit.last_age for unit in units])
+    model, life = simulation_model(plan.problem, policy), plan.problem.nominal_life
+    ages, last = life * model.ages, np.array([unit.last_age for unit in units])
     intervals = np.diff(ages, append=ages[-1] + policy.tau)
     counts_from = ages[1:] - np.minimum(intervals[:-1], intervals[1:]) / 2
     beyond = np.maximum(last - counts_from[-1], 0) // policy.tau
@@ -221,7 +221,7 @@ def _past_limits(
     censored = np.broadcast_to(unit.side, unit.age.shape) != 0
     if not censored[0 if policy.filtered else -1 :].any():
         return own
-    if (prediction := _estimate(problem, unit, unit.last_age, places, 1)[0]) is None:
+    if (prediction := _predicted(problem, unit, unit.last_age, places, 1)[0]) is None:
         return own
     level, deviation = (float(each) / policy.problem.d_cm for each in (prediction.level, prediction.level_sd))
     return Estimate(level, deviation**2 if policy.filtered else own.variance)
@@ -235,7 +235,7 @@ def _assessed(plan: Plan, advice: Advice, places: int, first: int, draws: int) -
         return advice._replace(risk=1.0, level=np.array([np.nan, level, np.nan]), life=np.zeros(3))
     # A hidden failure may have come at any time since the last inspection.
     known = unit.last_age if plan.problem.hidden_failures and unit.now >= 0 else unit.now
-    prediction, found, remarks = _estimate(plan.problem, unit, known, places, first)
+    prediction, found, remarks = _predicted(plan.problem, unit, known, places, first)
     advice = advice._replace(remarks=advice.remarks + remarks)
     if prediction is None or found is None:
         is_due = advice.due <= unit.now
@@ -263,7 +263,7 @@ def _assessed(plan: Plan, advice: Advice, places: int, first: int, draws: int) -
     )
 
 
-def _estimate(
+def _predicted(
     problem: Problem, unit: InService, known: float, places: int, first: int
 ) -> tuple[Prediction | None, Posterior | None, tuple[str, ...]]:
     """The prediction from all readings, or else from the last visit alone, and remarks on it."""

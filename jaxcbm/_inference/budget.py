@@ -17,8 +17,8 @@ from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.moments import Estimate
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import select
-from jaxcbm._solvers.adaptive_cycles import Steering, steering_of
-from jaxcbm._solvers.monte_carlo import Rules, inspect, rules_of
+from jaxcbm._solvers.adaptive_cycles import ClosedLoop, closed_loop
+from jaxcbm._solvers.monte_carlo import SimulationModel, inspect, simulation_model
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -68,24 +68,22 @@ def edges_of(horizon: float, period: float, life: float) -> np.ndarray:
 
 def budget(plan: Plan, advice: Sequence[Advice], edges: np.ndarray) -> Budget:
     """The budget of units whose advice holds `runs_for` draws. The same input gives the same answer."""
-    life, steering = plan.problem.nominal_life, None
+    process, life, loop = type(plan.problem.process), plan.problem.nominal_life, None
     if isinstance(plan.policy, AdaptivePolicy):
-        rules = (steering := steering_of(plan.problem, plan.policy)).rules
+        model = (loop := closed_loop(plan.problem, plan.policy)).model
     elif (intervals := edges[-1] / plan.policy.tau) > _MOST_INTERVALS:
         raise LimitError(
             f"the horizon holds {intervals:,.0f} intervals, and the limit is {_MOST_INTERVALS:,}"
         )
     else:
-        rules = rules_of(plan.problem, plan.policy)
+        model = simulation_model(plan.problem, plan.policy)
     runs, periods = runs_for(len(advice)), len(edges) - 1
     means, variance, chances = np.zeros((4, periods)), np.zeros(periods), [np.ones(1)] * (2 * periods)
     for start in range(0, len(advice), size := _LANES // runs):
         starts = np.hstack([_start(each, runs, life) for each in advice[start : start + size]])
         padded = np.pad(starts, ((0, 0), (0, _LANES - starts.shape[1])), mode="wrap")
-        played = _played(
-            type(plan.problem.process), rules, steering, *as_floats((padded, edges / life)), np.uint32(start)
-        )
-        tally = np.asarray(played)[:, : starts.shape[1]].reshape(4, -1, runs, periods)
+        lanes = _simulated(process, model, loop, *as_floats((padded, edges / life)), np.uint32(start))
+        tally = np.asarray(lanes)[:, : starts.shape[1]].reshape(4, -1, runs, periods)
         means, variance = means + tally.mean(2).sum(1), variance + tally[3].var(1, ddof=1).sum(0) / runs
         used = np.rint(tally[1] + tally[2]).astype(int)
         used = np.moveaxis(np.concatenate([used, used.cumsum(-1)], axis=-1), -1, 0)
@@ -132,9 +130,9 @@ class _Life(NamedTuple):
     variance: Array
     last: Array
 
-    def decided(self, steering: Steering, estimate: Estimate) -> _Life:
+    def decided(self, loop: ClosedLoop, estimate: Estimate) -> _Life:
         """With an adaptive policy's next action, just after a reading or when new."""
-        _, due, kind, _ = steering.decided(estimate, self.age)
+        _, due, kind, _ = loop.decided(estimate, self.age)
         next_action = {"due": due, "replaced": 1.0 * (kind < 0), "gauge": 1.0 * jnp.maximum(kind, 0)}
         return self._replace(
             estimate=estimate.level, variance=estimate.variance, last=self.age, **next_action
@@ -156,8 +154,13 @@ def _start(advice: Advice, runs: int, life: float) -> np.ndarray:
 
 
 @program(0)
-def _played(
-    kind: type[Process], rules: Rules, steering: Steering | None, start: Array, edges: Array, seed: Array
+def _simulated(
+    kind: type[Process],
+    model: SimulationModel,
+    loop: ClosedLoop | None,
+    start: Array,
+    edges: Array,
+    seed: Array,
 ) -> Float[Array, "item lane period"]:
     """The inspections, planned replacements, failures and cost of each lane, one life after another."""
     lanes, horizon = np.arange(start.shape[1]), edges[-1]
@@ -171,32 +174,32 @@ def _played(
         key, unit, running, failure, tally = state
         key, increment_key, touch_key, reading_key = jax.random.split(key, 4)
         until = jnp.clip(horizon - unit.born, unit.age, unit.due)
-        step, gap = rules.clock_step(unit.age, until, unit.pace), 1 - unit.level
-        increment = jnp.where(step > 0, kind.draw_increment(increment_key, rules.steadiness, step), 0)
-        failed = running & kind.draw_failed(touch_key, rules.steadiness, step, gap, increment)
+        step, gap = model.clock_step(unit.age, until, unit.pace), 1 - unit.level
+        increment = jnp.where(step > 0, kind.draw_increment(increment_key, model.steadiness, step), 0)
+        failed = running & kind.draw_failed(touch_key, model.steadiness, step, gap, increment)
         failure = jnp.where(failed, jnp.stack([step, gap, increment]), failure)
 
         number, confirms = unit.number.astype(int), unit.confirms > 0
-        inspected = running & (unit.replaced == 0) & (~failed | rules.hidden)
-        due = unit.due + rules.age(number + 1) - rules.age(number)
+        inspected = running & (unit.replaced == 0) & (~failed | model.hidden)
+        due = unit.due + model.age(number + 1) - model.age(number)
         later = unit._replace(
             age=unit.due, level=unit.level + increment, due=due, number=number + 1.0, confirms=0 * due
         )
-        if steering is None:
-            seen = inspect(rules, reading_key, number, later.level)
+        if loop is None:
+            seen = inspect(model, reading_key, number, later.level)
             confirmed, alarm = (
                 seen.confirmation & ~failed & ~confirms,
                 jnp.where(confirms, seen.worn, seen.replace),
             )
-            gauge = jnp.where(confirms, -1, rules.kind(number))
+            gauge = jnp.where(confirms, -1, model.kind(number))
         else:
             gauge, confirmed = unit.gauge.astype(int), jnp.zeros_like(failed)
-            reading, alarm = steering.read(reading_key, gauge, later.level), confirmed
+            reading, alarm = loop.read(reading_key, gauge, later.level), confirmed
             before = Estimate(unit.estimate, unit.variance)
-            later = later.decided(steering, steering.seen(before, unit.last, unit.due, gauge, reading))
-        price = rules.gauges.price[gauge] + confirmed * rules.gauges.price[-1]
+            later = later.decided(loop, loop.seen(before, unit.last, unit.due, gauge, reading))
+        price = model.gauges.price[gauge] + confirmed * model.gauges.price[-1]
         planned = running & ~failed & ((unit.replaced > 0) | alarm)
-        cost = inspected * price + planned * rules.preventive
+        cost = inspected * price + planned * model.preventive
         tally = entered(tally, unit.born + unit.due, True, inspected * (1.0 + confirmed), planned, 0, cost)
 
         running &= ~failed & ~planned & (unit.born + unit.due < horizon)
@@ -213,17 +216,17 @@ def _played(
         passage = (
             jnp.where(is_timed, part, other) for part, other in ((step, 1e-6), (gap, 1), (increment, 2))
         )
-        into = is_timed * kind.draw_passage(passage_key, rules.steadiness, *passage)
-        down = unit.born + rules.clock.age_at(rules.clock.at(unit.age) + into / unit.pace)
-        end = jnp.where(failed & ~rules.hidden, down, unit.born + unit.due)
-        tally = entered(tally, end, failed, 0, 0, 1, rules.corrective)
+        into = is_timed * kind.draw_passage(passage_key, model.steadiness, *passage)
+        down = unit.born + model.clock.age_at(model.clock.at(unit.age) + into / unit.pace)
+        end = jnp.where(failed & ~model.hidden, down, unit.born + unit.due)
+        tally = entered(tally, end, failed, 0, 0, 1, model.corrective)
         idle = jnp.diff(jnp.clip(edges, down[:, None], jnp.maximum(end, down)[:, None]))
-        tally = tally.at[3].add(failed[:, None] * rules.downtime * idle)
+        tally = tally.at[3].add(failed[:, None] * model.downtime * idle)
 
-        zero, pace = jnp.zeros_like(end), unit.conditions * rules.draw_pace(key, end.shape)
+        zero, pace = jnp.zeros_like(end), unit.conditions * model.draw_pace(key, end.shape)
         born = jnp.minimum(end, horizon)
-        new = _Life(zero, zero, pace, unit.conditions, born, zero + rules.ages[1], zero + 1, *[zero] * 6)
-        new = new if steering is None else new.decided(steering, Estimate(zero, zero))
+        new = _Life(zero, zero, pace, unit.conditions, born, zero + model.ages[1], zero + 1, *[zero] * 6)
+        new = new if loop is None else new.decided(loop, Estimate(zero, zero))
         return key, new, running & (end < horizon), tally
 
     tally = jnp.zeros((4, len(lanes), len(edges) - 1))

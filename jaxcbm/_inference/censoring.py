@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._inference.filtering import FAR, Sizes, filtered, log_likelihood
+from jaxcbm._inference.filtering import FAR, FilterSizes, filtered, log_likelihood
 from jaxcbm._inference.filtering.increments import log_kernel
 from jaxcbm._inference.steps import Lanes
 from jaxcbm._runtime.programs import program
@@ -84,7 +84,7 @@ def with_limits(
 ) -> Float[Array, "step lane"]:
     """Terms that sum to each stretch's log likelihood. A nominal start counts as a reading at age 0."""
     steadiness, sigma, offset, deviation, reach = numbers
-    sizes = Sizes(*counts, reach)
+    sizes = FilterSizes(*counts, reach)
 
     def of_lane(track: Track) -> Array:
         states = filtered(kind, steadiness, track, sizes)[0]

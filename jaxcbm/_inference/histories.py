@@ -283,8 +283,8 @@ def _direction(
         raise InputError("the readings show no wear: on average they stay at the starting level")
     direction = "rising" if side > 0 else "falling"
     steps = np.diff(offset, prepend=0)[~first]
-    doubt = 3 * np.std(steps) / np.sqrt(np.count_nonzero(first)) if len(steps) > 3 else np.inf
-    if np.mean(within) * np.sign(side) < -doubt or (given is not None and sign_of(given) * side < 0):
+    margin = 3 * np.std(steps) / np.sqrt(np.count_nonzero(first)) if len(steps) > 3 else np.inf
+    if np.mean(within) * np.sign(side) < -margin or (given is not None and sign_of(given) * side < 0):
         if is_assumed:
             raise InputError(
                 "no unit was read at age 0, and the readings do not move away from 0; give `start`, the "

@@ -64,7 +64,7 @@ def as_refusals() -> Iterator[None]:
         raise InputError(_OVERFLOWS) from None
 
 
-class _Found(NamedTuple):
+class _Maximum(NamedTuple):
     """A model's peak, and the point from which it was reached."""
 
     peak: Peak
@@ -83,7 +83,7 @@ def maximum_likelihood(
         InputError: With the cause, if there is no fit.
     """
     objective, errors = search.objective, list[InputError]()
-    found: dict[Model, _Found] = {}
+    found: dict[Model, _Maximum] = {}
     with as_refusals():
         shortlist = search.shortlist(announce)
     waiting = sorted(shortlist, key=search.penalty)
@@ -148,7 +148,7 @@ def _is_highest_at_zero(objective: Objective, model: Model, peak: Peak, deviatio
     return slight < faint
 
 
-def _peak(search: Selection, guided: Model, model: Model, without: _Found | None) -> _Found:
+def _peak(search: Selection, guided: Model, model: Model, without: _Maximum | None) -> _Maximum:
     """The model's peak, from that of the search's guide, or else its own `without` a spread."""
     objective, kind = search.objective, model.kind
     free, start = objective.coordinates.free(model), search.start
@@ -162,7 +162,7 @@ def _peak(search: Selection, guided: Model, model: Model, without: _Found | None
     if search.is_plain(model):
         if not objective.is_closed(model, start):
             start = _off_the_edges(objective, objective.peak(model._replace(kind=None), start, free))
-        return _Found(objective.peak(model, start, free), start)
+        return _Maximum(objective.peak(model, start, free), start)
     settled = search.settled(guided)
     if without is not None and without.peak.converged and not objective.is_closed(model, start):
         settled = settled._replace(point=moved(without.peak.point, SPREAD, settled.point[SPREAD]))
@@ -170,8 +170,8 @@ def _peak(search: Selection, guided: Model, model: Model, without: _Found | None
     if model.spread:
         start = moved(start, SPREAD, max(abs(start[SPREAD]), 0.3))
     if (exact := _peak_at_no_noise(objective, model, settled, start)) is not None:
-        return _Found(exact, start)
-    return _Found(
+        return _Maximum(exact, start)
+    return _Maximum(
         with_vague_held(objective, model, objective.peak(model, start, settled.free, like=settled)), start
     )
 

@@ -19,7 +19,7 @@ from jaxcbm._inference.coordinates import (
     Coordinates,
     Model,
 )
-from jaxcbm._inference.filtering import REFINEMENTS, Sizes
+from jaxcbm._inference.filtering import REFINEMENTS, FilterSizes
 from jaxcbm._inference.fourier import by_fourier, points_needed
 from jaxcbm._inference.likelihood import kalman, without_noise
 from jaxcbm._inference.paces import PaceNodes
@@ -61,7 +61,7 @@ def _of_readings(
     return by_fourier(kind, steadiness, clocks[0], sigma, steps, points, band)[None]
 
 
-class _Sizes(NamedTuple):
+class _LikelihoodSizes(NamedTuple):
     """How finely the likelihood is computed. A size of 0 leaves its part out.
 
     Attributes:
@@ -72,7 +72,7 @@ class _Sizes(NamedTuple):
 
     points: int
     nodes: int
-    limits: Sizes | None
+    limits: FilterSizes | None
     band: float = 1.0
 
 
@@ -138,7 +138,7 @@ class Objective:
             self._adapt(model, sizes, paces, point)
         return self._value(model, sizes, paces, point)
 
-    def _adapt(self, model: Model, sizes: _Sizes, paces: PaceNodes, point: np.ndarray) -> None:
+    def _adapt(self, model: Model, sizes: _LikelihoodSizes, paces: PaceNodes, point: np.ndarray) -> None:
         given = (
             partial(self._of_units, model, sizes, point),
             self._medians(point),
@@ -148,7 +148,7 @@ class Objective:
         if len(self.histories.limits.age):
             paces.match_moments(*given)
 
-    def _first_sizes(self, model: Model, point: np.ndarray) -> _Sizes:
+    def _first_sizes(self, model: Model, point: np.ndarray) -> _LikelihoodSizes:
         points = 0
         if not self.is_closed(model, point):
             steadiness, clock = np.exp(point[STEADINESS]), np.exp(point[PACE]) * self.coordinates.usual_span
@@ -159,11 +159,13 @@ class Objective:
             len(self.histories.limits.age) or (model.nominal and not model.kind.gaussian)
         )
         nodes = _NODES[self.count < _MANY_FOR_NODES] if points or has_limits else _BATCH
-        return _Sizes(
+        return _LikelihoodSizes(
             points, nodes if model.spread or point[SPREAD] else 0, REFINEMENTS[0] if has_limits else None
         )
 
-    def _enough(self, model: Model, sizes: _Sizes, paces: PaceNodes, peak: Peak) -> _Sizes:
+    def _enough(
+        self, model: Model, sizes: _LikelihoodSizes, paces: PaceNodes, peak: Peak
+    ) -> _LikelihoodSizes:
         """These sizes, if the value at the peak does not depend on them, or else the next to try."""
         is_guess = model.kind is None and len(self.histories.limits.age)
         if is_guess or not (sizes.points or sizes.nodes or sizes.limits):
@@ -173,7 +175,7 @@ class Objective:
         for_nodes = for_limits if sizes.limits else 5 * slack if sizes.points else slack
         # Dropping a quarter of the frequencies overstates the lattice's error, by a hundred times or more.
         wider = sizes.limits and sizes.limits._replace(reach=sizes.limits.reach + _WIDER)
-        checks: dict[str, tuple[tuple[Any, ...], _Sizes, float]] = {
+        checks: dict[str, tuple[tuple[Any, ...], _LikelihoodSizes, float]] = {
             "points": (_LATTICES, sizes._replace(band=0.75), slack),
             "limits": (REFINEMENTS[:-1], sizes._replace(limits=wider), for_limits),
             "nodes": (_NODES, sizes._replace(nodes=2 * sizes.nodes - 1), for_nodes),
@@ -191,7 +193,7 @@ class Objective:
         """The median log pace under each unit's conditions."""
         return point[PACE] + self.coordinates.design.matrix @ point[EFFECTS:]
 
-    def _value(self, model: Model, sizes: _Sizes, paces: PaceNodes, point: np.ndarray) -> float:
+    def _value(self, model: Model, sizes: _LikelihoodSizes, paces: PaceNodes, point: np.ndarray) -> float:
         of_units, medians = partial(self._of_units, model, sizes, point), self._medians(point)
         if sizes.nodes:
             value = paces.marginal(of_units, medians, self.coordinates.spread(point), sizes.nodes)
@@ -204,7 +206,9 @@ class Objective:
             value -= self.histories.shot_squares / np.float64(variance) / 2
         return value
 
-    def _of_units(self, model: Model, sizes: _Sizes, point: np.ndarray, log_paces: np.ndarray) -> np.ndarray:
+    def _of_units(
+        self, model: Model, sizes: _LikelihoodSizes, point: np.ndarray, log_paces: np.ndarray
+    ) -> np.ndarray:
         """Each unit's log likelihood at each of its log paces. Both have the axes (node, unit)."""
         coordinates, paces, units = self.coordinates, np.exp(log_paces), log_paces.shape[1]
         kind = None if model.kind is None or model.kind.gaussian else model.kind

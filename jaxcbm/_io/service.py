@@ -177,8 +177,8 @@ def _units(readings: Readings, study: Study, calendar: Calendar, sigma: float) -
         )
         used = past[~np.isnan(wear[past]) & ((age[past] > 0) | is_rough | (not is_nominal))]
         # Exact readings of wear that only rises stand still by rounding alone.
-        rise = np.diff(wear[used], prepend=-np.inf if is_own or is_rough else 0)
-        is_still = np.any((rise <= 0) & (side[used] <= 0) & (np.append(0, side[used])[:-1] >= 0))
+        increment = np.diff(wear[used], prepend=-np.inf if is_own or is_rough else 0)
+        is_still = np.any((increment <= 0) & (side[used] <= 0) & (np.append(0, side[used])[:-1] >= 0))
         least_error = rounding * (is_still and not sigma and study.problem.process.monotone)
         pace, is_known = _pace(study, readings, past if len(past) else rows)
         remarks = {

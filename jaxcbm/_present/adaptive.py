@@ -9,11 +9,11 @@ import numpy as np
 from jaxcbm._adaptive import AdaptiveOptimum
 from jaxcbm._model.adaptive import NEVER, REPLACE, AdaptivePolicy, Decision
 from jaxcbm._model.study import Study
-from jaxcbm._present.description import Table
+from jaxcbm._present.description import TextTable
 from jaxcbm._present.wording import AS_TYPED, Wording, chance, figure, percent, ways_of
 
 
-class Band(NamedTuple):
+class TableRow(NamedTuple):
     """A row of a table. Ages and readings run from the first number up to the second; None is no bound.
 
     Attributes:
@@ -34,14 +34,16 @@ def _runs(edges: np.ndarray, entries: np.ndarray) -> Iterator[tuple[tuple[Any, A
     return zip(itertools.pairwise(bounds), entries[[0, *starts]], strict=True)
 
 
-def bands_of(table: AdaptivePolicy) -> list[Band]:
+def rows_of(table: AdaptivePolicy) -> list[TableRow]:
     """The rows of a policy that is not filtered, but for that of a new unit."""
-    entries, bands = np.stack([table.repair, table.wait, table.kind], axis=-1), []
+    entries, rows = np.stack([table.repair, table.wait, table.kind], axis=-1), []
     for index, after in enumerate(table.variances):
         for ages, by_level in _runs(table.ages[1:], entries[1:, index]):
             for readings, (repair, wait, kind) in _runs(table.levels, by_level):
-                bands.append(Band(int(after), ages, readings, Decision(bool(repair), float(wait), int(kind))))
-    return bands
+                rows.append(
+                    TableRow(int(after), ages, readings, Decision(bool(repair), float(wait), int(kind)))
+                )
+    return rows
 
 
 def way_of(policy: AdaptivePolicy, kind: int) -> str:
@@ -85,17 +87,17 @@ def section_name(study: Study, table: AdaptivePolicy, after: int, ages: Any) -> 
     return f"Inspected {_in_a_way(table, after)}{when}"
 
 
-def table_of(study: Study, table: AdaptivePolicy) -> Table:
+def table_of(study: Study, table: AdaptivePolicy) -> TextTable:
     """The rows, without the columns that are the same in all."""
-    words, bands = Wording(study, AS_TYPED), bands_of(table)
+    words, rows = Wording(study, AS_TYPED), rows_of(table)
     columns = {
-        "Inspected": [_in_a_way(table, band.after) for band in bands],
-        "At the age of": [_ages(words, *band.ages) for band in bands],
+        "Inspected": [_in_a_way(table, row.after) for row in rows],
+        "At the age of": [_ages(words, *row.ages) for row in rows],
     }
     columns = {title: cells for title, cells in columns.items() if len(set(cells)) > 1}
-    columns["At a reading of"] = [_readings(words, *band.readings) for band in bands]
-    columns["Next"] = [_action(words, table, band.decision) for band in bands]
-    return Table(list(zip(*columns.values(), strict=True)), list(columns), left=len(columns))
+    columns["At a reading of"] = [_readings(words, *row.readings) for row in rows]
+    columns["Next"] = [_action(words, table, row.decision) for row in rows]
+    return TextTable(list(zip(*columns.values(), strict=True)), list(columns), left=len(columns))
 
 
 def instruction(study: Study, policy: AdaptivePolicy) -> list[str]:
@@ -146,18 +148,18 @@ def adaptive_numbers(study: Study, found: AdaptiveOptimum, table: AdaptiveOptimu
 
     numbers = {"kind": "adaptive", **of(found), "lower_bound": found.lower_bound, "table": None}
     if table is not None and isinstance(policy := table.policy, AdaptivePolicy):
-        rows = [
+        listed = [
             {
-                "after": way_of(policy, band.after),
-                "ages": band.ages,
+                "after": way_of(policy, row.after),
+                "ages": row.ages,
                 "readings": [
-                    edge if edge is None else float(f"{study.to_level(edge):.12g}") for edge in band.readings
+                    edge if edge is None else float(f"{study.to_level(edge):.12g}") for edge in row.readings
                 ],
-                **_decision_numbers(policy, band.decision),
+                **_decision_numbers(policy, row.decision),
             }
-            for band in bands_of(policy)
+            for row in rows_of(policy)
         ]
-        numbers["table"] = {**of(table), "rows": rows}
+        numbers["table"] = {**of(table), "rows": listed}
     return numbers
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Rows of text.
 
     The first `left` columns are words and the rest numbers. Row `best` is stressed, and a `remark` follows.
@@ -20,7 +20,7 @@ class Table(NamedTuple):
 
 
 # A table, or lines of prose.
-Block = Table | Sequence[str]
+Block = TextTable | Sequence[str]
 
 
 class Saving(NamedTuple):
@@ -54,26 +54,26 @@ class Description:
 
     name: str
     instruction: Sequence[str]
-    timetable: Table | None
+    timetable: TextTable | None
     figures: Sequence[tuple[str, str]]
     notes: Sequence[str]
     numbers: Mapping[str, Any]
     savings: Sequence[Saving] = ()
     uncertainty: Sequence[str] = ()
     rounded: Sequence[str] = ()
-    comparison: Table | None = None
-    tables: Sequence[Table] = ()
+    comparison: TextTable | None = None
+    tables: Sequence[TextTable] = ()
     doubts: Sequence[str] = ()
     wear: Sequence[str] = ()
     accuracy: str = ""
 
-    def summary(self) -> Table:
+    def summary(self) -> TextTable:
         """The figures and the savings as one table."""
         savings = [
             ("" if index else "Saving", f"{saving.share} against {saving.rival}")
             for index, saving in enumerate(self.savings)
         ]
-        return Table([*self.figures, *savings], left=2)
+        return TextTable([*self.figures, *savings], left=2)
 
     def as_json(self) -> dict[str, Any]:
         """The numbers, with the instruction and every caveat."""

@@ -11,7 +11,7 @@ from jaxcbm._io.study_writer import draft_text
 from jaxcbm._model.clock import Clock
 from jaxcbm._model.process import Process
 from jaxcbm._model.study import Units
-from jaxcbm._present.description import Block, Table
+from jaxcbm._present.description import Block, TextTable
 from jaxcbm._present.wear import conditions_of
 from jaxcbm._present.wording import figure
 from jaxcbm._solvers.choice import MOST_STEADINESS
@@ -32,8 +32,8 @@ def describe_fits(fits: list[Fit], layout: str, given: Collection[str]) -> list[
     title = best.process.kind + f" at {conditions}" * bool(conditions)
     return [
         [f"{_extent(best)}, {best.direction} from {best.start:.6g}.", layout],
-        Table(rows, ["Process", "Log likelihood", "AIC", "Above the best"], best=0, remark=remark),
-        Table([*_estimates(best, given), *_effects(best)], [title, "Estimate", "Standard error"]),
+        TextTable(rows, ["Process", "Log likelihood", "AIC", "Above the best"], best=0, remark=remark),
+        TextTable([*_estimates(best, given), *_effects(best)], [title, "Estimate", "Standard error"]),
     ]
 
 

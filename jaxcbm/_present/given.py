@@ -7,7 +7,7 @@ from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.endings import Endings
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.study import Study
-from jaxcbm._present.description import Description, Table
+from jaxcbm._present.description import Description, TextTable
 from jaxcbm._present.numbers import EVALUATION, SIMULATION, fields
 from jaxcbm._present.policies import PolicyDescription, describe_policy
 from jaxcbm._present.wear import describe_wear
@@ -52,7 +52,7 @@ def _description(
         figures=[*Wording(study).figures(result), error],
         notes=policy.notes,
         numbers={"policy": policy.numbers, **numbers},
-        tables=[Table(rows, title="How a unit's service ends")] if rows else [],
+        tables=[TextTable(rows, title="How a unit's service ends")] if rows else [],
         doubts=study.doubts,
         wear=describe_wear(study),
     )

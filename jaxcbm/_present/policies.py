@@ -9,7 +9,7 @@ from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.study import Study
 from jaxcbm._present import adaptive
 from jaxcbm._present.caveats import notes_on_adaptive_policy, notes_on_policy
-from jaxcbm._present.description import Table
+from jaxcbm._present.description import TextTable
 from jaxcbm._present.numbers import policy_numbers
 from jaxcbm._present.wording import AS_TYPED, Wording, ways_of
 
@@ -35,7 +35,7 @@ class PolicyDescription(NamedTuple):
     """
 
     instruction: list[str]
-    timetable: Table | None
+    timetable: TextTable | None
     settings: Settings
     ways: list[str]
     notes: list[str]

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from jaxcbm._present.description import Block, Table
+from jaxcbm._present.description import Block, TextTable
 from jaxcbm._present.wording import figure
 
 
@@ -19,7 +19,10 @@ def describe_sweep(data: xr.Dataset) -> list[Block]:
         one = data.sel(strategy=strategy)
         ranges = [_range(one[name].values) for name in ("cost_rate", *settings)]
         rows.append([strategy, f"{int(one['best'].sum()):,}", *ranges])
-    return [[f"{rates.size:,} optima: {shape}"], Table(rows, ["strategy", "best in", "cost rate", *settings])]
+    return [
+        [f"{rates.size:,} optima: {shape}"],
+        TextTable(rows, ["strategy", "best in", "cost rate", *settings]),
+    ]
 
 
 def _range(values: np.ndarray) -> str:

@@ -10,7 +10,7 @@ from jaxcbm._optimize.surface import RoundPolicy
 from jaxcbm._present import adaptive
 from jaxcbm._present.answer import Answer, Option
 from jaxcbm._present.caveats import Caveat, caveats_of, never_inspects, notes_on_answer
-from jaxcbm._present.description import Description, Saving, Table
+from jaxcbm._present.description import Description, Saving, TextTable
 from jaxcbm._present.details import Details
 from jaxcbm._present.numbers import answer_numbers, optimum_numbers, rounded_numbers
 from jaxcbm._present.policies import Settings, describe_policy
@@ -149,7 +149,7 @@ class Verdict:
             if (saved := rate - self.winner.cost_rate) > 1e-6 * rate
         ]
 
-    def comparison(self) -> Table:
+    def comparison(self) -> TextTable:
         header = [
             "Policy",
             *self.setting_titles,
@@ -159,7 +159,7 @@ class Verdict:
             "Extra cost",
         ]
         rows = [self._row(option) for option in self.options.values()]
-        return Table(rows, header, best=list(self.options).index(self.winner.key))
+        return TextTable(rows, header, best=list(self.options).index(self.winner.key))
 
     def _settings(self, policy: Any, optimum: Any) -> Settings:
         """A policy's settings, without those that mean nothing."""
@@ -187,16 +187,16 @@ class Verdict:
         shown = settings if self.repairs else settings[:-1]
         return [OPTIONS[option.key], *shown, chance(option.p_cm), figure(option.cost_rate, 4), extra]
 
-    def what_matters(self) -> Table:
+    def what_matters(self) -> TextTable:
         rows = [
             [name, meaning, f"{effect:+.3f} %"]
             for name, meaning, effect in self.words.ranked(self.answer.sensitivity)
             if abs(effect) >= _LEAST_EFFECT
         ]
         title = f"What matters: the change in {sensitive_cost(self.answer)} when an input rises by 1 %"
-        return Table(rows, title=title, left=2)
+        return TextTable(rows, title=title, left=2)
 
-    def risk_curve(self, optima: list[Any]) -> Table:
+    def risk_curve(self, optima: list[Any]) -> TextTable:
         rows = [
             [chance(best.evaluation.p_cm), *self._settings(best.policy, best)[:-1], figure(best.cost_rate, 4)]
             for best in optima
@@ -204,7 +204,7 @@ class Verdict:
         title = (
             "The cheapest evenly spaced policy for each chance of failing" + ", with no repair" * self.repairs
         )
-        return Table(rows, ["Fails", *self.setting_titles, self.cost_title], title, left=0)
+        return TextTable(rows, ["Fails", *self.setting_titles, self.cost_title], title, left=0)
 
     def in_round_numbers(self, rounded: RoundPolicy | None) -> list[str]:
         if self.winner.key == "run_to_failure":

@@ -10,7 +10,7 @@ from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.process import Process
 from jaxcbm._model.study import Study
 from jaxcbm._optimize.sensitivity import exponent_at_fixed_life
-from jaxcbm._present.description import Table
+from jaxcbm._present.description import TextTable
 
 # Digits enough to give a number back as it was typed.
 AS_TYPED = 8
@@ -186,7 +186,7 @@ class Wording:
             sentences.append(f"Confirm every alarm with an accurate inspection before {deed}.")
         return sentences
 
-    def timetable(self, policy: AnyPolicy) -> Table | None:
+    def timetable(self, policy: AnyPolicy) -> TextTable | None:
         """A free schedule's inspections, and None for any other policy."""
         parts = parts_of(policy)
         if "times" not in parts:
@@ -196,7 +196,7 @@ class Wording:
         for n, (age, wear, way) in enumerate(zip(parts["times"], parts["d_pm"], ways, strict=False), 1):
             short = way.removeprefix("the ").removeprefix("with ").removesuffix(" way")
             rows.append([str(n), short, finer.time(age), self.level(wear)])
-        return Table(
+        return TextTable(
             rows, ["Inspection", "Way", "At age", self.threshold_title(parts.get("repairs"))], left=2
         )
 

@@ -17,12 +17,12 @@ from jaxcbm._model.study import Study
 from jaxcbm._optimize.surface import by_age
 from jaxcbm._present.answer import recommendation
 from jaxcbm._present.caveats import caveats_of
-from jaxcbm._present.description import Description, Table
+from jaxcbm._present.description import Description, TextTable
 from jaxcbm._present.policies import PolicyDescription, describe_policy
 from jaxcbm._present.verdict import Verdict
 from jaxcbm._present.wear import describe_wear
 from jaxcbm._present.wording import Wording, chance, figure, percent
-from jaxcbm._solvers.adaptive_cycles import steering_of
+from jaxcbm._solvers.adaptive_cycles import closed_loop
 
 REMARKS = {
     "failed": "It has failed.",
@@ -42,14 +42,16 @@ REMARKS = {
 _NEVER = 1e9
 
 
-class Choice(NamedTuple):
+class ChosenPlan(NamedTuple):
     """The plan that a list follows, and its description, with all its caveats."""
 
     plan: Plan
     policy: PolicyDescription
 
 
-def choose_plan(study: Study, announce: Callable[[str], None], saved: AdaptivePolicy | None = None) -> Choice:
+def choose_plan(
+    study: Study, announce: Callable[[str], None], saved: AdaptivePolicy | None = None
+) -> ChosenPlan:
     """A `saved` policy, the study's own, or else what `jaxcbm optimize` recommends with no repairs."""
     problem, limit = study.problem, study.search.max_failure_probability
     if saved.repair.any() if saved else study.policy is not None and has_repairs(study.policy):
@@ -58,10 +60,10 @@ def choose_plan(study: Study, announce: Callable[[str], None], saved: AdaptivePo
             "advise needs a policy with none"
         )
     if saved is not None:
-        steering_of(problem, saved)  # it refuses a policy that does not suit the study
+        closed_loop(problem, saved)  # it refuses a policy that does not suit the study
     if saved is not None or study.policy is not None:
         policy = saved or study.policy_in_use
-        return Choice(Plan(problem, policy, limit=limit), describe_policy(study, policy))
+        return ChosenPlan(Plan(problem, policy, limit=limit), describe_policy(study, policy))
     announce("Searching for the best policy")
     search = dataclasses.replace(study.search, repairs=None)
     found = recommendation(dataclasses.replace(study, problem=problem.replace(repair=None), search=search))
@@ -71,12 +73,12 @@ def choose_plan(study: Study, announce: Callable[[str], None], saved: AdaptivePo
         described = describe_policy(study, winner.policy, Wording(study).digits)
         caveats = [] if found.adapts else caveats_of(found.periodic, study.search)
         notes += [*(f"Of that policy: {caveat.brief}." for caveat in caveats), *described.notes]
-        return Choice(plan, described._replace(notes=notes))
+        return ChosenPlan(plan, described._replace(notes=notes))
     never = winner.key == "run_to_failure"
     age = _NEVER * problem.nominal_life if never else found.yardsticks.age
     plan = Plan(*by_age(problem, age), inspects=False, runs_to_failure=never, limit=limit)
     described = describe_policy(study, plan.policy)
-    return Choice(plan, described._replace(instruction=Verdict(found).instruction(), notes=notes))
+    return ChosenPlan(plan, described._replace(instruction=Verdict(found).instruction(), notes=notes))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +86,7 @@ class WorkList:
     """The advice for every unit, most urgent first, and the budget if one was asked for."""
 
     study: Study
-    choice: Choice
+    choice: ChosenPlan
     service: Service
     advice: list[Advice]
     budget: Budget | None = None
@@ -179,7 +181,7 @@ class WorkList:
         ]
         remarks = [(row["id"], row["remark"]) for row in rows if row["remark"]]
         title = "Remarks" + _first(most, len(remarks))
-        tables = [self._list(most), Table(remarks[:most], title=title, left=2), self._budget()]
+        tables = [self._list(most), TextTable(remarks[:most], title=title, left=2), self._budget()]
         numbers = {
             "name": self.study.name,
             "today": None if calendar.today is None else calendar.shown(calendar.today),
@@ -199,7 +201,7 @@ class WorkList:
             wear=describe_wear(self.study),
         )
 
-    def _list(self, most: int) -> Table:
+    def _list(self, most: int) -> TextTable:
         words, lines = Wording(self.study), []
         for advice, row in zip(self.advice[:most], self.rows, strict=False):
             low, level, high = advice.level[:: int(self.study.sign)]
@@ -225,11 +227,11 @@ class WorkList:
             f"Life left, {words.time_units}",
             "Half-life rule",
         ]
-        return Table(
+        return TextTable(
             lines, header, f"Most urgent first, with 90 % intervals{_first(most, len(self.rows))}", left=3
         )
 
-    def _budget(self) -> Table:
+    def _budget(self) -> TextTable:
         header = ["From", "To", "Inspections", "Planned", "Failures", "Cost", "Spares", "Spares so far"]
         lines = [
             [
@@ -245,7 +247,9 @@ class WorkList:
             for period in self.periods
         ]
         counted = ", in time from today" * (self.service.calendar.today is None)
-        return Table(lines, header, f"The expected budget{counted}. The spares cover 95 % of cases.", left=2)
+        return TextTable(
+            lines, header, f"The expected budget{counted}. The spares cover 95 % of cases.", left=2
+        )
 
 
 def when(time: datetime.date | float | None) -> str:

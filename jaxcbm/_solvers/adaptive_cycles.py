@@ -21,7 +21,7 @@ from jaxcbm._model.record import on_host
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import select
 from jaxcbm._solvers.lanes import ENDING, LANES, RUNNING, Cycles, cycles_of, run_to_the_end
-from jaxcbm._solvers.monte_carlo import Rules, rules_of
+from jaxcbm._solvers.monte_carlo import SimulationModel, simulation_model
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -32,10 +32,10 @@ if TYPE_CHECKING:
 _VISITS = 24
 
 
-class Steering(NamedTuple):
-    """An adaptive policy, with the rules and the scales of the problem that it is run on."""
+class ClosedLoop(NamedTuple):
+    """An adaptive policy, with the simulation model and the scales of the problem that it is run on."""
 
-    rules: Rules
+    model: SimulationModel
     policy: AdaptivePolicy
     life: Real
     d_cm: Real
@@ -47,13 +47,13 @@ class Steering(NamedTuple):
 
     def read(self, key: Array, kind: Array, level: Array) -> Array:
         """A reading, as wear."""
-        return self.d_cm * self.rules.draw_reading(key, kind, level)
+        return self.d_cm * self.model.draw_reading(key, kind, level)
 
     def seen(self, estimate: Estimate, before: Array, age: Array, kind: Array, reading: Array) -> Estimate:
         return self.policy._seen(estimate, before * self.life, age * self.life, kind, reading)
 
 
-def steering_of(problem: Problem, policy: AdaptivePolicy) -> Steering:
+def closed_loop(problem: Problem, policy: AdaptivePolicy) -> ClosedLoop:
     """The pair in standard form. The problem must offer all that the policy's own did."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem (a study has one, as `.problem`), not {problem!r:.60}")
@@ -63,11 +63,11 @@ def steering_of(problem: Problem, policy: AdaptivePolicy) -> Steering:
         raise InputError("the policy was made for a problem with a repair, and this one has none")
     repairs = None if policy.problem.repair is None else np.inf
     like = Policy(1, 0, 0, stages=np.zeros(gauges) if gauges else None, repairs=repairs)
-    rules, problem = rules_of(problem, like), on_host(problem) or problem
-    return Steering(rules, policy, problem.nominal_life, problem.d_cm)
+    model, problem = simulation_model(problem, like), on_host(problem) or problem
+    return ClosedLoop(model, policy, problem.nominal_life, problem.d_cm)
 
 
-class Unit(NamedTuple):
+class AdaptiveUnit(NamedTuple):
     """A unit after its n-th wait, which ran from the age `before` to `age` and ended in this `kind`."""
 
     n: Array
@@ -86,29 +86,29 @@ class Unit(NamedTuple):
     repairs: Array | None
 
 
-def _new(rules: Rules, zero: Real) -> Unit:
-    unit = Unit(*[zero] * len(Unit._fields))
-    return unit._replace(estimate=Estimate(zero, zero), repairs=None if rules.repairs is None else zero)
+def _new(model: SimulationModel, zero: Real) -> AdaptiveUnit:
+    unit = AdaptiveUnit(*[zero] * len(AdaptiveUnit._fields))
+    return unit._replace(estimate=Estimate(zero, zero), repairs=None if model.repairs is None else zero)
 
 
-def _interval(process: type[Process], steering: Steering, key: Array, unit: Unit) -> Unit:
+def _interval(process: type[Process], loop: ClosedLoop, key: Array, unit: AdaptiveUnit) -> AdaptiveUnit:
     """The policy's decision, the wear during its wait, and what ends that wait."""
-    rules, perfect = steering.rules, len(steering.policy.problem.gauges) + 1
+    model, perfect = loop.model, len(loop.policy.problem.gauges) + 1
     increment_key, touch_key, reading_key = jax.random.split(key, 3)
-    repaired, age, kind, estimate = steering.decided(unit.estimate, unit.age)
+    repaired, age, kind, estimate = loop.decided(unit.estimate, unit.age)
     level, paid, repairs = unit.level, unit.paid, unit.repairs
-    if rules.repairs is not None and repairs is not None:
-        level, repairs = jnp.where(repaired, rules.repairs.remains * level, level), repairs + repaired
-        paid += repaired * rules.repairs.price * jnp.exp(-rules.interest * unit.age)
+    if model.repairs is not None and repairs is not None:
+        level, repairs = jnp.where(repaired, model.repairs.remains * level, level), repairs + repaired
+        paid += repaired * model.repairs.price * jnp.exp(-model.interest * unit.age)
 
-    pace = jnp.where(unit.n == 0, rules.draw_pace(key, unit.n.shape), unit.pace)
-    step = rules.clock_step(unit.age, age, pace)
-    increment = jnp.where(step > 0, process.draw_increment(increment_key, rules.steadiness, step), 0)
-    failed = process.draw_failed(touch_key, rules.steadiness, step, 1 - level, increment)
-    inspected, gauge = (kind != REPLACE) & (~failed | rules.hidden), jnp.maximum(kind, 0)
-    reading = steering.read(reading_key, gauge, level + increment)
+    pace = jnp.where(unit.n == 0, model.draw_pace(key, unit.n.shape), unit.pace)
+    step = model.clock_step(unit.age, age, pace)
+    increment = jnp.where(step > 0, process.draw_increment(increment_key, model.steadiness, step), 0)
+    failed = process.draw_failed(touch_key, model.steadiness, step, 1 - level, increment)
+    inspected, gauge = (kind != REPLACE) & (~failed | model.hidden), jnp.maximum(kind, 0)
+    reading = loop.read(reading_key, gauge, level + increment)
     planned = jnp.where(unit.kind == perfect, ENDING.replaced_at_perfect, ENDING.caught_at_once)
-    return Unit(
+    return AdaptiveUnit(
         n=unit.n + 1,
         level=level + increment,
         gap=1 - level,
@@ -117,30 +117,30 @@ def _interval(process: type[Process], steering: Steering, key: Array, unit: Unit
         age=age,
         kind=1.0 * kind,
         reading=reading,
-        estimate=steering.seen(estimate, unit.age, age, gauge, reading),
+        estimate=loop.seen(estimate, unit.age, age, gauge, reading),
         n_imperfect=unit.n_imperfect + (inspected & (kind < perfect)),
         n_perfect=unit.n_perfect + (inspected & (kind == perfect)),
-        paid=paid + inspected * rules.gauges.price[gauge] * jnp.exp(-rules.interest * age),
+        paid=paid + inspected * model.gauges.price[gauge] * jnp.exp(-model.interest * age),
         ending=1.0 * jnp.where(failed, ENDING.failed_unseen, jnp.where(kind == REPLACE, planned, RUNNING)),
         repairs=repairs,
     )
 
 
-def play(process: type[Process], steering: Steering, key: Array, count: Array) -> Cycles:
+def simulate_batch(process: type[Process], loop: ClosedLoop, key: Array, count: Array) -> Cycles:
     """`count` cycles, at most a batch. The rest of the batch is zero."""
     wear_key, passage_key = jax.random.split(key)
-    interval = partial(_interval, process, steering)
-    unit = run_to_the_end(interval, _new(steering.rules, 0.0), wear_key, count, True)
-    return cycles_of(process, steering.rules, passage_key, unit, (unit.before, unit.age))
+    interval = partial(_interval, process, loop)
+    unit = run_to_the_end(interval, _new(loop.model, 0.0), wear_key, count, True)
+    return cycles_of(process, loop.model, passage_key, unit, (unit.before, unit.age))
 
 
 @program(0)
-def visits(process: type[Process], steering: Steering, key: Array) -> Unit:
+def visits(process: type[Process], loop: ClosedLoop, key: Array) -> AdaptiveUnit:
     """A sample of the states that the policy meets: those after each of the first few waits of many lanes."""
-    new = _new(steering.rules, jnp.zeros(LANES))
+    new = _new(loop.model, jnp.zeros(LANES))
 
-    def advance(unit: Unit, key: Array) -> tuple[Unit, Unit]:
-        unit = _interval(process, steering, key, unit)
+    def advance(unit: AdaptiveUnit, key: Array) -> tuple[AdaptiveUnit, AdaptiveUnit]:
+        unit = _interval(process, loop, key, unit)
         return select(unit.ending == RUNNING, unit, new), unit
 
     return jax.lax.scan(advance, new, jax.random.split(key, _VISITS))[1]

@@ -30,7 +30,7 @@ _LEAST_COST = 1e-6
 SLOWEST_SEEN = -3.0
 
 
-class Estimate(NamedTuple):
+class ErrorEstimate(NamedTuple):
     """Nothing here depends on a price, so one estimate serves every set of costs.
 
     Attributes:
@@ -96,22 +96,24 @@ def solve(
     return over_paces(of_unit, problem, resolution)
 
 
-def estimate(
+def solve_with_error(
     problem: Problem,
     policy: AnyPolicy,
     resolution: Resolution,
     method: str,
     m: Float[Array, " m"] | None = None,
-) -> Estimate:
+) -> ErrorEstimate:
     """`solve`, by the full rule and by its lower-order rule."""
     resolution = resolution.for_policy(problem, policy)
     rough = solve(*jax.lax.stop_gradient((problem, policy)), resolution.lower_order(), method, m)
-    return judged(problem, policy, resolution, m, solve(problem, policy, resolution, method, m), rough)
+    return error_estimate(
+        problem, policy, resolution, m, solve(problem, policy, resolution, method, m), rough
+    )
 
 
-def judged(
+def error_estimate(
     problem: Problem, policy: AnyPolicy, resolution: Resolution, m: Array | None, cycle: Cycle, rough: Cycle
-) -> Estimate:
+) -> ErrorEstimate:
     """The estimate that two solutions of a policy make."""
     problem, policy = jax.lax.stop_gradient((problem, policy))
     median = discretised(problem, policy, resolution)
@@ -123,7 +125,7 @@ def judged(
     )
     floor += jnp.where(_is_unread(policy, m), 0, hidden)
     sound = is_sound(problem, policy, resolution, m)
-    return Estimate(cycle, rough, rest, rest / policy.tau, floor, sound, median.truncation_error())
+    return ErrorEstimate(cycle, rough, rest, rest / policy.tau, floor, sound, median.truncation_error())
 
 
 def _is_unread(policy: AnyPolicy, m: Array | None) -> Array:

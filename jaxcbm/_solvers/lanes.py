@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float
 
     from jaxcbm._model.process import Process
-    from jaxcbm._solvers.monte_carlo import Rules
+    from jaxcbm._solvers.monte_carlo import SimulationModel
 
 U = TypeVar("U", bound=tuple)
 
@@ -62,7 +62,12 @@ def run_to_the_end(interval: Callable[[Array, U], U], new: U, key: Array, count:
 
 
 def _failure_ages(
-    process: type[Process], rules: Rules, key: Array, unit: Any, ages: tuple[Array, Array], failed: Array
+    process: type[Process],
+    model: SimulationModel,
+    key: Array,
+    unit: Any,
+    ages: tuple[Array, Array],
+    failed: Array,
 ) -> Array:
     """When within its last interval each failed unit failed. The others cost no draws."""
     waiting = jnp.nonzero(failed, size=BATCH, fill_value=BATCH)[0].reshape(-1, LANES)
@@ -70,9 +75,9 @@ def _failure_ages(
     def draw(group: Array, found: Array) -> Array:
         rows = jnp.where(waiting[group] < BATCH, waiting[group], waiting[0, 0])
         before, gap, pace = ages[0][rows], unit.gap[rows], unit.pace[rows]
-        step, increment = rules.clock_step(before, ages[1][rows], pace), unit.level[rows] - (1 - gap)
-        into = process.draw_passage(jax.random.fold_in(key, group), rules.steadiness, step, gap, increment)
-        age = rules.clock.age_at(rules.clock.at(before) + into / pace)
+        step, increment = model.clock_step(before, ages[1][rows], pace), unit.level[rows] - (1 - gap)
+        into = process.draw_passage(jax.random.fold_in(key, group), model.steadiness, step, gap, increment)
+        age = model.clock.age_at(model.clock.at(before) + into / pace)
         return found.at[waiting[group]].set(age, mode="drop")
 
     return jax.lax.fori_loop(0, -(-failed.sum() // LANES), draw, jnp.zeros(BATCH))
@@ -92,24 +97,24 @@ class Cycles(NamedTuple):
 
 
 def cycles_of(
-    process: type[Process], rules: Rules, key: Array, unit: Any, ages: tuple[Array, Array]
+    process: type[Process], model: SimulationModel, key: Array, unit: Any, ages: tuple[Array, Array]
 ) -> Cycles:
     """The cycles of these finished units, whose last intervals ran between the two `ages`."""
-    played, last = unit.n > 0, ages[1]
-    failed = played & (unit.ending <= ENDING.failed_in_perfect_stage)
+    finished, last = unit.n > 0, ages[1]
+    failed = finished & (unit.ending <= ENDING.failed_in_perfect_stage)
     uptime = jnp.where(
-        failed, jnp.minimum(_failure_ages(process, rules, key, unit, ages, failed), last), last
+        failed, jnp.minimum(_failure_ages(process, model, key, unit, ages, failed), last), last
     )
-    length = jnp.where(rules.hidden, last, uptime)
-    replacement = played * jnp.where(failed, rules.corrective, rules.preventive)
-    standing = rules.downtime * rules.span(length - uptime) * jnp.exp(-rules.interest * uptime)
+    length = jnp.where(model.hidden, last, uptime)
+    replacement = finished * jnp.where(failed, model.corrective, model.preventive)
+    standing = model.downtime * model.span(length - uptime) * jnp.exp(-model.interest * uptime)
     return Cycles(
-        cost=unit.paid + standing + replacement * jnp.exp(-rules.interest * length),
-        span=rules.span(length),
+        cost=unit.paid + standing + replacement * jnp.exp(-model.interest * length),
+        span=model.span(length),
         length=length,
         uptime=uptime,
         n_imperfect=unit.n_imperfect,
         n_perfect=unit.n_perfect,
-        ending=played[:, None] & (unit.ending[:, None] == jnp.asarray(ENDING)),
+        ending=finished[:, None] & (unit.ending[:, None] == jnp.asarray(ENDING)),
         n_repairs=unit.repairs,
     )

@@ -38,7 +38,7 @@ class Repairs(NamedTuple):
     remains: Real
 
 
-class Rules(NamedTuple):
+class SimulationModel(NamedTuple):
     """A problem and a policy as plain numbers. Only a clock, a spread or repairs are compiled anew."""
 
     steadiness: Real
@@ -99,7 +99,7 @@ class Rules(NamedTuple):
         return jnp.where(decay > 0, -jnp.expm1(-decay) / self.interest, time)
 
 
-def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
+def simulation_model(problem: Problem, policy: AnyPolicy) -> SimulationModel:
     """The problem and the policy in standard form, on the host unless something is traced."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem (a study has one, as `.problem`), not {problem!r:.60}")
@@ -139,7 +139,7 @@ def rules_of(problem: Problem, policy: AnyPolicy) -> Rules:
     if problem.repair is not None and has_repairs(policy):
         repairs = Repairs(*column([policy.repairs, problem.repair.price, 1 - problem.repair.effect]))
     downtime, interest = column([costs.downtime, problem.interest])
-    return Rules(
+    return SimulationModel(
         steadiness=problem.steadiness,
         clock=problem.standard_clock,
         spread=problem.spread,
@@ -168,17 +168,17 @@ class Inspection(NamedTuple):
     replace: Bool[Array, "*b"]
 
 
-def inspect(rules: Rules, key: Array, n: Int[Array, "*b"], level: Float[Array, "*b"]) -> Inspection:
-    kind, threshold = rules.kind(n), rules.thresholds[jnp.minimum(n, len(rules.ages) - 1)]
-    reading = rules.draw_reading(key, kind, level)
-    perfect = kind == len(rules.gauges.price) - 1
+def inspect(model: SimulationModel, key: Array, n: Int[Array, "*b"], level: Float[Array, "*b"]) -> Inspection:
+    kind, threshold = model.kind(n), model.thresholds[jnp.minimum(n, len(model.ages) - 1)]
+    reading = model.draw_reading(key, kind, level)
+    perfect = kind == len(model.gauges.price) - 1
     # Monotone wear is above 0 even where its draw underflows, so a tie is an alarm.
     alarm, worn = reading >= threshold, level >= threshold
-    confirmation = alarm & rules.confirm & ~perfect
+    confirmation = alarm & model.confirm & ~perfect
     return Inspection(reading, perfect, worn, confirmation, alarm & (worn | ~confirmation))
 
 
-class _Unit(NamedTuple):
+class _SimulatedUnit(NamedTuple):
     """A unit after its n-th interval. All are floats, so that a finished cycle is stored as one row."""
 
     n: Array
@@ -193,20 +193,22 @@ class _Unit(NamedTuple):
     repairs: Array | None = None
 
 
-def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> _Unit:
+def _interval(
+    process: type[Process], model: SimulationModel, key: Array, unit: _SimulatedUnit
+) -> _SimulatedUnit:
     """Wear until the next inspection, and that inspection."""
     increment_key, touch_key, reading_key = jax.random.split(key, 3)
     n = unit.n.astype(int) + 1
-    pace = jnp.where(n == 1, rules.draw_pace(key, n.shape), unit.pace)
-    step, gap = rules.clock_step(rules.age(n - 1), rules.age(n), pace), 1 - unit.level
-    increment = process.draw_increment(increment_key, rules.steadiness, step)
-    failed = process.draw_failed(touch_key, rules.steadiness, step, gap, increment)
-    seen = inspect(rules, reading_key, n, unit.level + increment)
+    pace = jnp.where(n == 1, model.draw_pace(key, n.shape), unit.pace)
+    step, gap = model.clock_step(model.age(n - 1), model.age(n), pace), 1 - unit.level
+    increment = process.draw_increment(increment_key, model.steadiness, step)
+    failed = process.draw_failed(touch_key, model.steadiness, step, gap, increment)
+    seen = inspect(model, reading_key, n, unit.level + increment)
 
-    missed, inspected, confirmed = unit.missed > 0, ~failed | rules.hidden, seen.confirmation & ~failed
-    price = inspected * rules.gauges.price[rules.kind(n)] + confirmed * rules.gauges.price[-1]
+    missed, inspected, confirmed = unit.missed > 0, ~failed | model.hidden, seen.confirmation & ~failed
+    price = inspected * model.gauges.price[model.kind(n)] + confirmed * model.gauges.price[-1]
     cases = [
-        (failed & (n - 1 > rules.stage_ends[-2]), ENDING.failed_in_perfect_stage),
+        (failed & (n - 1 > model.stage_ends[-2]), ENDING.failed_in_perfect_stage),
         (failed & missed, ENDING.failed_after_miss),
         (failed, ENDING.failed_unseen),
         (~seen.replace, RUNNING),
@@ -217,34 +219,36 @@ def _interval(process: type[Process], rules: Rules, key: Array, unit: _Unit) -> 
     ending = jnp.full_like(gap, ENDING.caught_at_once)
     for applies, which in reversed(cases):
         ending = jnp.where(applies, which, ending)
-    after = _Unit(
+    after = _SimulatedUnit(
         n=unit.n + 1,
         level=unit.level + increment,
         gap=gap,
         missed=unit.missed + seen.worn,
         n_imperfect=unit.n_imperfect + (inspected & ~seen.perfect),
         n_perfect=unit.n_perfect + (inspected & seen.perfect) + confirmed,
-        paid=unit.paid + price * jnp.exp(-rules.interest * rules.age(n)),
+        paid=unit.paid + price * jnp.exp(-model.interest * model.age(n)),
         ending=ending,
         pace=pace,
     )
-    if rules.repairs is None or unit.repairs is None:
+    if model.repairs is None or unit.repairs is None:
         return after
-    mended = seen.replace & ~failed & (unit.repairs < rules.repairs.most)
+    repaired = seen.replace & ~failed & (unit.repairs < model.repairs.most)
     return after._replace(
-        level=jnp.where(mended, rules.repairs.remains * after.level, after.level),
-        missed=jnp.where(mended, 0, after.missed),
-        paid=after.paid + mended * rules.repairs.price * jnp.exp(-rules.interest * rules.age(n)),
-        ending=jnp.where(mended, RUNNING, ending),
-        repairs=unit.repairs + mended,
+        level=jnp.where(repaired, model.repairs.remains * after.level, after.level),
+        missed=jnp.where(repaired, 0, after.missed),
+        paid=after.paid + repaired * model.repairs.price * jnp.exp(-model.interest * model.age(n)),
+        ending=jnp.where(repaired, RUNNING, ending),
+        repairs=unit.repairs + repaired,
     )
 
 
-def play(process: type[Process], rules: Rules, key: Array, count: Array) -> Cycles:
+def simulate_batch(process: type[Process], model: SimulationModel, key: Array, count: Array) -> Cycles:
     """`count` cycles, at most a batch. The rest of the batch is zero."""
     wear_key, passage_key = jax.random.split(key)
-    new = _Unit._make([0.0] * (len(_Unit._fields) - 1) + [None if rules.repairs is None else 0.0])
-    endless = rules.repairs is not None and rules.repairs.most == np.inf
-    unit = run_to_the_end(partial(_interval, process, rules), new, wear_key, count, endless)
+    new = _SimulatedUnit._make(
+        [0.0] * (len(_SimulatedUnit._fields) - 1) + [None if model.repairs is None else 0.0]
+    )
+    endless = model.repairs is not None and model.repairs.most == np.inf
+    unit = run_to_the_end(partial(_interval, process, model), new, wear_key, count, endless)
     n = unit.n.astype(int)
-    return cycles_of(process, rules, passage_key, unit, (rules.age(n - 1), rules.age(n)))
+    return cycles_of(process, model, passage_key, unit, (model.age(n - 1), model.age(n)))

@@ -21,7 +21,7 @@ from jaxcbm._numerics.loops import batch_max, repeat
 from jaxcbm._numerics.quadrature import dot
 from jaxcbm._solvers.cycle import Cycle, endings_at
 from jaxcbm._solvers.doubling import geometric_sum
-from jaxcbm._state.collocation import Collocation, Tables
+from jaxcbm._state.collocation import Collocation, IntervalTables
 from jaxcbm._state.wear import FAILED, INSPECTED, Wear
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
     # Takes an inspection's number, its tables and the state on arrival to each layer's sums, and the state
     # after it. It is linear in the state, whose last two axes are the layer and the level.
-    Inspect = Callable[[Array, Tables, Array], tuple[Float[Array, "layer sum"], Array]]
+    Inspect = Callable[[Array, IntervalTables, Array], tuple[Float[Array, "layer sum"], Array]]
 
 # Reverse mode keeps one state for each block of this many inspections.
 _BLOCK = 16
@@ -89,11 +89,11 @@ def _walk(inspections: Collocation, inspect: Inspect, arrived: Array, sums: Arra
     def is_over(walk: _Walk) -> Array:
         return ~(left(walk) > 0.1 * math.exp(-wear.resolution.surprise))
 
-    def step(tables: Tables, walk: _Walk) -> _Walk:
+    def step(tables: IntervalTables, walk: _Walk) -> _Walk:
         sums, state = inspect(walk.n, tables, walk.arrived)
         return _Walk(walk.n + 1, dot("...i,ij->...j", state, tables.transition), walk.sums + sums)
 
-    def again(n: Array) -> Tables:
+    def again(n: Array) -> IntervalTables:
         later = wear.discount(inspections.age(jnp.maximum(n, listed)) - inspections.age(listed))
         return repeated._replace(rewards=later * repeated.rewards)
 
@@ -140,15 +140,17 @@ def _in_first_layer(values: Array, resolution: Resolution) -> Array:
     return jnp.pad(values[None], ((0, resolution.repairs), (0, 0)))
 
 
-def _kept(policy: AnyPolicy, tables: Tables, kind: Array) -> Float[Array, " state"]:
+def _kept(policy: AnyPolicy, tables: IntervalTables, kind: Array) -> Float[Array, " state"]:
     """The chance that an inspection leaves a unit as it is."""
     return jnp.where(tables.below > 0, 1, tables.silent[kind]) if policy.confirm else tables.silent[kind]
 
 
 def _repaired(repairs: Array, alarmed: Float[Array, "layer state"]) -> tuple[Array, Array]:
     """Of the units with an alarm: those to repair, in the layers that they enter, and those to replace."""
-    mended = jnp.where(np.arange(len(alarmed))[:, None] < repairs, alarmed, 0)
-    return jnp.where(repairs == np.inf, mended, jnp.pad(mended[:-1], ((1, 0), (0, 0)))), alarmed - mended
+    repaired = jnp.where(np.arange(len(alarmed))[:, None] < repairs, alarmed, 0)
+    return jnp.where(
+        repairs == np.inf, repaired, jnp.pad(repaired[:-1], ((1, 0), (0, 0)))
+    ), alarmed - repaired
 
 
 def every_count(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Cycle:
@@ -164,16 +166,16 @@ def every_count(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> 
         counts = jnp.where(inspections.kind(n + 1) == kinds, rewards[..., INSPECTED, None], 0)
         return jnp.concatenate([rewards, counts.at[..., -1].add(confirmations), repairs[..., None]], axis=-1)
 
-    def inspect(n: Array, tables: Tables, arrived: Array) -> tuple[Array, Array]:
+    def inspect(n: Array, tables: IntervalTables, arrived: Array) -> tuple[Array, Array]:
         kind, discount = inspections.kind(n), wear.discount(inspections.age(n))
         kept = _kept(policy, tables, kind) * arrived
-        mended, _ = _repaired(inspections.repairs, arrived - kept)
-        state, confirmations = kept + dot("li,ij->lj", mended, tables.repair), jnp.zeros(())
+        repaired, _ = _repaired(inspections.repairs, arrived - kept)
+        state, confirmations = kept + dot("li,ij->lj", repaired, tables.repair), jnp.zeros(())
         if policy.confirm:
             alarms = dot("li,i->l", arrived, 1 - tables.silent[kind])
             confirmations = jnp.where(kind < inspections.perfect, discount * alarms, 0)
         rewards = dot("li,ki->lk", state, tables.rewards)
-        return with_counts(n, rewards, confirmations, discount * mended.sum(-1)), state
+        return with_counts(n, rewards, confirmations, discount * repaired.sum(-1)), state
 
     sums = _in_first_layer(with_counts(jnp.array(0), first, 0.0, jnp.zeros(())), wear.resolution)
     sums, left = _walk(inspections, inspect, arrived, sums)
@@ -195,13 +197,15 @@ def endings(problem: Problem, policy: AnyPolicy, resolution: Resolution) -> Endi
     """How cycles end. Beside the state of all units runs that of those not missed since their last repair."""
     inspections, arrived, first = _start(problem.replace(interest=None), policy, resolution)
 
-    def inspect(n: Array, tables: Tables, arrived: Array) -> tuple[Array, Array]:
+    def inspect(n: Array, tables: IntervalTables, arrived: Array) -> tuple[Array, Array]:
         kind, below = inspections.kind(n), tables.below
         kept, perfect = _kept(policy, tables, kind), kind == inspections.perfect
-        (mended, replaced), (_, unmissed) = (
+        (repaired, replaced), (_, unmissed) = (
             _repaired(inspections.repairs, (1 - kept) * each) for each in arrived
         )
-        states = jnp.stack([kept, kept * below])[:, None] * arrived + dot("li,ij->lj", mended, tables.repair)
+        states = jnp.stack([kept, kept * below])[:, None] * arrived + dot(
+            "li,ij->lj", repaired, tables.repair
+        )
         failed = dot("sli,i->sl", states, tables.rewards[FAILED])
         caught = [dot("li,i->l", each, 1 - below) for each in (replaced, unmissed)]
         each = endings_at(perfect, failed, caught, false_alarm=dot("li,i->l", replaced, below))

@@ -92,7 +92,7 @@ def _stretch_from(inspections: Inspections, block: Int[Array, ""]) -> Int[Array,
     process, steadiness = wear.process, wear.steadiness
     n = jnp.maximum(block * size, 1)
     age = jnp.minimum(inspections.age(n), wear.far)
-    clock, exponent = wear.clock(age), jnp.maximum(*map(wear.timing.steepness, (age, 2 * age)))
+    clock, exponent = wear.clock(age), jnp.maximum(*map(wear.standard_clock.steepness, (age, 2 * age)))
     # Digits count for less as units die out. This is Chernoff's bound on the log chance of lasting.
     tilt = process.tilt_for(steadiness, 1 / jnp.maximum(clock, 1))
     lasting = clock * process.cumulant(steadiness, tilt) - tilt

@@ -42,7 +42,7 @@ _MARGIN = 0.05
 _MOST_EXTRA_NODES = 24
 
 
-class Tables(NamedTuple):
+class IntervalTables(NamedTuple):
     """Inspection n and the interval after it. Each matrix has the level before along its first axis.
 
     Attributes:
@@ -121,8 +121,12 @@ class Collocation(Inspections):
 
     def is_stationary(self) -> Bool[Array, ""]:
         """Whether age tells on nothing but the discount, so that unlisted inspections share their tables."""
-        timing = self.wear.timing
-        return jnp.array(False) if timing.clock is not None else _is_one(jnp.asarray(timing.exponent)) > 0
+        standard_clock = self.wear.standard_clock
+        return (
+            jnp.array(False)
+            if standard_clock.clock is not None
+            else _is_one(jnp.asarray(standard_clock.exponent)) > 0
+        )
 
     def prepare(self) -> None:
         self._shared = None if isinstance(self.policy, Schedule) else self._inspection(jnp.array(1))
@@ -201,14 +205,14 @@ class Collocation(Inspections):
         moved, missed = self._moved(new, pieces.edges[None], gap, self.wear.clock(self.age(1)), pieces)
         return (moved + missed * pieces.weights(new))[0]
 
-    def tables(self, n: Int[Array, ""]) -> Tables:
+    def tables(self, n: Int[Array, ""]) -> IntervalTables:
         """Those of inspection n."""
         wear, age, duration = self.wear, self.age(n), self.duration(n)
         pieces, gaps, inspection = self._shared or self._inspection(n)
         to, step = pieces if self._shared else self._pieces(n + 1), wear.span(age, duration).step
         moved, missed = self._moved(pieces.nodes, pieces.distances(to.edges), gaps, step, to)
         still = jnp.eye(len(moved)) if self._shared else to.weights(pieces.nodes)
-        return Tables(*inspection, wear.interval(age, duration, gaps), moved + missed * still)
+        return IntervalTables(*inspection, wear.interval(age, duration, gaps), moved + missed * still)
 
     def sees_steps(self) -> Bool[Array, ""]:
         resolution = self.wear.resolution

@@ -89,7 +89,7 @@ class Hats(NamedTuple):
 
         In units of its own gap, such a unit is a new one, whose law is the process's `below`.
         """
-        rule, rises = gauss_legendre(points, _GRADING), 1 - self.gaps / gap
+        rule, increments = gauss_legendre(points, _GRADING), 1 - self.gaps / gap
 
         def below(levels: Array) -> Array:
             running = running_weights(points, _GRADING)
@@ -97,11 +97,11 @@ class Hats(NamedTuple):
             return process.below(steadiness * gap, steps / gap, upto)
 
         excess = dot(
-            "...q,pq->...p", below(jnp.asarray(rule.nodes)), partial_weights(rises, points, _GRADING)
+            "...q,pq->...p", below(jnp.asarray(rule.nodes)), partial_weights(increments, points, _GRADING)
         )
         if not process.monotone:
             fall = jax.lax.stop_gradient(self.gaps[-1] / gap)
-            upto = fall * partial_weights(1 + rises / fall, points, _GRADING)
+            upto = fall * partial_weights(1 + increments / fall, points, _GRADING)
             excess += dot("...q,pq->...p", below(-fall * rule.nodes[::-1]), upto)
         moved = _weights(self.gaps, lasted, gap * excess)
         return jnp.where(steps[..., None] > 0, moved, self.at(gap))

@@ -42,25 +42,29 @@ class Wear:
         self.process = type(problem.process)
         self.resolution = resolution
         self.steadiness = jnp.asarray(problem.steadiness)
-        self.timing = problem.standard_clock
-        self.life = self.timing.life
+        self.standard_clock = problem.standard_clock
+        self.life = self.standard_clock.life
         self.interest = None if problem.interest is None else problem.interest * self.life
         self.hidden = problem.hidden_failures
         early, late = self.process.passage_clocks(self.steadiness, 1.0, resolution.surprise)
         # Next to no unit fails before the first of these ages, or lasts past the second.
         clocks = jnp.stack([jnp.maximum(early, 0), late])
-        self.early, self.late = jax.lax.stop_gradient(self.timing).age_at(jax.lax.stop_gradient(clocks))
+        self.early, self.late = jax.lax.stop_gradient(self.standard_clock).age_at(
+            jax.lax.stop_gradient(clocks)
+        )
         # Ages are cut off here, so that no clock overflows.
         self.far = 2 * self.late
 
     def clock(self, age: Real) -> Array:
         """The wear's clock at this age."""
-        return self.timing.at(jnp.minimum(age, self.far))
+        return self.standard_clock.at(jnp.minimum(age, self.far))
 
     def span(self, age: Real, duration: Real) -> Span:
         """The interval of this duration from an age above 0."""
         age = jnp.minimum(age, self.far)
-        return Span(self.timing.at(age), self.timing.step(age, jnp.minimum(duration, self.far)))
+        return Span(
+            self.standard_clock.at(age), self.standard_clock.step(age, jnp.minimum(duration, self.far))
+        )
 
     def discount(self, age: Real) -> Real:
         """The present value of 1 paid at this age."""
@@ -93,13 +97,13 @@ class Wear:
         """The rewards of a new unit's first interval."""
         rule = gauss_legendre(2 * self.resolution.times + 12, 1)
         # The nodes are spread over the clock or over the age, whichever the chance of lasting is smoother in.
-        power = jax.lax.stop_gradient(jnp.minimum(self.timing.exponent, 1))
+        power = jax.lax.stop_gradient(jnp.minimum(self.standard_clock.exponent, 1))
         start, end = jnp.minimum(self.early, duration), jnp.minimum(self.late, duration)
         low = off_zero(start / end) ** power
         spread = low + (1 - low) * rule.nodes
         age = end * spread ** (1 / power)
         weight = (1 - low) * rule.weights * age / (power * spread) * self.discount(age)
-        steps = self.timing.at(jnp.append(age, jnp.minimum(duration, self.far)))
+        steps = self.standard_clock.at(jnp.append(age, jnp.minimum(duration, self.far)))
         served, lasted = self._survival(steps, weight, whole_integral(2 * self.resolution.points // 3))
         # What the weights lack lies at the start, where every unit serves.
         served += self.annuity(0.0, end) - weight.sum()
@@ -126,7 +130,7 @@ class RepairedWear(Wear):
 
     def __init__(self, problem: Problem, resolution: Resolution) -> None:
         super().__init__(problem, resolution)
-        self._held = jax.lax.stop_gradient(self.timing)
+        self._held = jax.lax.stop_gradient(self.standard_clock)
         self._lasting = self._held.at(self.late)
         self.far = self._held.age_at(_MOST_LIVES * self._lasting)
 

@@ -23,7 +23,7 @@ except ImportError:
 if TYPE_CHECKING:
     import numpy as np
 
-    from jaxcbm._sweep.plan import Plan
+    from jaxcbm._sweep.plan import SweepPlan
     from jaxcbm._sweep.progress import Warn
 
 _CONNECT_SECONDS = 10
@@ -74,7 +74,7 @@ class Cluster:
         with self._explained():
             return 2 * sum(self.client.nthreads().values()) + 1
 
-    def submit(self, job: Job, tile: Plan) -> Any:
+    def submit(self, job: Job, tile: SweepPlan) -> Any:
         with self._explained():
             return self._submit(solve_tile, job, tile)
 

@@ -15,7 +15,7 @@ from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.record import on_host
 from jaxcbm._sweep.grouping import work
 from jaxcbm._sweep.optima import Optima
-from jaxcbm._sweep.plan import Plan
+from jaxcbm._sweep.plan import SweepPlan
 from jaxcbm._sweep.question import REASONS, Status
 from jaxcbm._sweep.store import folder_name
 from jaxcbm._sweep.sweep import repairs_any, run
@@ -37,7 +37,7 @@ Caveats = Callable[[Mapping[str, Any]], list[str]]
 
 def _plans(
     study: Study, fleet: Fleet, question: Optima, results: list[Result]
-) -> list[tuple[Plan, list[list[int]]]]:
+) -> list[tuple[SweepPlan, list[list[int]]]]:
     """A plan for each set of optional numbers, with the assets at each point. Faults go to `results`."""
     usual = study.values()
     kinds: dict[tuple[str, ...], dict[tuple[Any, ...], list[int]]] = defaultdict(lambda: defaultdict(list))
@@ -63,13 +63,13 @@ def _plans(
             results[index]["error"] = str(error)
             continue
         # In this order, the members of a chunk need the same resolution and take about as long.
-        dearness = (problem.costs.imperfect + problem.costs.perfect) / (problem.costs.preventive or 1)
-        kinds[tuple(values)][need.layout, work(need), dearness, *values.values()].append(index)
+        price_ratio = (problem.costs.imperfect + problem.costs.perfect) / (problem.costs.preventive or 1)
+        kinds[tuple(values)][need.layout, work(need), price_ratio, *values.values()].append(index)
     plans = []
     for names, members in kinds.items():
         points = sorted(members)
         numbers = {name: np.array([point[3 + at] for point in points]) for at, name in enumerate(names)}
-        plan = Plan(study, question, {"asset": np.arange(len(points))}, {"asset": numbers})
+        plan = SweepPlan(study, question, {"asset": np.arange(len(points))}, {"asset": numbers})
         plans.append((plan, [members[point] for point in points]))
     return plans
 
@@ -103,7 +103,7 @@ class FleetRun:
         self.results: list[Result] = [{} for _ in fleet.assets]
         self.plans = _plans(study, fleet, self.question, self.results)
 
-    def _store(self, plan: Plan) -> Path | None:
+    def _store(self, plan: SweepPlan) -> Path | None:
         """Each plan has a name of its own, so a changed file or study starts afresh."""
         if self.folder is None:
             return None

@@ -16,7 +16,7 @@ from jaxcbm._state.layouts import SLOWNESS
 if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
     from jaxcbm._state.resolution import Resolution
-    from jaxcbm._sweep.plan import Plan
+    from jaxcbm._sweep.plan import SweepPlan
     from jaxcbm._sweep.question import Question
 
 # The sizes of which a group takes the most that any of its rows needs.
@@ -78,7 +78,7 @@ def merged(rows: Mapping[Resolution, float], compilation: float) -> list[Resolut
     return sorted(menu, key=work)
 
 
-def menu_for(plan: Plan) -> list[Resolution]:
+def menu_for(plan: SweepPlan) -> list[Resolution]:
     """The resolutions of a whole sweep, from a sample of its rows. It depends on nothing but the plan."""
     rows, columns = plan.size()
     sample = np.arange(rows) if rows <= _SAMPLE else np.random.default_rng(0).integers(rows, size=_SAMPLE)

@@ -27,7 +27,7 @@ Region = dict[str, slice]
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class SweepPlan:
     """A question, and the Cartesian product of points at which it is asked.
 
     Attributes:
@@ -128,7 +128,7 @@ class Plan:
         ]
         return (dict(zip(self.axes, parts, strict=True)) for parts in itertools.product(*cuts))
 
-    def part(self, region: Region) -> Plan:
+    def part(self, region: Region) -> SweepPlan:
         """The plan of one tile."""
         axes = {axis: self.axes[axis][cut] for axis, cut in region.items()}
         numbers = {a: {name: x[cut] for name, x in self.numbers[a].items()} for a, cut in region.items()}
@@ -155,7 +155,9 @@ def axis_of(name: str, values: Any, constraint: Constraint = FINITE) -> np.ndarr
     return vector
 
 
-def product(study: Study, question: Question, vary: Mapping[str, Any], tau: np.ndarray | None = None) -> Plan:
+def product(
+    study: Study, question: Question, vary: Mapping[str, Any], tau: np.ndarray | None = None
+) -> SweepPlan:
     """The checked plan of every combination of these values and, for a surface, of these intervals."""
     if not isinstance(vary, Mapping):
         raise InputError(f'vary must map names to values, as in {{"noise.sigma": [1, 2]}}, not {vary!r}')
@@ -167,7 +169,7 @@ def product(study: Study, question: Question, vary: Mapping[str, Any], tau: np.n
     study.replace(dict(zip(axes, np.ix_(*axes.values()), strict=True)))
     if tau is not None:
         axes["tau"] = tau
-    plan = Plan(study, question, axes, {name: {name: values} for name, values in axes.items()})
+    plan = SweepPlan(study, question, axes, {name: {name: values} for name, values in axes.items()})
     if (size := math.prod(plan.shape_of("cost_rate"))) > MOST_VALUES:
         raise LimitError(f"the sweep has {size:,} policies, and the limit is {MOST_VALUES:,}")
     return plan

@@ -37,7 +37,7 @@ from jaxcbm._version import __version__
 
 if TYPE_CHECKING:
     from jaxcbm._io.text import PathLike
-    from jaxcbm._sweep.plan import Plan, Region, Shape
+    from jaxcbm._sweep.plan import Region, Shape, SweepPlan
 
 FORMAT_VERSION = 1
 UNFINISHED = "unfinished-jaxcbm-sweep"
@@ -53,7 +53,7 @@ _DIFFERENCES = {
 }
 
 
-def attributes(plan: Plan) -> dict[str, Any]:
+def attributes(plan: SweepPlan) -> dict[str, Any]:
     """What a result says of itself. `points` is a digest of the axes, and `notes` are the doubts."""
     points = hashlib.sha256()
     for name, values in [*plan.labels.items(), *(x for axis in plan.numbers.values() for x in axis.items())]:
@@ -70,14 +70,14 @@ def attributes(plan: Plan) -> dict[str, Any]:
     }
 
 
-def folder_name(plan: Plan, version: str = "") -> str:
+def folder_name(plan: SweepPlan, version: str = "") -> str:
     """A name that only this plan's store has. Release 0.1.0 put its `version` into the digest."""
     described = {**attributes(plan), "jaxcbm_version": version}
     described.pop("notes", None)  # they follow from the rest
     return f"{hashlib.sha256(repr(described).encode()).hexdigest()[:16]}.zarr"
 
 
-def attributes_of(plan: Plan, variable: str) -> dict[str, Any]:
+def attributes_of(plan: SweepPlan, variable: str) -> dict[str, Any]:
     """A variable's attributes, by the CF conventions."""
     described: dict[str, Any] = {"long_name": plan.question.variables()[variable].meaning}
     if variable == "status":
@@ -95,7 +95,7 @@ class Store:
         damage: A sentence on what has been lost since it was written, or "".
     """
 
-    def __init__(self, path: PathLike, plan: Plan) -> None:
+    def __init__(self, path: PathLike, plan: SweepPlan) -> None:
         """Look at the path, and refuse it unless it is free or holds this sweep. Nothing is written."""
         self.name, self.path, self.plan = path, Path(os.path.realpath(path)), plan
         self.work, self.attributes = self.path / UNFINISHED, attributes(plan)
@@ -307,7 +307,7 @@ def _values(array: zarr.Array | None, place: Any) -> Any:
         return None
 
 
-def _skeleton(plan: Plan, tile: Shape, described: dict[str, Any]) -> dict[str, bytes]:
+def _skeleton(plan: SweepPlan, tile: Shape, described: dict[str, Any]) -> dict[str, bytes]:
     """Every file of the store but the variables' chunks."""
     files: dict[str, Any] = {}
     group = zarr.create_group(memory := zarr.storage.MemoryStore(files), zarr_format=3, attributes=described)

@@ -14,7 +14,7 @@ from jaxcbm._analysis.grid import guess_for_grid, over_tiles
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
 from jaxcbm._solvers.choice import open_ended
-from jaxcbm._solvers.estimate import estimate, flagged
+from jaxcbm._solvers.estimate import flagged, solve_with_error
 from jaxcbm._sweep.question import Chunks, Rows, Status, Variable
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ class Surfaces:
             policy = Policy(
                 row.tau, row.d_pm[threshold], math.inf, confirm=self.confirm, repairs=self.repairs
             )
-            result = estimate(row.problem, policy, resolution, self.method, self.m)
+            result = solve_with_error(row.problem, policy, resolution, self.method, self.m)
 
             def priced(costs: Costs) -> tuple[Array, Array]:
                 problem = row.problem.replace(costs=costs)

@@ -21,7 +21,7 @@ from jaxcbm._optimize.repairs import counts_given, require_searchable
 from jaxcbm._sweep.export import blocks
 from jaxcbm._sweep.grouping import menu_for
 from jaxcbm._sweep.optima import Optima
-from jaxcbm._sweep.plan import Plan, axis_of, points_in, product
+from jaxcbm._sweep.plan import SweepPlan, axis_of, points_in, product
 from jaxcbm._sweep.progress import Progress, Warn, shown
 from jaxcbm._sweep.question import REASONS, Status
 from jaxcbm._sweep.store import Store, attributes, attributes_of, size_of
@@ -134,7 +134,7 @@ def searching(study: Study, search: Mapping[str, Any], method: str) -> Study:
 
 def planned(
     study: Study, vary: Mapping[str, Any], surface: bool, search: Mapping[str, Any], method: str
-) -> Plan:
+) -> SweepPlan:
     """The checked plan of a sweep."""
     has_repair = repairs_any(study, vary if isinstance(vary, Mapping) else ())
     if not surface:
@@ -165,7 +165,7 @@ def repairs_any(study: Study, varied: Iterable[Any]) -> bool:
 
 
 def run(
-    plan: Plan, out: PathLike | None, devices: Devices, client: Any, report: Progress, warn: Warn
+    plan: SweepPlan, out: PathLike | None, devices: Devices, client: Any, report: Progress, warn: Warn
 ) -> xr.Dataset:
     """Carry a plan out, or what is left of it."""
     if out is None and plan.nbytes > MOST_BYTES_IN_MEMORY:
@@ -203,7 +203,7 @@ def run(
     return store.dataset()
 
 
-def _in_memory(plan: Plan, tiles: Iterator[tuple[int, Region, dict[str, np.ndarray]]]) -> xr.Dataset:
+def _in_memory(plan: SweepPlan, tiles: Iterator[tuple[int, Region, dict[str, np.ndarray]]]) -> xr.Dataset:
     arrays = {name: np.empty(plan.shape_of(name), plan.dtype(name)) for name in plan.question.variables()}
     for _, region, variables in tiles:
         for name, values in variables.items():

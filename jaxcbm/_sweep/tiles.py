@@ -16,7 +16,7 @@ from jaxcbm._sweep.grouping import grouped, needs_of
 
 if TYPE_CHECKING:
     from jaxcbm._state.resolution import Resolution
-    from jaxcbm._sweep.plan import Plan
+    from jaxcbm._sweep.plan import SweepPlan
 
 
 class Job(NamedTuple):
@@ -28,7 +28,7 @@ class Job(NamedTuple):
     devices: Devices
 
 
-def solve_tile(job: Job, tile: Plan) -> dict[str, np.ndarray]:
+def solve_tile(job: Job, tile: SweepPlan) -> dict[str, np.ndarray]:
     """Each variable of the result, over the tile."""
     question, devices = tile.question, local_devices(job.devices)
     with jax.enable_x64(job.double), jax.default_device(devices[0]):

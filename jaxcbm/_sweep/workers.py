@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from jaxcbm._state.resolution import Resolution
-    from jaxcbm._sweep.plan import Plan, Region, Shape
+    from jaxcbm._sweep.plan import Region, Shape, SweepPlan
     from jaxcbm._sweep.progress import Warn
 
 # A wait wakes this often, to look after the workers. On Windows, only then is Ctrl-C heard.
@@ -36,7 +36,7 @@ class Workers(Protocol):
     def room(self) -> int:
         """How many tiles to have under way."""
 
-    def submit(self, job: Job, tile: Plan) -> Any:
+    def submit(self, job: Job, tile: SweepPlan) -> Any:
         """A future of `solve_tile`."""
 
     def result(self, future: Any) -> dict[str, np.ndarray]: ...
@@ -65,7 +65,7 @@ class Threads(contextlib.AbstractContextManager["Threads"]):
     def room(self) -> int:
         return self._count + 1
 
-    def submit(self, job: Job, tile: Plan) -> Any:
+    def submit(self, job: Job, tile: SweepPlan) -> Any:
         return self._pool.submit(solve_tile, job, tile)
 
     def result(self, future: Any) -> dict[str, np.ndarray]:
@@ -85,7 +85,11 @@ def workers_for(devices: Devices, client: Any, warn: Warn) -> contextlib.Abstrac
 
 
 def solved(
-    plan: Plan, menu: list[Resolution], tile: Shape, regions: Iterable[tuple[int, Region]], workers: Workers
+    plan: SweepPlan,
+    menu: list[Resolution],
+    tile: Shape,
+    regions: Iterable[tuple[int, Region]],
+    workers: Workers,
 ) -> Iterator[tuple[int, Region, dict[str, np.ndarray]]]:
     """These numbered tiles with their variables, as they finish. Few are under way, so memory stays flat."""
     job = Job(menu, plan.part(next(plan.regions(tile))).size(), is_double(), workers.devices)

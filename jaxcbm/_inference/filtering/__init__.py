@@ -2,8 +2,8 @@
 
 Its last state is the law that `predict` starts from, and its total mass is the likelihood that `fit` takes.
 
-The *anchor* is the last level that is known exactly. The level's density is that of the increment from the
-anchor, which may be singular, times the likelihood of the readings since, which is smooth. The filter carries
+The *origin* is the last level that is known exactly. The level's density is that of the increment from the
+origin, which may be singular, times the likelihood of the readings since, which is smooth. The filter carries
 the logarithm of that likelihood on a mesh, so it holds its digits far into the tails.
 """
 
@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._inference.filtering.increments import Rules, atom, log_kernel
-from jaxcbm._inference.filtering.mesh import Mesh, interpolated
+from jaxcbm._inference.filtering.increments import Quadratures, atom, log_kernel
+from jaxcbm._inference.filtering.mesh import GradedMesh, interpolated
 from jaxcbm._inference.filtering.path import Track, Windows, windows
 from jaxcbm._numerics.special import erfcx, off_zero
 from jaxcbm._runtime.tracing import any_in_batch, select, take
@@ -26,13 +26,13 @@ if TYPE_CHECKING:
 
     from jaxcbm._model.process import Process
 
-# An unknown start is an anchor this far back, in level and on the clock, whose increment has a flat density.
+# An unknown start is an origin this far back, in level and on the clock, whose increment has a flat density.
 FAR = 1e3
 # Beside a limit, the nodes resolve this share of the window, times the step's steadiness and within bounds.
 _EDGE, _EDGE_BOUNDS = 0.003, (3e-4, 0.1)
 
 
-class Sizes(NamedTuple):
+class FilterSizes(NamedTuple):
     """The nodes in the pace, on a mesh and in an integral, and a window's half-width in deviations."""
 
     paces: int
@@ -42,81 +42,85 @@ class Sizes(NamedTuple):
 
 
 REFINEMENTS = (
-    Sizes(20, 24, 28, 5.5),
-    Sizes(48, 56, 56, 7.0),
-    Sizes(128, 96, 96, 9.0),
-    Sizes(384, 192, 160, 12.0),
+    FilterSizes(20, 24, 28, 5.5),
+    FilterSizes(48, 56, 56, 7.0),
+    FilterSizes(128, 96, 96, 9.0),
+    FilterSizes(384, 192, 160, 12.0),
 )
 
 
-class State(NamedTuple):
+class FilterState(NamedTuple):
     """The joint density of the level and the unit's readings so far.
 
     Attributes:
-        log_likelihood: That of the readings since the anchor, on the mesh, less `log_scale`.
-        elapsed: The clock since the anchor.
-        flat: Whether the anchor stands for an unknown start.
+        log_likelihood: That of the readings since the origin, on the mesh, less `log_scale`.
+        elapsed: The clock since the origin.
+        flat: Whether the origin stands for an unknown start.
     """
 
-    mesh: Mesh
+    mesh: GradedMesh
     log_likelihood: Float[Array, " node"]
     log_scale: Array
-    anchor: Array
+    origin: Array
     elapsed: Array
     flat: Array
     failure: Array
 
 
-def filtered(kind: type[Process], steadiness: Array, track: Track, sizes: Sizes) -> tuple[State, Array]:
+def filtered(
+    kind: type[Process], steadiness: Array, track: Track, sizes: FilterSizes
+) -> tuple[FilterState, Array]:
     """The state after each row, and the deviance of the likeliest path."""
     places, deviance = windows(kind, steadiness, track, sizes.reach)
 
-    def read(state: State, row: Track, at: Windows) -> State:
+    def read(state: FilterState, row: Track, at: Windows) -> FilterState:
         state = select(row.first, _initial(row, sizes), state)
         row = row._replace(step=jnp.where(row.free, FAR, row.step))
         return _update(kind, steadiness, _predict(kind, steadiness, state, row, at, sizes), row)
 
-    def step(state: State, given: tuple[Track, Windows]) -> tuple[State, State]:
+    def step(state: FilterState, given: tuple[Track, Windows]) -> tuple[FilterState, FilterState]:
         return (jax.lax.cond(given[0].seen, lambda: read(state, *given), lambda: state),) * 2
 
     new = _initial(take(track, 0), sizes)
     return jax.lax.scan(step, new, (track, places))[1], deviance
 
 
-def on_nodes(kind: type[Process], steadiness: Array, state: State, sizes: Sizes) -> tuple[Array, ...]:
+def on_nodes(
+    kind: type[Process], steadiness: Array, state: FilterState, sizes: FilterSizes
+) -> tuple[Array, ...]:
     """Gaps to failure, with log densities less `log_scale`, and weights. The last is the window's foot."""
-    mesh, lead, is_known = state.mesh, state.mesh.low - state.anchor, state.elapsed == 0
+    mesh, lead, is_known = state.mesh, state.mesh.low - state.origin, state.elapsed == 0
     above, below, place, weights = mesh.rule(0 * mesh.width, mesh.width, 3 * sizes.rule // 2)
     top = state.failure - mesh.low - mesh.width
     gap = jnp.where(mesh.low < state.failure, off_zero(top), top) + jnp.append(below[::-1], mesh.width)
     log_density = log_kernel(kind, steadiness, state.elapsed, lead + above[::-1], gap[:-1], state.flat)
     log_likelihood = interpolated(state.log_likelihood, jnp.append(place[::-1], 0))
     rule = above[::-1], weights[::-1], log_density, mesh.width, lead <= 0
-    foot = atom(kind, steadiness, state.elapsed, Rules(*(part[None] for part in rule)))
+    foot = atom(kind, steadiness, state.elapsed, Quadratures(*(part[None] for part in rule)))
     weights = jnp.append(weights[::-1] * ~is_known, jnp.where(is_known, 1, foot))
     return gap, jnp.append(log_density, 0) + log_likelihood, weights
 
 
-def log_likelihood(kind: type[Process], steadiness: Array, state: State, sizes: Sizes) -> Array:
+def log_likelihood(kind: type[Process], steadiness: Array, state: FilterState, sizes: FilterSizes) -> Array:
     """That of the unit's rows so far, and of its not having failed unless the last says so."""
     _, log_density, weights = on_nodes(kind, steadiness, state, sizes)
     return state.log_scale + jax.nn.logsumexp(log_density, b=weights)
 
 
-def _initial(row: Track, sizes: Sizes) -> State:
+def _initial(row: Track, sizes: FilterSizes) -> FilterState:
     """A unit's state before its first row."""
-    zero, anchor = jnp.zeros_like(row.reading), jnp.where(row.free, row.reading - FAR, 0)
-    mesh = Mesh(anchor, off_zero(zero), zero + 1, zero + 1)
-    return State(mesh, jnp.zeros(sizes.mesh), zero, anchor, zero, row.free, row.failure)
+    zero, origin = jnp.zeros_like(row.reading), jnp.where(row.free, row.reading - FAR, 0)
+    mesh = GradedMesh(origin, off_zero(zero), zero + 1, zero + 1)
+    return FilterState(mesh, jnp.zeros(sizes.mesh), zero, origin, zero, row.free, row.failure)
 
 
-def _offsets(mesh: Mesh, count: int) -> Array:
+def _offsets(mesh: GradedMesh, count: int) -> Array:
     return mesh.offset((np.arange(count) + 0.5) / count)
 
 
 def _predict(
-    kind: type[Process], steadiness: Array, state: State, row: Track, at: Windows, sizes: Sizes
-) -> State:
+    kind: type[Process], steadiness: Array, state: FilterState, row: Track, at: Windows, sizes: FilterSizes
+) -> FilterState:
     """The state after the row's step of wear, on a mesh that spans its window."""
     mesh = _mesh(kind, steadiness, state, row, at)
     level = mesh.low - state.mesh.low + _offsets(mesh, sizes.mesh)
@@ -129,22 +133,22 @@ def _predict(
     return state._replace(mesh=mesh, log_likelihood=moved, elapsed=state.elapsed + row.step)
 
 
-def _update(kind: type[Process], steadiness: Array, state: State, row: Track) -> State:
-    """The state given the row's reading. An exact one becomes the anchor."""
+def _update(kind: type[Process], steadiness: Array, state: FilterState, row: Track) -> FilterState:
+    """The state given the row's reading. An exact one becomes the origin."""
     low, offset = state.mesh.low, _offsets(state.mesh, len(state.log_likelihood))
     variance = jnp.where(row.exact, 1, off_zero(row.variance(low + offset)))
     excess = (low - row.reading + offset) / jnp.sqrt(variance)
     noisy = jnp.where(
         row.side == 0, -(excess**2 + jnp.log(2 * np.pi * variance)) / 2, _log_normal_cdf(row.side * excess)
     )
-    exact = log_kernel(kind, steadiness, state.elapsed, low - state.anchor, state.failure - low, state.flat)
+    exact = log_kernel(kind, steadiness, state.elapsed, low - state.origin, state.failure - low, state.flat)
     exact = state.log_likelihood[0] + jnp.where(state.elapsed > 0, exact, 0)
     values = jnp.where(row.exact, exact, state.log_likelihood + noisy)
     peak = jnp.where(row.exact, exact, jax.lax.stop_gradient(values.max()))
     return state._replace(
         log_likelihood=values - peak,
         log_scale=state.log_scale + peak,
-        anchor=jnp.where(row.exact, low, state.anchor),
+        origin=jnp.where(row.exact, low, state.origin),
         elapsed=state.elapsed * ~row.exact,
         flat=state.flat & ~row.exact,
     )
@@ -155,7 +159,7 @@ def _log_normal_cdf(z: Array) -> Array:
     return jnp.log(jnp.where(z < 0, tail, 1 - tail * jnp.exp(-(z**2) / 2))) - jnp.minimum(z, 0) ** 2 / 2
 
 
-def _mesh(kind: type[Process], steadiness: Array, state: State, row: Track, at: Windows) -> Mesh:
+def _mesh(kind: type[Process], steadiness: Array, state: FilterState, row: Track, at: Windows) -> GradedMesh:
     """The row's window, with its nodes crowded where the density may change fast."""
     before, low, under = state.mesh, at.low, 10 * (at.high - at.low)
     if kind.monotone:  # a fine reading leaves a narrow peak at the foot of the next window
@@ -168,20 +172,26 @@ def _mesh(kind: type[Process], steadiness: Array, state: State, row: Track, at: 
     edge = width * jnp.clip(_EDGE * steadiness * row.step, *_EDGE_BOUNDS)
     under = jnp.where(row.side > 0, jnp.minimum(under, jnp.abs(row.reading - low) + edge), under)
     over = jnp.where(row.side < 0, jnp.abs(row.reading - at.high) + edge, 1e6 * (under + width))
-    return Mesh(low, width, *jax.lax.stop_gradient((off_zero(under), off_zero(over))))
+    return GradedMesh(low, width, *jax.lax.stop_gradient((off_zero(under), off_zero(over))))
 
 
 def _moved(
-    kind: type[Process], steadiness: Array, state: State, step: Array, level: Array, at: Windows, count: int
+    kind: type[Process],
+    steadiness: Array,
+    state: FilterState,
+    step: Array,
+    level: Array,
+    at: Windows,
+    count: int,
 ) -> Array:
     """The log likelihood of earlier readings, given a level one step later, as an offset on their mesh."""
-    mesh, lead, gap = state.mesh, state.mesh.low - state.anchor, state.failure - state.mesh.low - level
+    mesh, lead, gap = state.mesh, state.mesh.low - state.origin, state.failure - state.mesh.low - level
     least = jnp.maximum(at.least, 0) if kind.monotone else at.least
     start, end = jnp.clip(level - at.most, 0, mesh.width), jnp.clip(level - least, 0, mesh.width)
     above, below, place, weights = mesh.rule(start, end, count)
-    rise, increment = (lead + start)[:, None] + above, (level - end)[:, None] + below
+    since_origin, increment = (lead + start)[:, None] + above, (level - end)[:, None] + below
 
-    before = log_kernel(kind, steadiness, state.elapsed, rise, gap[:, None] + increment, state.flat)
+    before = log_kernel(kind, steadiness, state.elapsed, since_origin, gap[:, None] + increment, state.flat)
     after = log_kernel(kind, steadiness, step, increment, gap[:, None])
     earlier = interpolated(state.log_likelihood, place)
     terms = before + earlier + after
@@ -189,8 +199,15 @@ def _moved(
     if kind.monotone:  # all the wear may have come in this step, or none of it
         steps, flat = jnp.stack([step, state.elapsed])[:, None], state.flat & np.array([[False], [True]])
         ends = jnp.stack([foot, unmoved]) + log_kernel(kind, steadiness, steps, lead + level, gap, flat)
-        new = atom(kind, steadiness, state.elapsed, Rules(rise, weights, before, end, lead + start <= 0))
-        still = atom(kind, steadiness, step, Rules(increment, weights, after, end - start, level <= end))
+        new = atom(
+            kind,
+            steadiness,
+            state.elapsed,
+            Quadratures(since_origin, weights, before, end, lead + start <= 0),
+        )
+        still = atom(
+            kind, steadiness, step, Quadratures(increment, weights, after, end - start, level <= end)
+        )
         atoms = jnp.stack([new, still])
         terms = jnp.hstack([terms, jnp.where(atoms == 0, terms[:, 0], ends).T])
         weights = jnp.hstack([weights, atoms.T])

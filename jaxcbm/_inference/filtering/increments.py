@@ -43,7 +43,7 @@ def log_kernel(
     return log_density + jnp.log(jnp.where(gap < 0, 1 + jnp.exp(-2 * steadiness * jnp.abs(gap)), lasted))
 
 
-class Rules(NamedTuple):
+class Quadratures(NamedTuple):
     """Rules for the increment over one step, up to a different end in each row. Some start `from_zero`."""
 
     nodes: Float[Array, "row node"]
@@ -53,7 +53,7 @@ class Rules(NamedTuple):
     from_zero: Bool[Array, " row"]
 
 
-def atom(kind: type[Process], steadiness: Array, step: Array, rules: Rules) -> Float[Array, " row"]:
+def atom(kind: type[Process], steadiness: Array, step: Array, rules: Quadratures) -> Float[Array, " row"]:
     """The mass that each rule misses at 0. In a short step, much of it lies before any node."""
     nodes, weights, log_density, upto, from_zero = rules
     if not kind.monotone:
@@ -97,7 +97,7 @@ def lasting_rule(
     log_density = log_kernel(
         kind, steadiness, step, increment, (gap - most)[:, None] + width * rule.nodes[::-1].copy()
     )
-    still = atom(kind, steadiness, step, Rules(increment, weights, log_density, most, least <= 0))
+    still = atom(kind, steadiness, step, Quadratures(increment, weights, log_density, most, least <= 0))
     first = (least, jnp.zeros_like(gap), jnp.where(step > 0, still, 1))
     rest = (increment, log_density, weights * (step > 0))
     return tuple(jnp.hstack([one[:, None], others]) for one, others in zip(first, rest, strict=True))

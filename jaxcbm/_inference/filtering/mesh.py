@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _STENCIL = 6
 
 
-class Mesh(NamedTuple):
+class GradedMesh(NamedTuple):
     """Levels `low` + offset up to `width`, which crowd toward two poles, one `under` it and one `over` it.
 
     They are even in the logarithm of their distances' ratio. A *place* on the mesh is from 0 to 1.

@@ -166,25 +166,33 @@ def _smoothed_tilts(
 
     def forward(state: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], tuple]:
         mean, variance, row, noise, later = given
-        level, doubt = jnp.where(row.first, 0, state[0]) + mean, jnp.where(row.first, 0, state[1]) + variance
-        unbound = level + doubt * later
+        level, level_variance = (
+            jnp.where(row.first, 0, state[0]) + mean,
+            jnp.where(row.first, 0, state[1]) + variance,
+        )
+        unbound = level + level_variance * later
         is_over = ~row.is_read & (row.side >= 0) & (unbound > row.ceiling)
         target, noise = jnp.where(is_over, row.ceiling, row.reading), jnp.where(is_over, 0, noise)
-        total = doubt + noise
+        total = level_variance + noise
         binds = (is_over | (row.seen & (row.side * (row.reading - unbound) >= 0))) & (total > 0)
-        pull, kept = jnp.where(binds, (target - level) / total, 0), jnp.where(binds, noise / total, 1)
-        state = level + doubt * pull, doubt * kept
-        return state, (pull, kept, state)
+        scaled_innovation, kept = (
+            jnp.where(binds, (target - level) / total, 0),
+            jnp.where(binds, noise / total, 1),
+        )
+        state = level + level_variance * scaled_innovation, level_variance * kept
+        return state, (scaled_innovation, kept, state)
 
     def backward(later: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
-        pull, kept, first = given
-        return jnp.where(first, 0, tilt := pull + kept * later), tilt
+        scaled_innovation, kept, first = given
+        return jnp.where(first, 0, tilt := scaled_innovation + kept * later), tilt
 
     zero, rows = jnp.zeros_like(mean[0]), (mean, variance + _UNSEEN * track.free, track, noise, later)
-    pull, kept, (level, doubt) = jax.lax.scan(forward, (zero, zero), rows)[1]
-    tilt = jax.lax.scan(backward, zero, (pull, kept, track.first), reverse=True)[1]
+    scaled_innovation, kept, (level, level_variance) = jax.lax.scan(forward, (zero, zero), rows)[1]
+    tilt = jax.lax.scan(backward, zero, (scaled_innovation, kept, track.first), reverse=True)[1]
     later = track.of_next(tilt)
-    return tilt, jnp.where(track.is_read, noise * (tilt - later), track.reading - level - doubt * later)
+    return tilt, jnp.where(
+        track.is_read, noise * (tilt - later), track.reading - level - level_variance * later
+    )
 
 
 def _smoothed_deviation(variance: Array, track: Track, noise: Array) -> Array:
@@ -193,13 +201,13 @@ def _smoothed_deviation(variance: Array, track: Track, noise: Array) -> Array:
     def joined(one: Array, other: Array) -> Array:
         return 1 / (1 / one + 1 / other)
 
-    def forward(doubt: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    def forward(level_variance: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         variance, noise, first = row
-        return (joined(jnp.where(first, 0, doubt) + variance, noise),) * 2
+        return (joined(jnp.where(first, 0, level_variance) + variance, noise),) * 2
 
-    def backward(doubt: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    def backward(level_variance: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         variance, noise, first = row
-        return jnp.where(first, _UNSEEN, joined(doubt, noise) + variance), doubt
+        return jnp.where(first, _UNSEEN, joined(level_variance, noise) + variance), level_variance
 
     known = jnp.zeros_like(variance[0])
     rows = variance + _UNSEEN * track.free, jnp.where(track.is_read, noise, _UNSEEN), track.first

@@ -15,7 +15,7 @@ from jaxcbm._errors import InputError, LimitError
 from jaxcbm._inference.filtering import REFINEMENTS
 from jaxcbm._inference.predict.posterior import Outlook, Posterior, posterior
 from jaxcbm._inference.predict.unit import (
-    Unit,
+    UnitHistory,
     clock_step,
     require_possible,
     spread_of,
@@ -162,7 +162,7 @@ def predict(
     return at_refinement(problem, unit, 1 if refinement is None else refinement)[0]
 
 
-def _refined(problem: Problem, unit: Unit) -> tuple[Prediction, int]:
+def _refined(problem: Problem, unit: UnitHistory) -> tuple[Prediction, int]:
     """The prediction at the first refinement that is accurate, and that refinement."""
     require_possible(problem, unit)
     for refinement in range(1, len(REFINEMENTS)):
@@ -176,7 +176,7 @@ def _refined(problem: Problem, unit: Unit) -> tuple[Prediction, int]:
     )
 
 
-def at_refinement(problem: Problem, unit: Unit, refinement: int) -> tuple[Prediction, Posterior]:
+def at_refinement(problem: Problem, unit: UnitHistory, refinement: int) -> tuple[Prediction, Posterior]:
     """The prediction, which is NaN where its error is too large, and the posterior behind it."""
     kind, (track, now, is_valid) = type(problem.process), standard_form(problem, unit)
     numbers = problem.steadiness, spread_of(problem), problem.d_cm, track, is_valid

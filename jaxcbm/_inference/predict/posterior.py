@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._inference.filtering import REFINEMENTS, Sizes, filtered, on_nodes
+from jaxcbm._inference.filtering import REFINEMENTS, FilterSizes, filtered, on_nodes
 from jaxcbm._inference.filtering.increments import lasting, lasting_rule
 from jaxcbm._inference.filtering.path import Track
 from jaxcbm._numerics.special import off_zero
@@ -46,7 +46,7 @@ class Law(NamedTuple):
     deviance: Float[Array, "*pace"]
 
 
-def _law(kind: type[Process], steadiness: Array, track: Track, sizes: Sizes) -> Law:
+def _law(kind: type[Process], steadiness: Array, track: Track, sizes: FilterSizes) -> Law:
     """The law at a known pace: the filter's last state, and a survivor's increment since."""
     states, deviance = filtered(kind, steadiness, track, sizes)
     state, since = take((states, track.step), -1)
@@ -161,9 +161,9 @@ def posterior(
 ) -> tuple[Posterior, Array]:
     """The posterior and its error."""
     sizes = REFINEMENTS[refinement]
-    fewer = Sizes._make([*(int(count * _EMBEDDED) for count in sizes[:3]), sizes.reach - 0.5])
+    fewer = FilterSizes._make([*(int(count * _EMBEDDED) for count in sizes[:3]), sizes.reach - 0.5])
 
-    def at_paces(normal: Array, sizes: Sizes) -> Posterior:
+    def at_paces(normal: Array, sizes: FilterSizes) -> Posterior:
         pace = jnp.exp((0 if spread is None else spread) * normal)
         law = jax.vmap(lambda pace: _law(kind, steadiness, track._replace(step=pace * track.step), sizes))(
             pace
@@ -207,8 +207,8 @@ def _likely_paces(steadiness: Array, spread: Array, track: Track, reach: float) 
     last, free = jnp.maximum(track.seen.sum() - 1, 0), track.free[0]
     clock, noise = track.step[:-1].sum() - free * track.step[0], track.variance(track.reading)[last]
     wear = jnp.maximum(track.reading[last] - free * track.reading[0], jnp.sqrt(noise) + 1 / steadiness)
-    doubt = (wear / steadiness + noise) / wear**2
-    precision = jnp.where(clock > 0, 1 / doubt, 0)
+    relative_variance = (wear / steadiness + noise) / wear**2
+    precision = jnp.where(clock > 0, 1 / relative_variance, 0)
     variance = 1 / (1 + spread**2 * precision)
     mean = variance * spread * precision * jnp.log(wear / off_zero(clock))
     return mean + jnp.sqrt(variance) * reach * np.array([-1.3, 1.15])

@@ -14,7 +14,7 @@ from jaxcbm._runtime.tracing import is_traced, namespace
 _FEWEST_PLACES = 16
 
 
-class Unit(NamedTuple):
+class UnitHistory(NamedTuple):
     """A unit's readings in order of age, each with its gauge. Missing ones are NaN, and come last.
 
     Attributes:
@@ -33,7 +33,9 @@ class Unit(NamedTuple):
     free: Real = 0.0
 
 
-def unit_of(time: Any, value: Any, noise: Any, now: Real | None, places: int = 0, side: Real = 0) -> Unit:
+def unit_of(
+    time: Any, value: Any, noise: Any, now: Real | None, places: int = 0, side: Real = 0
+) -> UnitHistory:
     """The arguments of `predict`. Known readings are padded, so that units share a compilation."""
     time, value, gauge = _vector("time", time), _vector("value", value), _gauge(noise)
     if len(time) != len(value):
@@ -55,7 +57,7 @@ def unit_of(time: Any, value: Any, noise: Any, now: Real | None, places: int = 0
     table = xp.concatenate([table, xp.full((6, places - len(time)), np.nan)], axis=1)
     table = table[:, xp.argsort(xp.where(xp.isnan(table[1]), np.inf, table[0]), stable=True)]
     last = xp.where(xp.isnan(table[1]), 0, table[0]).max()
-    return Unit._make([*table, last if now is None else now, 0.0])
+    return UnitHistory._make([*table, last if now is None else now, 0.0])
 
 
 def _gauge(noise: Any) -> list[Real]:
@@ -88,7 +90,7 @@ def clock_step(clock: StandardClock, age: Real, duration: Real) -> Real:
     return xp.where(duration > 0, xp.where(age > 0, clock.step(start, length), clock.at(length)), 0)
 
 
-def standard_form(problem: Problem, unit: Unit) -> tuple[Track, Real, Real]:
+def standard_form(problem: Problem, unit: UnitHistory) -> tuple[Track, Real, Real]:
     """The readings with a last row for now, that age in nominal lives, and whether all is possible."""
     xp, d_cm = namespace(), problem.d_cm
     seen = xp.append(~xp.isnan(unit.value), False)
@@ -110,21 +112,21 @@ def _impossible(problem: Problem, track: Track) -> dict[str, Real]:
     xp, index, kind = namespace(), np.arange(len(track.reading)), problem.process
     latest = xp.maximum.accumulate(xp.where(track.exact, index + 1, 0))
     earlier, clock = xp.append(0, latest[:-1]), xp.append(0, xp.cumsum(track.step))
-    rise, has_run = track.reading - xp.append(0, track.reading)[earlier], clock[1:] > clock[earlier]
+    increment, has_run = track.reading - xp.append(0, track.reading)[earlier], clock[1:] > clock[earlier]
     judged = track.exact & ~(track.free[0] & (earlier == 0))
     return {
         "is at or past the failure level, so the unit does not work": (
             track.has_no_error & (track.side >= 0) & (track.reading >= 1)
         ),
-        "differs from the exact level at the same age": judged & ~has_run & (rise != 0),
-        "is below an earlier level, and this wear never falls": judged & (rise < 0) & kind.monotone,
+        "differs from the exact level at the same age": judged & ~has_run & (increment != 0),
+        "is below an earlier level, and this wear never falls": judged & (increment < 0) & kind.monotone,
         "shows no wear at all, which fits no pace": (
-            judged & has_run & (rise == 0) & (kind.monotone and spread_of(problem) is not None)
+            judged & has_run & (increment == 0) & (kind.monotone and spread_of(problem) is not None)
         ),
     }
 
 
-def require_possible(problem: Problem, unit: Unit) -> None:
+def require_possible(problem: Problem, unit: UnitHistory) -> None:
     """Raise InputError for known readings that `standard_form` finds impossible."""
     time, value = (part[~np.isnan(unit.value)] for part in unit[:2])
     require("time", time, NOT_NEGATIVE)

@@ -5,14 +5,14 @@ from matplotlib.figure import Figure
 
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.study import Study
-from jaxcbm._present.adaptive import Band, bands_of, section_name, way_of
+from jaxcbm._present.adaptive import TableRow, rows_of, section_name, way_of
 from jaxcbm._present.plots.style import BLUE, GREY, INK, ORANGE, SIZE, VERMILION, legend, plain_ticks, titled
 from jaxcbm._present.wording import Wording, figure
 
 
-def _style(table: AdaptivePolicy, band: Band) -> tuple[str, str]:
+def _style(table: AdaptivePolicy, row: TableRow) -> tuple[str, str]:
     """The legend's label for a row, and its colour."""
-    repair, _, kind = band.decision
+    repair, _, kind = row.decision
     if repair:
         return "Repair first", GREY
     if kind == REPLACE:
@@ -22,22 +22,22 @@ def _style(table: AdaptivePolicy, band: Band) -> tuple[str, str]:
 
 
 def draw_decisions(ax: Axes, study: Study, table: AdaptivePolicy) -> Axes:
-    """A strip for each kind of last inspection and band of ages, with a bar and its wait for each row."""
-    bands, words, d_cm = bands_of(table), Wording(study), study.problem.d_cm
-    sections = list(dict.fromkeys(band[:2] for band in bands))
-    inner = [edge for band in bands for edge in band.readings if edge is not None]
+    """A strip for each kind of last inspection and range of ages, with a bar and its wait for each row."""
+    rows, words, d_cm = rows_of(table), Wording(study), study.problem.d_cm
+    sections = list(dict.fromkeys(row[:2] for row in rows))
+    inner = [edge for row in rows for edge in row.readings if edge is not None]
     lowest, seen = min(inner, default=0) - 0.15 * d_cm, set()
-    for band in bands:
+    for row in rows:
         low, high = (
             study.to_level(end if edge is None else edge)
-            for edge, end in zip(band.readings, (lowest, 1.04 * d_cm), strict=True)
+            for edge, end in zip(row.readings, (lowest, 1.04 * d_cm), strict=True)
         )
-        (label, colour), strip = _style(table, band), sections.index(band[:2])
+        (label, colour), strip = _style(table, row), sections.index(row[:2])
         ax.barh(
             strip, high - low, 0.5, low, color=colour, edgecolor="white", label="_" * (label in seen) + label
         )
         seen.add(label)
-        wait = figure(band.decision.wait) if band.decision.wait else "now"
+        wait = figure(row.decision.wait) if row.decision.wait else "now"
         narrow = abs(high - low) < 0.022 * len(wait) * (d_cm - lowest)
         ink = INK if colour == ORANGE else "white"
         ax.text(
