@@ -20,7 +20,7 @@ from jaxcbm._analysis.arguments import PROBABILITY, check_problem
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.display import Displayed
-from jaxcbm._model.gauges import Gauges
+from jaxcbm._model.gauges import GaugeColumns
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import FINITE, on_host, require
@@ -141,7 +141,7 @@ def best_adaptive(
 ) -> AdaptiveOptimum:
     """`optimize_adaptive` for checked arguments on the host. `periodic` is called only if it could win."""
     limit = None if limit == 1 else limit
-    prices = Gauges.of(problem).price.tolist()
+    prices = GaugeColumns.of(problem).price.tolist()
     perfect = strategy != "SA"
     kinds = tuple(kind for kind, price in enumerate(prices[:-1]) if price < prices[-1])
     kinds = {"S0": (), "SA": (0,)}.get(strategy or "", kinds)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._model.gauges import Gauges
+from jaxcbm._model.gauges import GaugeColumns
 from jaxcbm._model.moments import Estimate, MomentFilter
 from jaxcbm._numerics.quadrature import dot
 from jaxcbm._runtime.programs import program
@@ -156,7 +156,7 @@ class _Age:
             totals = cost + paid, length, 1 - lasted, imperfect * lasted, 1.0, outlived
             return jnp.stack(jnp.broadcast_arrays(*totals), axis=-1)
 
-        prices = Gauges.of(problem).price
+        prices = GaugeColumns.of(problem).price
         endings = [rewards(problem.costs.preventive * self.discount[:, None] * lasted, False)]
         endings += [rewards(prices[kind] * inspected, True) for kind in self.sizes.kinds]
         return jnp.stack(endings + [rewards(prices[-1] * inspected, False)] * self.sizes.perfect)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcbm._model.gauges import Gauges
+from jaxcbm._model.gauges import GaugeColumns
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import Real
 from jaxcbm._runtime.tracing import namespace
@@ -73,7 +73,7 @@ def sizes_of(problem: Problem, levels: int, kinds: tuple[int, ...], perfect: boo
     """An increment's law takes points in proportion to the root of the steadiness, over the levels' range."""
     widest = (_last_node(problem, levels)[1]) ** 2
     points = 32 * math.ceil(1.5 + math.sqrt(problem.steadiness * widest) / 4)
-    noise = min((Gauges.of(problem).variance(kind, 0.5) for kind in kinds), default=0)
+    noise = min((GaugeColumns.of(problem).variance(kind, 0.5) for kind in kinds), default=0)
     return GridSizes(levels, points, kinds, perfect, 2 if noise > widest * (2 / levels) ** 2 else 1)
 
 
@@ -113,7 +113,7 @@ def grids_of(problem: Problem, sizes: GridSizes, limited: bool, pace: float | No
     durations[:, -1] = FOREVER + durations[:, -2]
 
     # No estimate is worse than one reading together with the age.
-    noise = max((Gauges.of(problem).variance(kind, 1.0) for kind in sizes.kinds), default=0)
+    noise = max((GaugeColumns.of(problem).variance(kind, 1.0) for kind in sizes.kinds), default=0)
     most = 1 / (1 / (noise + 1e-10) + 1 / min(1.2 / steadiness + spread**2, 0.25))
     variances = most * np.linspace(0, 1, _VARIANCES if sizes.kinds else 1) ** 2
     new = np.float64(_last_node(problem, sizes.levels)[0])

@@ -20,7 +20,7 @@ from jaxcbm._adaptive.planning import Scores
 from jaxcbm._adaptive.trial import LEAST_LIMIT, PRECISION, Trial, tried
 from jaxcbm._errors import LimitError
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
-from jaxcbm._model.gauges import Gauges
+from jaxcbm._model.gauges import GaugeColumns
 from jaxcbm._model.moments import Estimate
 from jaxcbm._model.problem import Problem
 from jaxcbm._solvers.adaptive_cycles import closed_loop, visits
@@ -135,7 +135,7 @@ def _sample(policy: AdaptivePolicy) -> tuple[_States, float]:
 def _synthetic(problem: Problem, real: _States, axes: tuple[np.ndarray, ...], step: float) -> _States:
     """A state for every entry of the table. Those of the highest readings weigh most, as the last resort."""
     kind, age, reading = (each.ravel() for each in np.meshgrid(*axes))
-    gauges, reading = Gauges.of(problem), reading + step / 2
+    gauges, reading = GaugeColumns.of(problem), reading + step / 2
     level = np.minimum(reading / problem.d_cm - gauges.bias[kind], 1)
     share = np.where(reading > axes[-1][-1], 1 / len(axes[1]), 1 / len(kind))
     estimate = Estimate(level, gauges.variance(kind, level) / 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.adaptive import AdaptivePolicy
-from jaxcbm._model.policy import AnyPolicy, Policy, Schedule, has_repairs, require_repair
+from jaxcbm._model.policy import AnyPolicy, Policy, Schedule, has_repairs, require_repair, require_single
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import Constraint, Real, Record, known, require
 from jaxcbm._numerics.special import is_double
@@ -19,12 +19,8 @@ PROBABILITY = Constraint("a probability above 0, and at most 1", lambda x: (x > 
 
 def _check_record(record: Record, batch: bool) -> None:
     record.check()
-    for name, value, _ in record.numbers():
-        listed = name == "stages" or (isinstance(record, Schedule) and name in ("times", "d_pm"))
-        if not batch and np.ndim(value) != listed:
-            raise InputError(
-                f"{name} has shape {np.shape(value)}: for many values, use jax.vmap, grid or sweep"
-            )
+    if not batch:
+        require_single(record, ": for many values, use jax.vmap, grid or sweep")
 
 
 def check_problem(

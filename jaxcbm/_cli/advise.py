@@ -1,46 +1,38 @@
 """`jaxcbm advise`."""
 
-import dataclasses
 import math
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Annotated
 
 from jaxcbm._cli import reading, studies
-from jaxcbm._cli.options import Device, Force, Json, StudyFile, computing
+from jaxcbm._cli.options import Device, Force, Json, StudyFile, computing, option
 from jaxcbm._cli.printing import show
-from jaxcbm._cli.sweep import require_apart
 from jaxcbm._cli.terminal import note, working
 from jaxcbm._errors import InputError
 from jaxcbm._io import measures
-from jaxcbm._io.text import require_writable, write_text
+from jaxcbm._io.text import require_apart, require_writable, write_text
 
 _MOST_PRINTED = 50
 _PERIODS_WITHOUT_CALENDAR = 5
-
-
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text)
 
 
 def advise(
     study_file: StudyFile,
     file: reading.File,
     today: Annotated[
-        str | None, _option("DATE|AGE", "As the file has its times. Without it, the last there.")
+        str | None, option("DATE|AGE", "As the file has its times. Without it, the last there.")
     ] = None,
     horizon: Annotated[
-        str | None, _option("TIME", "Add a budget for this long, such as 60 or '5 years'.")
+        str | None, option("TIME", "Add a budget for this long, such as 60 or '5 years'.")
     ] = None,
-    period: Annotated[str | None, _option("TIME", "The budget's period. Without it, a year.")] = None,
-    out: Annotated[str | None, _option("FILE", "Write the list as .xlsx or .csv.")] = None,
-    report: Annotated[str | None, _option("FILE.html", "Write a page with the list and forecasts.")] = None,
+    period: Annotated[str | None, option("TIME", "The budget's period. Without it, a year.")] = None,
+    out: Annotated[str | None, option("FILE", "Write the list as .xlsx or .csv.")] = None,
+    report: Annotated[str | None, option("FILE.html", "Write a page with the list and forecasts.")] = None,
     sigma: Annotated[
-        str | None, _option("NUMBER", "The readings' error, if not the cheap inspection's.")
+        str | None, option("NUMBER", "The readings' error, if not the cheap inspection's.")
     ] = None,
     max_failure_probability: Annotated[
-        float | None, _option("P", "Call a unit in before its chance of failing passes this.")
+        float | None, option("P", "Call a unit in before its chance of failing passes this.")
     ] = None,
     tau: studies.Tau = None,
     d_pm: studies.Threshold = None,
@@ -81,9 +73,7 @@ def advise(
     saved = None if policy_file is None else studies.open_policy(policy_file, tau=tau, d_pm=d_pm, m=m)
     if tau or d_pm or m:
         study = studies.with_policy(study, None, tau=tau, d_pm=d_pm, m=m)
-    if max_failure_probability is not None:
-        search = dataclasses.replace(study.search, max_failure_probability=max_failure_probability)
-        study = dataclasses.replace(study, search=search)
+    study = studies.with_search(study, max_failure_probability=max_failure_probability)
     edges = None
     if horizon is not None:
         edges = budget.edges_of(*_lengths(horizon, period, study.units.time), study.problem.nominal_life)

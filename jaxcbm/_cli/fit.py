@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxcbm._cli import reading
-from jaxcbm._cli.options import Force, Json, computing
+from jaxcbm._cli.options import Force, Json, computing, option
 from jaxcbm._cli.printing import print_blocks
 from jaxcbm._cli.studies import number
 from jaxcbm._cli.terminal import note, print_json, working
@@ -17,10 +17,6 @@ from jaxcbm._errors import InputError
 from jaxcbm._io.text import require_writable, write_text, writing
 
 _PICTURES = (".png", ".svg", ".pdf")
-
-
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text)
 
 
 def fit(
@@ -37,58 +33,56 @@ def fit(
     installed: reading.Installed = None,
     split: reading.Split = False,
     process: Annotated[
-        str | None, _option("KIND", "gamma, inverse_gaussian or wiener. Without it, all.")
+        str | None, option("KIND", "gamma, inverse_gaussian or wiener. Without it, all.")
     ] = None,
     exponent: Annotated[
-        str | None, _option("NUMBER", "1 is wear at a steady pace. Without it, estimated.")
+        str | None, option("NUMBER", "1 is wear at a steady pace. Without it, estimated.")
     ] = None,
     sigma: Annotated[
-        str | None, _option("NUMBER", "The readings' error; 0 if exact. Without it, estimated.")
+        str | None, option("NUMBER", "The readings' error; 0 if exact. Without it, estimated.")
     ] = None,
     start: Annotated[
-        str | None, _option("LEVEL", "The level of a new unit, if none was read at age 0.")
+        str | None, option("LEVEL", "The level of a new unit, if none was read at age 0.")
     ] = None,
     direction: Annotated[
         Literal["rising", "falling"] | None, typer.Option(help="The way that wear shows.")
     ] = None,
     rounding: Annotated[
-        str | None, _option("STEP", "What readings are rounded to. Without it, detected.")
+        str | None, option("STEP", "What readings are rounded to. Without it, detected.")
     ] = None,
-    out: Annotated[str | None, _option("FILE", "Write a study file for the best fit.")] = None,
-    d_cm: Annotated[str | None, _option("LEVEL", "For the study: the level at which a unit fails.")] = None,
-    imperfect: Annotated[str | None, _option("COST", "For the study: one cheap inspection.")] = None,
-    perfect: Annotated[str | None, _option("COST", "For the study: one accurate inspection.")] = None,
-    preventive: Annotated[str | None, _option("COST", "For the study: a planned replacement.")] = None,
-    corrective: Annotated[
-        str | None, _option("COST", "For the study: a replacement after a failure.")
-    ] = None,
+    out: Annotated[str | None, option("FILE", "Write a study file for the best fit.")] = None,
+    d_cm: Annotated[str | None, option("LEVEL", "For the study: the level at which a unit fails.")] = None,
+    imperfect: Annotated[str | None, option("COST", "For the study: one cheap inspection.")] = None,
+    perfect: Annotated[str | None, option("COST", "For the study: one accurate inspection.")] = None,
+    preventive: Annotated[str | None, option("COST", "For the study: a planned replacement.")] = None,
+    corrective: Annotated[str | None, option("COST", "For the study: a replacement after a failure.")] = None,
     cheap_sigma: Annotated[
-        str | None, _option("NUMBER", "For the study: a cheap inspection's error, if not the readings' own.")
+        str | None, option("NUMBER", "For the study: a cheap inspection's error, if not the readings' own.")
     ] = None,
     plot: Annotated[
-        str | None, _option("FILE", "Draw the readings and the fitted band: png, svg or pdf.")
+        str | None, option("FILE", "Draw the readings and the fitted band: png, svg or pdf.")
     ] = None,
     force: Force = False,
     as_json: Json = False,
     spread: Annotated[
         str | None,
-        _option("auto|NUMBER", "How much the units' paces differ. Without it, ranked, or 0 with --process."),
+        option("auto|NUMBER", "How much the units' paces differ. Without it, ranked, or 0 with --process."),
     ] = None,
     clock: Annotated[
         str | None,
-        _option(
+        option(
             "KIND",
             "power, exponential, three_stage or auto, the default without --process and --exponent.",
         ),
     ] = None,
     covariate: Annotated[
         list[str] | None,
-        _option(
+        option(
             "COL[:LAW]", "A condition that sets the pace: linear, power, arrhenius or category. Repeatable."
         ),
     ] = None,
     at: Annotated[
-        list[str] | None, _option("COL=VALUE", "The conditions that the estimates are for. Repeatable.")
+        list[str] | None, option("COL=VALUE", "The conditions that the estimates are for. Repeatable.")
     ] = None,
     status: reading.Status = None,
 ) -> None:

@@ -8,10 +8,10 @@ import typer
 
 from jaxcbm._cli import interrupt, reading, studies
 from jaxcbm._cli import sweep as shared
-from jaxcbm._cli.options import Device, Force, Precision, StudyFile
+from jaxcbm._cli.options import Device, Force, Precision, StudyFile, option
 from jaxcbm._cli.terminal import data_output, note
 from jaxcbm._errors import InputError
-from jaxcbm._io.text import require_writable
+from jaxcbm._io.text import require_apart, require_writable
 
 _MOST_FAULTS_SHOWN = 5
 
@@ -19,17 +19,15 @@ _MOST_FAULTS_SHOWN = 5
 def fleet(
     file: StudyFile,
     assets: Annotated[str, typer.Argument(metavar="ASSETS", help="A CSV file or workbook, one asset a row.")],
-    out: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Write a .csv or .xlsx file, and do not print CSV.")
-    ] = None,
+    out: Annotated[str | None, option("FILE", "Write a .csv or .xlsx file, and do not print CSV.")] = None,
     where: reading.Where = None,
     sheet: reading.Sheet = None,
     decimal: reading.Decimal = None,
-    tau: shared.Intervals = None,
-    d_pm: shared.Thresholds = None,
-    m: shared.Counts = None,
-    strategy: shared.Strategy = None,
-    max_failure_probability: shared.RiskLimit = None,
+    tau: studies.Intervals = None,
+    d_pm: studies.Thresholds = None,
+    m: studies.Counts = None,
+    strategy: studies.Strategy = None,
+    max_failure_probability: studies.RiskLimit = None,
     confirm: studies.Confirm = None,
     repairs: studies.RepairCounts = None,
     method: studies.Method = "exact",
@@ -46,11 +44,19 @@ def fleet(
     copied. A bad row gets its reason in the column `error`, and makes the exit status 1. With --out, the same
     command resumes a run that was broken off.
     """
-    search = shared.ranges(tau, d_pm, m)
+    search = shared.search_of(
+        tau,
+        d_pm,
+        m,
+        repairs,
+        strategy=strategy,
+        max_failure_probability=max_failure_probability,
+        confirm=confirm,
+    )
     if out is not None:
         if Path(out).suffix.lower() in (".xls", ".xlsm", ".ods", ".zarr"):
             raise InputError(f"--out writes .csv or .xlsx, not {Path(out).suffix}")
-        shared.require_apart(out, study=file, assets=assets)
+        require_apart(out, study=file, assets=assets)
         require_writable(out, overwrite=force)
     folder = None if out is None else Path(f"{out}.unfinished")
     interrupt.keeps_work_in(folder)
@@ -62,8 +68,6 @@ def fleet(
     from jaxcbm._sweep.sweep import left_out, searching
 
     whole = studies.open_study(file, changes)
-    search |= {"strategy": strategy, "max_failure_probability": max_failure_probability, "confirm": confirm}
-    search["repairs"] = studies.choices("--repairs", repairs)
     with shared.devices_for(precision, device, scheduler) as devices:
         study = searching(whole, search, method)
         found = read_fleet(assets, study, where=where or (), sheet=sheet, decimal=decimal)

@@ -1,6 +1,5 @@
 """`jaxcbm optimize`."""
 
-import dataclasses
 import os
 from concurrent.futures import Future
 from typing import Annotated, Any
@@ -8,41 +7,31 @@ from typing import Annotated, Any
 import typer
 
 from jaxcbm._cli import studies
-from jaxcbm._cli.options import Device, Force, Json, Precision, StudyFile, computing
+from jaxcbm._cli.options import Device, Force, Json, Precision, StudyFile, computing, option
 from jaxcbm._cli.printing import show
 from jaxcbm._cli.terminal import note, working
 from jaxcbm._errors import InputError
 from jaxcbm._io.text import require_writable, write_text
 
 
-def _range(flag: str, what: str) -> Any:
-    return typer.Option(flag, metavar="RANGE", help=f"The {what} to search.")
-
-
 def optimize(
     file: StudyFile,
-    report: Annotated[
-        str | None, typer.Option(metavar="FILE.html", help="Also write a page with plots, to hand on.")
-    ] = None,
-    max_failure_probability: Annotated[
-        float | None, typer.Option(metavar="P", help="The highest chance that a unit fails in service.")
-    ] = None,
+    report: Annotated[str | None, option("FILE.html", "Also write a page with plots, to hand on.")] = None,
+    max_failure_probability: studies.RiskLimit = None,
     schedule: Annotated[
         str | None,
-        typer.Option(
-            metavar="KIND",
-            help="periodic; delayed (a later first inspection); free (each has its own age and threshold); "
+        option(
+            "KIND",
+            "periodic; delayed (a later first inspection); free (each has its own age and threshold); "
             "staged (uses the gauges, and is the default if there are any); "
             "or adaptive (each reading decides the next action).",
         ),
     ] = None,
     confirm: studies.Confirm = None,
-    strategy: Annotated[
-        str | None, typer.Option(metavar="S0|SA|SB", help="Only all accurate, all cheap, or cheap first.")
-    ] = None,
-    tau: Annotated[str | None, _range("--tau", "intervals")] = None,
-    d_pm: Annotated[str | None, _range("--d-pm", "thresholds")] = None,
-    m: Annotated[str | None, _range("--m", "numbers of cheap inspections of SB")] = None,
+    strategy: studies.Strategy = None,
+    tau: studies.Intervals = None,
+    d_pm: studies.Thresholds = None,
+    m: studies.Counts = None,
     repairs: studies.RepairCounts = None,
     rounding: Annotated[
         bool, typer.Option("--round", help="Also find the best policy in round numbers, within 1 %.")
@@ -57,9 +46,7 @@ def optimize(
     force: Force = False,
     precision: Precision = "float64",
     device: Device = "auto",
-    save_policy: Annotated[
-        str | None, typer.Option(metavar="FILE.json", help="Save the adaptive policy, for --policy.")
-    ] = None,
+    save_policy: Annotated[str | None, option("FILE.json", "Save the adaptive policy, for --policy.")] = None,
 ) -> None:
     """Find the best inspection policy for a study.
 
@@ -78,19 +65,17 @@ def optimize(
     from jaxcbm._present.verdict import describe_answer
     from jaxcbm._runtime.threads import threads
 
-    study = studies.open_study(file, changes, gauges)
-    options: dict[str, Any] = {
-        "strategy": strategy,
-        "tau": studies.choices("--tau", tau),
-        "d_pm": studies.choices("--d-pm", d_pm),
-        "m": studies.choices("--m", m),
-        "max_failure_probability": max_failure_probability,
-        "schedule": schedule,
-        "confirm": confirm,
-        "repairs": studies.choices("--repairs", repairs),
-    }
-    given = {name: value for name, value in options.items() if value is not None}
-    study = dataclasses.replace(study, search=dataclasses.replace(study.search, **given))
+    study = studies.with_search(
+        studies.open_study(file, changes, gauges),
+        strategy=strategy,
+        tau=studies.choices("--tau", tau),
+        d_pm=studies.choices("--d-pm", d_pm),
+        m=studies.choices("--m", m),
+        max_failure_probability=max_failure_probability,
+        schedule=schedule,
+        confirm=confirm,
+        repairs=studies.choices("--repairs", repairs),
+    )
     if save_policy is not None and study.search.schedule != "adaptive":
         raise InputError("--save-policy is for an adaptive policy; pass --schedule adaptive too")
     curves: list[Future[Any]] = []

@@ -11,6 +11,12 @@ import typer
 from jaxcbm._errors import InputError
 from jaxcbm._runtime.cores import usable_cores, visible_cores
 
+
+def option(metavar: str, text: str, *flags: str) -> Any:
+    """An option that takes a value. Without `flags`, it is named after its argument."""
+    return typer.Option(*flags, metavar=metavar, help=text)
+
+
 StudyFile = Annotated[
     str, typer.Argument(metavar="STUDY", help="A TOML study file, or - for standard input.")
 ]

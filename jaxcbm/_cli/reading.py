@@ -1,18 +1,15 @@
 """The options that say how to read a table. Each is the argument of `read_readings` with the same name."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
+from jaxcbm._cli.options import option
 
-def _option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(f"--{name}", metavar=metavar, help=text)
-
-
-Sheet = Annotated[str | None, _option("sheet", "NAME", "The sheet of a workbook that has several.")]
+Sheet = Annotated[str | None, option("NAME", "The sheet of a workbook that has several.", "--sheet")]
 Decimal = Annotated[Literal["point", "comma"] | None, typer.Option(help="How to read 1,234.")]
 Where = Annotated[
-    list[str] | None, _option("where", "COL=A,B", "Keep only the rows with one of these values. Repeatable.")
+    list[str] | None, option("COL=A,B", "Keep only the rows with one of these values. Repeatable.", "--where")
 ]
 
 File = Annotated[
@@ -20,10 +17,10 @@ File = Annotated[
 ]
 Unit = Annotated[
     str | None,
-    _option("unit", "COL,...", "The column or columns that name the unit, or none for one unit."),
+    option("COL,...", "The column or columns that name the unit, or none for one unit.", "--unit"),
 ]
-Time = Annotated[str | None, _option("time", "COL", "The column of ages or dates, by name or by number.")]
-Value = Annotated[str | None, _option("value", "COL", "The column of readings.")]
+Time = Annotated[str | None, option("COL", "The column of ages or dates, by name or by number.", "--time")]
+Value = Annotated[str | None, option("COL", "The column of readings.", "--value")]
 Wide = Annotated[bool, typer.Option("--wide", help="Every column but the time is a unit.")]
 Across = Annotated[
     bool, typer.Option("--across", help="Every row is a unit, and the headings are the times.")
@@ -31,14 +28,14 @@ Across = Annotated[
 Dates = Annotated[Literal["day-first", "month-first"] | None, typer.Option(help="How to read 03/04/2021.")]
 Installed = Annotated[
     str | None,
-    _option(
-        "installed",
+    option(
         "WHEN",
         "When units were new: a date, a year, a meter's reading, a column of those, or first for each unit's "
         "first reading.",
+        "--installed",
     ),
 ]
 Status = Annotated[
-    str | None, _option("status", "COL", "The column that says whether a unit had failed by that time.")
+    str | None, option("COL", "The column that says whether a unit had failed by that time.", "--status")
 ]
 Split = Annotated[bool, typer.Option("--split", help="Begin a new unit wherever one was replaced.")]

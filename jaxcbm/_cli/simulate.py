@@ -2,10 +2,8 @@
 
 from typing import Annotated
 
-import typer
-
 from jaxcbm._cli import studies
-from jaxcbm._cli.options import Device, Json, Precision, StudyFile, computing
+from jaxcbm._cli.options import Device, Json, Precision, StudyFile, computing, option
 from jaxcbm._cli.printing import show
 from jaxcbm._cli.terminal import working
 
@@ -20,8 +18,8 @@ def simulate(
     stages: studies.Stages = None,
     confirm: studies.Confirm = None,
     repairs: studies.Repairs = None,
-    cycles: Annotated[str, typer.Option(metavar="N", help="How many units' lives to simulate.")] = "200000",
-    seed: Annotated[int, typer.Option(metavar="S", help="The same seed gives the same answer.")] = 0,
+    cycles: Annotated[str, option("N", "How many units' lives to simulate.")] = "200000",
+    seed: Annotated[int, option("S", "The same seed gives the same answer.")] = 0,
     changes: studies.Changes = None,
     gauges: studies.Gauges = None,
     as_json: Json = False,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from jaxcbm._cli.options import option
 from jaxcbm._cli.terminal import note
 from jaxcbm._errors import InputError
 
@@ -20,16 +21,16 @@ _MOST_VALUES = 10_000
 
 Changes = Annotated[
     list[str] | None,
-    typer.Option(
-        "--set",
-        metavar="NAME=VALUE",
-        help="Change or add a number of the study, such as noise.bias, spread, interest, or "
+    option(
+        "NAME=VALUE",
+        "Change or add a number of the study, such as noise.bias, spread, interest, or "
         "costs.downtime (which makes failures hidden). Repeatable.",
+        "--set",
     ),
 ]
 Gauges = Annotated[
     list[str] | None,
-    typer.Option("--gauge", metavar="PRICE:SIGMA", help="Add a kind of inspection, coarse ones first."),
+    option("PRICE:SIGMA", "Add a kind of inspection, coarse ones first.", "--gauge"),
 ]
 Confirm = Annotated[
     bool | None,
@@ -38,39 +39,34 @@ Confirm = Annotated[
 Method = Annotated[
     Literal["exact", "pairwise"], typer.Option(help="pairwise is the approximation of Hao et al. (2020).")
 ]
-Tau = Annotated[str | None, typer.Option("--tau", metavar="TIME", help="The time between inspections.")]
+Tau = Annotated[str | None, option("TIME", "The time between inspections.", "--tau")]
 Threshold = Annotated[
     str | None,
-    typer.Option(
-        "--d-pm", metavar="LEVEL", help="Replace at a reading past this. With --times, one or a list."
-    ),
+    option("LEVEL", "Replace at a reading past this. With --times, one or a list.", "--d-pm"),
 ]
-Cheap = Annotated[
-    str | None, typer.Option("--m", metavar="COUNT", help="How many inspections are cheap: 0, 1, ... or inf.")
-]
-First = Annotated[str | None, typer.Option("--first", metavar="AGE", help="The age at the first inspection.")]
+Cheap = Annotated[str | None, option("COUNT", "How many inspections are cheap: 0, 1, ... or inf.", "--m")]
+First = Annotated[str | None, option("AGE", "The age at the first inspection.", "--first")]
 Times = Annotated[
     str | None,
-    typer.Option("--times", metavar="A,B,...", help="The ages to inspect at; the last interval repeats."),
+    option("A,B,...", "The ages to inspect at; the last interval repeats.", "--times"),
 ]
 Stages = Annotated[
     str | None,
-    typer.Option("--stages", metavar="A,B,...", help="How many inspections each gauge makes, after --m."),
+    option("A,B,...", "How many inspections each gauge makes, after --m.", "--stages"),
 ]
 Repairs = Annotated[
     str | None,
-    typer.Option(
-        "--repairs",
-        metavar="COUNT",
-        help="How many alarms get the study's repair before one gets a replacement.",
-    ),
+    option("COUNT", "How many alarms get the study's repair before one gets a replacement.", "--repairs"),
 ]
-RepairCounts = Annotated[
-    str | None, typer.Option("--repairs", metavar="RANGE", help="The numbers of repairs to search.")
-]
+Strategy = Annotated[str | None, option("S0|SA|SB", "Only all accurate, all cheap, or cheap first.")]
+RiskLimit = Annotated[float | None, option("P", "The highest chance that a unit fails in service.")]
+Intervals = Annotated[str | None, option("RANGE", "The intervals to search.", "--tau")]
+Thresholds = Annotated[str | None, option("RANGE", "The thresholds to search.", "--d-pm")]
+Counts = Annotated[str | None, option("RANGE", "The numbers of cheap inspections of SB to search.", "--m")]
+RepairCounts = Annotated[str | None, option("RANGE", "The numbers of repairs to search.", "--repairs")]
 PolicyFile = Annotated[
     str | None,
-    typer.Option("--policy", metavar="FILE.json", help="Run an adaptive policy that `optimize` saved."),
+    option("FILE.json", "Run an adaptive policy that `optimize` saved.", "--policy"),
 ]
 
 
@@ -111,6 +107,12 @@ def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence
     if study.evidence is not None and any(name.startswith(WEAR) for name in values):
         study = dataclasses.replace(study, evidence=dataclasses.replace(study.evidence, rivals=()))
     return study.replace(values)
+
+
+def with_search(study: Study, **options: Any) -> Study:
+    """The study with those options that are given in the place of its [search] table's."""
+    given = {name: value for name, value in options.items() if value is not None}
+    return dataclasses.replace(study, search=dataclasses.replace(study.search, **given))
 
 
 def with_policy(study: Study, confirm: bool | None, **options: str | None) -> Study:

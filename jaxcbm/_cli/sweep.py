@@ -10,30 +10,21 @@ from typing import Annotated, Any
 import typer
 
 from jaxcbm._cli import interrupt, studies
-from jaxcbm._cli.options import Device, Force, Precision, StudyFile, computing
+from jaxcbm._cli.options import Device, Force, Precision, StudyFile, computing, option
 from jaxcbm._cli.printing import print_blocks
 from jaxcbm._cli.terminal import data_output, note
 from jaxcbm._errors import InputError, LimitError
-from jaxcbm._io.text import require_writable
+from jaxcbm._io.text import require_apart, require_writable
 
-Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Compute on the workers of this Dask scheduler.")
-]
-Strategy = Annotated[
-    str | None, typer.Option(metavar="S0|SA|SB", help="Only all accurate, all cheap, or cheap first.")
-]
-RiskLimit = Annotated[
-    float | None, typer.Option(metavar="P", help="The highest chance that a unit fails in service.")
-]
-Intervals = Annotated[str | None, typer.Option("--tau", metavar="RANGE", help="The intervals to search.")]
-Thresholds = Annotated[str | None, typer.Option("--d-pm", metavar="RANGE", help="The thresholds to search.")]
-Counts = Annotated[
-    str | None, typer.Option("--m", metavar="RANGE", help="The numbers of cheap inspections to search.")
-]
+Scheduler = Annotated[str | None, option("ADDRESS", "Compute on the workers of this Dask scheduler.")]
 
 
-def ranges(tau: str | None, d_pm: str | None, m: str | None) -> dict[str, Any]:
-    return {"tau": _choices("--tau", tau), "d_pm": _choices("--d-pm", d_pm), "m": _choices("--m", m)}
+def search_of(
+    tau: str | None, d_pm: str | None, m: str | None, repairs: str | None, **others: Any
+) -> dict[str, Any]:
+    """What the options say of the search, with their ranges read."""
+    ranges = {"tau": _choices("--tau", tau), "d_pm": _choices("--d-pm", d_pm), "m": _choices("--m", m)}
+    return {**ranges, "repairs": studies.choices("--repairs", repairs), **others}
 
 
 def _choices(flag: str, text: str | None) -> tuple[float, float] | list[float] | None:
@@ -66,37 +57,27 @@ def devices_for(precision: str, device: str, scheduler: str | None) -> Iterator[
         yield devices if scheduler is None else None if device == "auto" else device
 
 
-def require_apart(output: str, **others: str | None) -> None:
-    """Refuse an output that would overwrite an input, or lie inside a store."""
-    for what, other in others.items():
-        if other is not None and (os.path.realpath(output) + os.sep).startswith(
-            os.path.realpath(other) + os.sep
-        ):
-            raise InputError(f"{output} would overwrite the {what}; choose another name")
-
-
 def sweep(
     file: StudyFile,
     vary: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME=VALUES",
-            help="A number of the study, and its values as LOW:HIGH:COUNT or A,B,C. Repeatable.",
+        option(
+            "NAME=VALUES", "A number of the study, and its values as LOW:HIGH:COUNT or A,B,C. Repeatable."
         ),
     ] = None,
     out: Annotated[
         str | None,
-        typer.Option(metavar="STORE.zarr", help="Keep the result here. The same command resumes it."),
+        option("STORE.zarr", "Keep the result here. The same command resumes it."),
     ] = None,
-    csv: Annotated[str | None, typer.Option(metavar="FILE.csv", help="Write the result as a table.")] = None,
+    csv: Annotated[str | None, option("FILE.csv", "Write the result as a table.")] = None,
     surface: Annotated[
         bool, typer.Option("--surface", help="Give the cost of every policy of --tau, --d-pm and --m.")
     ] = False,
-    tau: Intervals = None,
-    d_pm: Thresholds = None,
-    m: Counts = None,
-    strategy: Strategy = None,
-    max_failure_probability: RiskLimit = None,
+    tau: studies.Intervals = None,
+    d_pm: studies.Thresholds = None,
+    m: studies.Counts = None,
+    strategy: studies.Strategy = None,
+    max_failure_probability: studies.RiskLimit = None,
     confirm: studies.Confirm = None,
     repairs: studies.RepairCounts = None,
     method: studies.Method = "exact",
@@ -113,7 +94,10 @@ def sweep(
 
     With neither --out nor --csv, it prints CSV. The exit status is 1 if some results are missing.
     """
-    varied, search = _varied(vary or []), ranges(tau, d_pm, m)
+    varied, limit = _varied(vary or []), max_failure_probability
+    search = search_of(
+        tau, d_pm, m, repairs, strategy=strategy, max_failure_probability=limit, confirm=confirm
+    )
     if not varied and not surface:
         raise InputError("name a number to vary, as in --vary noise.sigma=0.5:3.5:7")
     if out is not None and out.lower().endswith((".csv", ".xlsx")):
@@ -125,7 +109,9 @@ def sweep(
         require_writable(csv, overwrite=force)
     if surface:
         search |= {
-            name: _listed(name, bounds) for name, bounds in search.items() if isinstance(bounds, tuple)
+            name: _listed(name, search[name])
+            for name in ("tau", "d_pm", "m")
+            if isinstance(search[name], tuple)
         }
     interrupt.keeps_work_in(out)
     from jaxcbm._present.sweeps import describe_sweep
@@ -134,8 +120,6 @@ def sweep(
     from jaxcbm._sweep.sweep import gaps, left_out, planned, run
 
     study = studies.open_study(file, changes)
-    search |= {"strategy": strategy, "max_failure_probability": max_failure_probability, "confirm": confirm}
-    search["repairs"] = studies.choices("--repairs", repairs)
     with devices_for(precision, device, scheduler) as devices:
         plan = planned(study, varied, surface, search, method)
         if csv is not None:

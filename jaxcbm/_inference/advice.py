@@ -14,7 +14,7 @@ from jaxcbm._inference.predict import TOLERANCE, Prediction, at_refinement
 from jaxcbm._inference.predict.posterior import Posterior
 from jaxcbm._inference.predict.unit import unit_of
 from jaxcbm._model.adaptive import NEVER, AdaptivePolicy
-from jaxcbm._model.gauges import Gauges
+from jaxcbm._model.gauges import GaugeColumns
 from jaxcbm._model.moments import Estimate
 from jaxcbm._model.policy import AnyPolicy, kind_of_inspection
 from jaxcbm._model.problem import GaussianNoise, Problem
@@ -191,7 +191,7 @@ def _unless_failed(problem: Problem, advice: Advice) -> Advice:
 
 def _adapted(problem: Problem, policy: AdaptivePolicy, units: Sequence[InService]) -> list[Advice]:
     """An adaptive policy's actions. A reading counts as one by the gauge whose error is nearest its own."""
-    sigmas = policy.problem.d_cm * Gauges.of(policy.problem).sigma
+    sigmas = policy.problem.d_cm * GaugeColumns.of(policy.problem).sigma
     state, last = np.zeros((2, len(units))), np.zeros(len(units))
     readings = [np.column_stack([unit.age, unit.least_wear, unit.sigma]) for unit in units]
     places = max(map(len, readings))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -153,82 +153,105 @@ def _start(advice: Advice, runs: int, life: float) -> np.ndarray:
     return np.array([np.broadcast_to(field, runs) for field in fields], float)
 
 
+class _Lanes(NamedTuple):
+    """The simulation so far. A lane is `running` until its unit's life, or else the horizon, has ended.
+
+    Attributes:
+        tally: The inspections, planned replacements, failures and cost.
+        failure: The clock's step, the gap and the increment of the interval in which a unit failed, or 0.
+    """
+
+    key: Array
+    unit: _Life
+    running: Array
+    tally: Float[Array, "item lane period"]
+    failure: Float[Array, "3 lane"]
+
+
+def _while_running(step: Callable[[_Lanes], _Lanes], lanes: _Lanes) -> _Lanes:
+    return jax.lax.while_loop(lambda lanes: lanes.running.any(), step, lanes)
+
+
+class _Simulator(NamedTuple):
+    """The steps of the simulation. `loop` is for an adaptive policy, and `edges` are those of the periods."""
+
+    process: type[Process]
+    model: SimulationModel
+    loop: ClosedLoop | None
+    edges: Array
+
+    def entered(self, tally: Array, time: Array, *items: Array | float) -> Array:
+        """The tally with these items added in the period of each lane's time."""
+        edges = self.edges
+        period = jnp.searchsorted(edges[1:], time + 1e-9 * edges[-1], side="right", method="compare_all")
+        entries = jnp.stack([jnp.broadcast_to(item, time.shape) for item in items])
+        return tally.at[:, np.arange(len(time)), period].add(entries, mode="drop")
+
+    def inspection(self, key: Array, unit: _Life, level: Array) -> tuple[_Life, Array, Array, Array]:
+        """The unit after its inspection, that one's kind, whether another confirms it, and the alarm."""
+        model, number, confirms = self.model, unit.number.astype(int), unit.confirms > 0
+        due = unit.due + model.age(number + 1) - model.age(number)
+        later = unit._replace(age=unit.due, level=level, due=due, number=number + 1.0, confirms=0 * due)
+        if (loop := self.loop) is None:
+            seen, kind = inspect(model, key, number, level), jnp.where(confirms, -1, model.kind(number))
+            return later, kind, seen.confirmation & ~confirms, jnp.where(confirms, seen.worn, seen.replace)
+        kind, before, never = unit.gauge.astype(int), Estimate(unit.estimate, unit.variance), jnp.array(False)
+        estimate = loop.seen(before, unit.last, unit.due, kind, loop.read(key, kind, level))
+        return later.decided(loop, estimate), kind, never, never
+
+    def interval(self, lanes: _Lanes) -> _Lanes:
+        """The wear until each unit's next action, and that action."""
+        (process, model, _, edges), (key, unit, running, tally, failure) = self, lanes
+        key, increment_key, touch_key, reading_key = jax.random.split(key, 4)
+        until = jnp.clip(edges[-1] - unit.born, unit.age, unit.due)
+        step, gap = model.clock_step(unit.age, until, unit.pace), 1 - unit.level
+        increment = jnp.where(step > 0, process.draw_increment(increment_key, model.steadiness, step), 0)
+        failed = running & process.draw_failed(touch_key, model.steadiness, step, gap, increment)
+        failure = jnp.where(failed, jnp.stack([step, gap, increment]), failure)
+
+        later, kind, confirmed, alarm = self.inspection(reading_key, unit, unit.level + increment)
+        inspected, confirmed = running & (unit.replaced == 0) & (~failed | model.hidden), confirmed & ~failed
+        price = model.gauges.price[kind] + confirmed * model.gauges.price[-1]
+        planned = running & ~failed & ((unit.replaced > 0) | alarm)
+        cost = inspected * price + planned * model.preventive
+        tally = self.entered(tally, unit.born + unit.due, inspected * (1.0 + confirmed), planned, 0, cost)
+
+        running &= ~failed & ~planned & (unit.born + unit.due < edges[-1])
+        return _Lanes(key, select(running, later, unit), running, tally, failure)
+
+    def life(self, lanes: _Lanes) -> _Lanes:
+        """The rest of each unit's life, any failure at its end, and the new unit that takes its place."""
+        process, model, loop, edges = self
+        key, unit, _, tally, (step, gap, increment) = _while_running(self.interval, lanes)
+        key, passage_key = jax.random.split(key)
+        # A unit that had failed already has a gap below 0, and no passage to draw.
+        failed, is_timed = gap != 0, gap > 0
+        passage = select(is_timed, (step, gap, increment), (1e-6, 1.0, 2.0))
+        into = is_timed * process.draw_passage(passage_key, model.steadiness, *passage)
+        down = unit.born + model.clock.age_at(model.clock.at(unit.age) + into / unit.pace)
+        end = jnp.where(failed & ~model.hidden, down, unit.born + unit.due)
+        tally = self.entered(tally, end, 0, 0, failed, failed * model.corrective)
+        idle = jnp.diff(jnp.clip(edges, down[:, None], jnp.maximum(end, down)[:, None]))
+        tally = tally.at[3].add(failed[:, None] * model.downtime * idle)
+
+        zero, pace = jnp.zeros_like(end), unit.conditions * model.draw_pace(key, end.shape)
+        born = jnp.minimum(end, edges[-1])
+        new = _Life(zero, zero, pace, unit.conditions, born, zero + model.ages[1], zero + 1, *[zero] * 6)
+        new = new if loop is None else new.decided(loop, Estimate(zero, zero))
+        return _Lanes(key, new, lanes.running & (end < edges[-1]), tally, lanes.failure)
+
+
 @program(0)
 def _simulated(
-    kind: type[Process],
+    process: type[Process],
     model: SimulationModel,
     loop: ClosedLoop | None,
     start: Array,
     edges: Array,
     seed: Array,
 ) -> Float[Array, "item lane period"]:
-    """The inspections, planned replacements, failures and cost of each lane, one life after another."""
-    lanes, horizon = np.arange(start.shape[1]), edges[-1]
-
-    def entered(tally: Array, time: Array, happens: Array | bool, *items: Array | float) -> Array:
-        period = jnp.searchsorted(edges[1:], time + 1e-9 * horizon, side="right", method="compare_all")
-        entries = jnp.stack([jnp.broadcast_to(happens * item, time.shape) for item in items])
-        return tally.at[:, lanes, period].add(entries, mode="drop")
-
-    def interval(state: tuple) -> tuple:
-        key, unit, running, failure, tally = state
-        key, increment_key, touch_key, reading_key = jax.random.split(key, 4)
-        until = jnp.clip(horizon - unit.born, unit.age, unit.due)
-        step, gap = model.clock_step(unit.age, until, unit.pace), 1 - unit.level
-        increment = jnp.where(step > 0, kind.draw_increment(increment_key, model.steadiness, step), 0)
-        failed = running & kind.draw_failed(touch_key, model.steadiness, step, gap, increment)
-        failure = jnp.where(failed, jnp.stack([step, gap, increment]), failure)
-
-        number, confirms = unit.number.astype(int), unit.confirms > 0
-        inspected = running & (unit.replaced == 0) & (~failed | model.hidden)
-        due = unit.due + model.age(number + 1) - model.age(number)
-        later = unit._replace(
-            age=unit.due, level=unit.level + increment, due=due, number=number + 1.0, confirms=0 * due
-        )
-        if loop is None:
-            seen = inspect(model, reading_key, number, later.level)
-            confirmed, alarm = (
-                seen.confirmation & ~failed & ~confirms,
-                jnp.where(confirms, seen.worn, seen.replace),
-            )
-            gauge = jnp.where(confirms, -1, model.kind(number))
-        else:
-            gauge, confirmed = unit.gauge.astype(int), jnp.zeros_like(failed)
-            reading, alarm = loop.read(reading_key, gauge, later.level), confirmed
-            before = Estimate(unit.estimate, unit.variance)
-            later = later.decided(loop, loop.seen(before, unit.last, unit.due, gauge, reading))
-        price = model.gauges.price[gauge] + confirmed * model.gauges.price[-1]
-        planned = running & ~failed & ((unit.replaced > 0) | alarm)
-        cost = inspected * price + planned * model.preventive
-        tally = entered(tally, unit.born + unit.due, True, inspected * (1.0 + confirmed), planned, 0, cost)
-
-        running &= ~failed & ~planned & (unit.born + unit.due < horizon)
-        return key, select(running, later, unit), running, failure, tally
-
-    def life(state: tuple) -> tuple:
-        key, unit, running, tally = state
-        state = key, unit, running, jnp.zeros((3, len(lanes))), tally
-        key, unit, _, (step, gap, increment), tally = jax.lax.while_loop(
-            lambda at: at[2].any(), interval, state
-        )
-        key, passage_key = jax.random.split(key)
-        failed, is_timed = gap != 0, gap > 0
-        passage = (
-            jnp.where(is_timed, part, other) for part, other in ((step, 1e-6), (gap, 1), (increment, 2))
-        )
-        into = is_timed * kind.draw_passage(passage_key, model.steadiness, *passage)
-        down = unit.born + model.clock.age_at(model.clock.at(unit.age) + into / unit.pace)
-        end = jnp.where(failed & ~model.hidden, down, unit.born + unit.due)
-        tally = entered(tally, end, failed, 0, 0, 1, model.corrective)
-        idle = jnp.diff(jnp.clip(edges, down[:, None], jnp.maximum(end, down)[:, None]))
-        tally = tally.at[3].add(failed[:, None] * model.downtime * idle)
-
-        zero, pace = jnp.zeros_like(end), unit.conditions * model.draw_pace(key, end.shape)
-        born = jnp.minimum(end, horizon)
-        new = _Life(zero, zero, pace, unit.conditions, born, zero + model.ages[1], zero + 1, *[zero] * 6)
-        new = new if loop is None else new.decided(loop, Estimate(zero, zero))
-        return key, new, running & (end < horizon), tally
-
-    tally = jnp.zeros((4, len(lanes), len(edges) - 1))
-    state = jax.random.key(seed), _Life(*start), jnp.ones(len(lanes), bool), tally
-    return jax.lax.while_loop(lambda at: at[2].any(), life, state)[3]
+    """The tally of each lane, one life after another."""
+    count = start.shape[1]
+    tally, failure = jnp.zeros((4, count, len(edges) - 1)), jnp.zeros((3, count))
+    lanes = _Lanes(jax.random.key(seed), _Life(*start), jnp.ones(count, bool), tally, failure)
+    return _while_running(_Simulator(process, model, loop, edges).life, lanes).tally

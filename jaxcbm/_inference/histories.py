@@ -213,10 +213,8 @@ def _sorted_rows(
         raise InputError(
             f"time, value and unit must be equally long, not {count}, {len(levels)} and {len(units)}"
         )
-    sides, failures = (
-        marks("censored", censored, (-1, 0, 1), count),
-        marks("failed", failed, (0, 1), count) > 0,
-    )
+    sides = marks("censored", censored, (-1, 0, 1), count)
+    failures = marks("failed", failed, (0, 1), count) > 0
     present = ~np.isnan(levels) | failures
     faults = {
         "the reading is not a finite number": np.abs(levels) >= 1e100,
@@ -288,8 +286,7 @@ def _direction(
         if is_assumed:
             raise InputError(
                 "no unit was read at age 0, and the readings do not move away from 0; give `start`, the "
-                "level of a "
-                "new unit"
+                "level of a new unit"
             )
         if given is not None and given != direction:
             raise InputError(

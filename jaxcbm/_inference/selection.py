@@ -93,28 +93,21 @@ class Selection:
             best = self._best(announce, nominal=self.objective.histories.is_nominal)
             if best.nominal and not self._is_offset_no_misfit(announce):
                 best = self._best(announce, nominal=False)
-            simpler = [
-                each
-                for each in self._peaks
-                if self.penalty(each) < self.penalty(best) and each.nominal <= best.nominal
-            ]
-            close = sorted(
-                (each for each in simpler if self._score(each) > self._score(best) - _CLEAR), key=self._score
-            )
-            asked = [best._replace(spread=True)] * (
-                self.request.spread is None and not self.request.ranks_spread
-            )
+            simpler = (each for each in self._peaks if self.penalty(each) < self.penalty(best))
+            least = self._score(best) - _CLEAR
+            close = [each for each in simpler if each.nominal <= best.nominal and self._score(each) > least]
+            close.sort(key=self._score)
+            is_asked = self.request.spread is None and not self.request.ranks_spread
+            asked = [best._replace(spread=True)] * is_asked
             self._shortlist = list(dict.fromkeys([best, *close[-2:], *asked]))
         return self._shortlist
 
     def if_in_doubt(self, model: Model, exact: Peak) -> Iterator[Model]:
-        """The model without each part that its `exact` peak hardly shows. A stray can mislead the guide."""
+        """The model without each part that its `exact` peak hardly shows. Outliers mislead the guide."""
         if model.spread and not is_clear(exact, SPREAD):
             yield model._replace(spread=False)
-        plain, is_held = (
-            model._replace(clock=None, exponent=self.base.exponent),
-            OF_CLOCK[model.clock].keys() - exact.free,
-        )
+        plain = model._replace(clock=None, exponent=self.base.exponent)
+        is_held = OF_CLOCK[model.clock].keys() - exact.free
         if is_held and self.base.clock is None and self.could_gain(model, plain) < 4 * _CLEAR:
             yield plain
 
@@ -172,17 +165,14 @@ class Selection:
         for clock, spread, nominal, exponent in itertools.product(request.clocks, both, both, both):
             model = self.base._replace(clock=clock, spread=spread, nominal=nominal, exponent=exponent)
             is_optional = request.exponent is None and (clock or nominal)
-            if (spread and request.spread is not None) or (
-                exponent != (request.exponent is None) and not is_optional
-            ):
+            has_wrong_exponent = exponent != (request.exponent is None) and not is_optional
+            if has_wrong_exponent or (spread and request.spread is not None):
                 continue
             is_asked = clock == self.base.clock and not (nominal or (spread and request.ranks_spread))
-            has_readings = self.objective.count >= _READINGS_FOR_AN_ESTIMATE * len(
-                self.objective.coordinates.free(model)
-            )
-            if is_asked or (
-                has_readings and ages >= _LEAST_AGES[clock] and (several or not (spread or nominal))
-            ):
+            estimates = len(self.objective.coordinates.free(model))
+            has_readings = self.objective.count >= _READINGS_FOR_AN_ESTIMATE * estimates
+            has_units = several or not (spread or nominal)
+            if is_asked or (has_readings and has_units and ages >= _LEAST_AGES[clock]):
                 yield model
 
     def _score(self, model: Model) -> float:

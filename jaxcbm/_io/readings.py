@@ -96,15 +96,7 @@ def read_readings(
     unit, where = [unit] if isinstance(unit, str) else list(unit or ()), where or ()
     if across and (wide or time or value):
         raise InputError("--across takes the times from the headings; leave out --wide, --time and --value")
-    given = {name.casefold() for name in (*unit, time, value) if name and not name.isdecimal()}
-    table = Table(
-        path,
-        is_name=lambda name: name.casefold() in given or role_of(name) is not None,
-        figures_in=int(time) - 1 if time and time.isdecimal() and int(time) else None,
-        sheet=sheet,
-        decimal=decimal,
-        dates=dates,
-    )
+    table = open_table(path, unit, time, value, sheet=sheet, decimal=decimal, dates=dates)
 
     def aside() -> list[int]:
         return [*ages.column_named(table, installed), *status_columns(table, status), *condition_columns()]
@@ -130,10 +122,8 @@ def read_readings(
         units = naming_columns(
             table, columns, rows, records.time[read], records.value[read], given=bool(unit)
         )
-        columns, records = (
-            columns._replace(units=units),
-            records._replace(unit=names_in(table, records.rows, units)),
-        )
+        columns = columns._replace(units=units)
+        records = records._replace(unit=names_in(table, records.rows, units))
     shown, records = records, with_stand_ins(records) if records.failed.any() else records
 
     if not dated and not are_years(records.time):
@@ -167,6 +157,19 @@ def read_readings(
         },
         origin=shown.time - records.time,
         dated=dated,
+    )
+
+
+def open_table(
+    path: PathLike, unit: list[str], time: str | None, value: str | None, **spelling: str | None
+) -> Table:
+    """The table of readings. The columns that the user named help to find its header."""
+    given = {name.casefold() for name in (*unit, time, value) if name and not name.isdecimal()}
+    return Table(
+        path,
+        is_name=lambda name: name.casefold() in given or role_of(name) is not None,
+        figures_in=int(time) - 1 if time and time.isdecimal() and int(time) else None,
+        **spelling,
     )
 
 

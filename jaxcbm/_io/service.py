@@ -134,12 +134,8 @@ def _today(text: str, readings: Readings, options: dict[str, Any]) -> float:
 
 
 def _on_sigma(study: Study) -> list[str]:
-    fitted = study.evidence and study.evidence.readings
-    if (
-        not fitted
-        or math.isclose(fitted.sigma, sigma := study.problem.noise.sigma, rel_tol=0.25)
-        or not sigma
-    ):
+    fitted, sigma = study.evidence and study.evidence.readings, study.problem.noise.sigma
+    if not fitted or not sigma or math.isclose(fitted.sigma, sigma, rel_tol=0.25):
         return []
     return [
         f"The readings are taken to have the cheap inspection's error of {sigma:.3g}. If they are those that "
@@ -170,11 +166,8 @@ def _units(readings: Readings, study: Study, calendar: Calendar, sigma: float) -
     fitted = study.evidence and study.evidence.readings
     is_own = bool(np.any(np.abs(new) > 1e-9 * study.problem.d_cm) or (fitted and fitted.start_sigma > 0))
     for name, rows in _latest_lives(readings, today / calendar.scale).items():
-        born, is_rough, past = (
-            origin[rows[0]],
-            readings.after_jump[rows].any(),
-            rows[origin[rows] + age[rows] <= today],
-        )
+        born, is_rough = origin[rows[0]], readings.after_jump[rows].any()
+        past = rows[origin[rows] + age[rows] <= today]
         used = past[~np.isnan(wear[past]) & ((age[past] > 0) | is_rough | (not is_nominal))]
         # Exact readings of wear that only rises stand still by rounding alone.
         increment = np.diff(wear[used], prepend=-np.inf if is_own or is_rough else 0)

@@ -18,7 +18,7 @@ from jaxcbm._io.study_values import (
     table_of,
     tables_of,
 )
-from jaxcbm._io.text import PathLike, decode, read_bytes
+from jaxcbm._io.text import GARBLED, PathLike, decode, read_bytes
 from jaxcbm._model.clock import CLOCKS
 from jaxcbm._model.parts import policy_from
 from jaxcbm._model.policy import AnyPolicy
@@ -78,8 +78,7 @@ def load_draft(path: PathLike, supplied: Mapping[str, float]) -> Study:
     """Read a study file, and take what it leaves to be filled in from `supplied`, by dotted name."""
     data = read_bytes(path, limit=SIZE_LIMIT)
     text = decode(data, path)
-    # Read as Windows-1252, another code page (or damaged UTF-8) gives runs of accented letters and signs.
-    odd = re.search("[\x80-\xff]{3}|[ÂÃ][\x80-\xbf]", text)
+    odd = GARBLED.search(text)
     if odd and odd[0].encode("latin-1") in data and not _is_utf8(data):
         row = text.count("\n", 0, odd.start()) + 1
         raise InputError(f"{path}: line {row} is in an unknown encoding; save the file as UTF-8")

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import os
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,8 @@ from jaxcbm._errors import InputError, LimitError
 
 PathLike = str | os.PathLike[str]
 
+# Read as Windows-1252, another code page (or damaged UTF-8) gives runs of accented letters and signs.
+GARBLED = re.compile("[\x80-\xff]{3}|[ÂÃ][\x80-\xbf]")
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -90,6 +93,13 @@ def require_writable(path: PathLike, *, overwrite: bool = False) -> None:
         raise InputError(f"cannot write {path}: its folder is read-only")
 
 
+def require_apart(output: str, **others: str | None) -> None:
+    """Refuse an output that would overwrite an input, or lie inside a store."""
+    for what, other in others.items():
+        if other is not None and Path(os.path.realpath(output)).is_relative_to(os.path.realpath(other)):
+            raise InputError(f"{output} would overwrite the {what}; choose another name")
+
+
 @contextlib.contextmanager
 def writing(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
     """Yield a draft path with the same suffix. It becomes `path` in one step, if the block succeeds."""
@@ -113,10 +123,10 @@ def writing(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
             draft.unlink()
 
 
-def write_text(path: PathLike, text: str, *, overwrite: bool = False, encoding: str = "utf-8") -> None:
+def write_text(path: PathLike, text: str, *, overwrite: bool = False) -> None:
     """Write the whole text or nothing, with its line ends as they are."""
     with writing(path, overwrite=overwrite) as draft:
-        draft.write_bytes(text.encode(encoding, errors="replace"))
+        draft.write_bytes(text.encode(errors="replace"))
 
 
 def _publish_new(draft: Path, target: Path) -> None:

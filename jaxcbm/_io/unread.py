@@ -11,7 +11,7 @@ from jaxcbm._io import ages
 from jaxcbm._io.columns import role_of
 from jaxcbm._io.lives import Records
 from jaxcbm._io.naming import names_in
-from jaxcbm._io.readings import Readings, arranged
+from jaxcbm._io.readings import Readings, arranged, open_table
 from jaxcbm._io.selection import select
 from jaxcbm._io.status import status_columns
 from jaxcbm._io.tables import Table
@@ -23,13 +23,9 @@ def unread_units(path: PathLike, readings: Readings, **options: Any) -> list[tup
     if not readings.notes:  # nothing was skipped
         return []
     unit, time, value, installed = map(options.get, ("unit", "time", "value", "installed"))
-    given, where = {str(name).casefold() for name in (unit, time, value)}, options.get("where") or ()
-    table = Table(
-        path,
-        is_name=lambda name: name.casefold() in given or role_of(name) is not None,
-        figures_in=int(time) - 1 if time and time.isdecimal() and int(time) else None,
-        **{name: options.get(name) for name in ("sheet", "decimal", "dates")},
-    )
+    units, where = [unit] if unit else [], options.get("where") or ()
+    spelling = {name: options.get(name) for name in ("sheet", "decimal", "dates")}
+    table = open_table(path, units, time, value, **spelling)
     headings, rows = list(table.names), list(table.rows)
 
     def aside() -> list[int]:
@@ -41,7 +37,7 @@ def unread_units(path: PathLike, readings: Readings, **options: Any) -> list[tup
         ]
 
     layout = {name: bool(options.get(name)) for name in ("wide", "across")}
-    columns, is_across = arranged(table, [unit] if unit else [], time, value, where, aside, **layout)
+    columns, is_across = arranged(table, units, time, value, where, aside, **layout)
     shared = readings.origin[0] if np.ptp(readings.origin) == 0 else math.nan
     if columns.is_wide:
         empty = [name for at, name in enumerate(table.names) if name and set(table.column(at)) == {""}]

@@ -10,7 +10,7 @@ from jaxcbm._model.record import Real
 from jaxcbm._runtime.tracing import namespace
 
 
-class Gauges(NamedTuple):
+class GaugeColumns(NamedTuple):
     """Arrays over the cheap inspection, each gauge and the perfect one. Levels are in units of d_cm."""
 
     bias: Real
@@ -19,7 +19,7 @@ class Gauges(NamedTuple):
     price: Real
 
     @classmethod
-    def of(cls, problem: Problem, xp: Any = None) -> Gauges:
+    def of(cls, problem: Problem, xp: Any = None) -> GaugeColumns:
         """`xp` is the array library, if it is not that of the code that is running."""
         noises, costs = [problem.noise, *(gauge.noise for gauge in problem.gauges)], problem.costs
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from jaxcbm._model.gauges import Gauges
+from jaxcbm._model.gauges import GaugeColumns
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import Real
 from jaxcbm._runtime.tracing import namespace
@@ -40,7 +40,7 @@ class MomentFilter(NamedTuple):
     steadiness: Real
     jump: Real
     spread: Real | None
-    gauges: Gauges
+    gauges: GaugeColumns
 
     @classmethod
     def of(cls, problem: Problem) -> MomentFilter:
@@ -49,7 +49,7 @@ class MomentFilter(NamedTuple):
             sum(problem.process.tilt_for(steadiness, 1 + away) for away in (-_NUDGE, _NUDGE)) / _NUDGE**2
         )
         jump = xp.maximum(-curvature / (2 * steadiness**2), 0)
-        return cls(steadiness, jump, problem.spread, Gauges.of(problem))
+        return cls(steadiness, jump, problem.spread, GaugeColumns.of(problem))
 
     def pace(self, worn: Real, clock: Real) -> tuple[Real, Real, Real]:
         """The pace's regression on all the wear up to a clock: its value, slope and residual variance."""

@@ -182,6 +182,14 @@ def require_repair(problem: Problem, policy: AnyPolicy) -> None:
         raise InputError("the policy has repairs, so the problem needs a repair, with its price and effect")
 
 
+def require_single(record: Record, remedy: str) -> None:
+    """Raise InputError if a problem or a policy is a batch. The message ends with the `remedy`."""
+    for name, value, _ in record.numbers():
+        is_list = name == "stages" or (isinstance(record, Schedule) and name in ("times", "d_pm"))
+        if np.ndim(value) != is_list:
+            raise InputError(f"{name} has shape {np.shape(value)}{remedy}")
+
+
 def kind_of_inspection(policy: AnyPolicy, n: Int[Array, "*any"]) -> Int[Array, "*any"]:
     """The kind of inspection n = 1, 2, …: 0 for the cheap one, then each stage, and last the perfect."""
     lengths = jnp.atleast_1d(policy.m)

@@ -21,7 +21,7 @@ from jaxcbm._model.record import on_host
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import select
 from jaxcbm._solvers.lanes import ENDING, LANES, RUNNING, Cycles, cycles_of, run_to_the_end
-from jaxcbm._solvers.monte_carlo import SimulationModel, simulation_model
+from jaxcbm._solvers.monte_carlo import SimulationModel, require_problem, simulation_model
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -55,8 +55,7 @@ class ClosedLoop(NamedTuple):
 
 def closed_loop(problem: Problem, policy: AdaptivePolicy) -> ClosedLoop:
     """The pair in standard form. The problem must offer all that the policy's own did."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a Problem (a study has one, as `.problem`), not {problem!r:.60}")
+    require_problem(problem)
     if len(problem.gauges) != (gauges := len(policy.problem.gauges)):
         raise InputError(f"the policy was made for {gauges} further gauges, not {len(problem.gauges)}")
     if policy.problem.repair is not None and problem.repair is None:

@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxcbm._errors import InputError
 from jaxcbm._model.clock import StandardClock
-from jaxcbm._model.gauges import Gauges
-from jaxcbm._model.policy import AnyPolicy, Policy, Schedule, has_repairs, require_repair
+from jaxcbm._model.gauges import GaugeColumns
+from jaxcbm._model.policy import AnyPolicy, Policy, Schedule, has_repairs, require_repair, require_single
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import Real, on_host
@@ -48,7 +48,7 @@ class SimulationModel(NamedTuple):
     thresholds: Float[Array, "listed"]
     interval: Real  # after the listed ages
     stage_ends: Float[Array, "kind"]  # the last inspection of each kind
-    gauges: Gauges  # the last kind is the perfect one
+    gauges: GaugeColumns  # the last kind is the perfect one
     confirm: Real
     hidden: Real
     preventive: Real
@@ -99,18 +99,19 @@ class SimulationModel(NamedTuple):
         return jnp.where(decay > 0, -jnp.expm1(-decay) / self.interest, time)
 
 
-def simulation_model(problem: Problem, policy: AnyPolicy) -> SimulationModel:
-    """The problem and the policy in standard form, on the host unless something is traced."""
+def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem (a study has one, as `.problem`), not {problem!r:.60}")
+
+
+def simulation_model(problem: Problem, policy: AnyPolicy) -> SimulationModel:
+    """The problem and the policy in standard form, on the host unless something is traced."""
+    require_problem(problem)
     if not isinstance(policy, Policy | Schedule):
         raise InputError(f"policy must be a Policy or a Schedule, not {policy!r:.60}")
     for record in (problem, policy):
         record.check()
-        for name, value, _ in record.numbers():
-            listed = name == "stages" or (isinstance(record, Schedule) and name in ("times", "d_pm"))
-            if np.ndim(value) != listed:
-                raise InputError(f"{name} has shape {np.shape(value)}; to simulate a batch, use jax.vmap")
+        require_single(record, "; to simulate a batch, use jax.vmap")
     stages = [] if policy.stages is None else list(policy.stages)
     if stages and len(stages) != len(problem.gauges):
         raise InputError(f"stages has {len(stages)} numbers for the problem's {len(problem.gauges)} gauges")
@@ -147,7 +148,7 @@ def simulation_model(problem: Problem, policy: AnyPolicy) -> SimulationModel:
         thresholds=xp.pad(xp.atleast_1d(policy.d_pm), (1, more), mode="edge") / d_cm,
         interval=policy.tau / life,
         stage_ends=xp.cumsum(column(lengths)),
-        gauges=Gauges(*(each[kinds] for each in Gauges.of(problem, xp))),
+        gauges=GaugeColumns(*(each[kinds] for each in GaugeColumns.of(problem, xp))),
         confirm=np.bool_(policy.confirm),
         hidden=np.bool_(problem.hidden_failures),
         preventive=costs.preventive,

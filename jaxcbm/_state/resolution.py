@@ -158,14 +158,10 @@ class Resolution:
             return self.in_pieces()
         if self.layout == "nystrom":
             return self if problem.process.gaussian else self.in_pieces()
-        confirms, staged = (
-            policy is not None and policy.confirm,
-            policy is not None and policy.stages is not None,
-        )
+        confirms = policy is not None and policy.confirm
+        staged = policy is not None and policy.stages is not None
         one_gauge = problem.noise.bias is None and problem.noise.growth is None and not staged
         fits = {"whole": not confirms, "window": one_gauge and not confirms}.get(self.layout, True)
-        return (
-            self
-            if fits and problem.process.monotone and not isinstance(policy, Schedule)
-            else self.in_pieces()
-        )
+        if fits and problem.process.monotone and not isinstance(policy, Schedule):
+            return self
+        return self.in_pieces()

@@ -15,7 +15,7 @@ from jaxcbm._io.cells import quote, show
 from jaxcbm._io.rows import Row
 from jaxcbm._io.selection import select
 from jaxcbm._io.tables import Table
-from jaxcbm._io.text import PathLike
+from jaxcbm._io.text import GARBLED, PathLike
 from jaxcbm._model.covariates import Covariate
 from jaxcbm._model.record import POSITIVE, require
 from jaxcbm._model.study import Study
@@ -24,8 +24,6 @@ _NEAR = 0.85
 # These are ratios, so 0.5 % is 0.005. For any other number, a per cent is the unit of the level.
 _RATIOS = ("interest", "growth", "spread")
 _LEVELS = ("d_cm", "start", "sigma", "bias")
-# Read as Windows-1252, another code page (or damaged UTF-8) gives runs of accented letters and signs.
-_GARBLED = re.compile("[\x80-\xff]{3}|[ÂÃ][\x80-\xbf]")
 _MULTIPLE = re.compile(r"^[kKMT] ?([€$£]|EUR|USD|GBP|CHF)|[€$£] ?[kKmM]$|000|thousand|million")
 _TABLES = ("process", "noise", "costs", "cost")
 
@@ -80,7 +78,7 @@ class Fleet(NamedTuple):
         own = ", ".join(self.number_names + self.condition_names)
         said = [f"Assets: {len(self.assets):,}. Their own numbers: {own}.{copied}"]
         said += self.table.remarks()
-        odd = ((asset.row, text) for asset in self.assets for text in asset.texts if _GARBLED.search(text))
+        odd = ((asset.row, text) for asset in self.assets for text in asset.texts if GARBLED.search(text))
         if (first := next(odd, None)) is not None:
             said.append(
                 f"Row {first[0]} reads {quote(first[1])}; if that is garbled, save the file as UTF-8."
