@@ -153,7 +153,7 @@ def _start(advice: Advice, runs: int, life: float) -> np.ndarray:
     return np.array([np.broadcast_to(field, runs) for field in fields], float)
 
 
-class _Lanes(NamedTuple):
+class _FleetState(NamedTuple):
     """The simulation so far. A lane is `running` until its unit's life, or else the horizon, has ended.
 
     Attributes:
@@ -168,7 +168,7 @@ class _Lanes(NamedTuple):
     failure: Float[Array, "3 lane"]
 
 
-def _while_running(step: Callable[[_Lanes], _Lanes], lanes: _Lanes) -> _Lanes:
+def _while_running(step: Callable[[_FleetState], _FleetState], lanes: _FleetState) -> _FleetState:
     return jax.lax.while_loop(lambda lanes: lanes.running.any(), step, lanes)
 
 
@@ -199,7 +199,7 @@ class _Simulator(NamedTuple):
         estimate = loop.seen(before, unit.last, unit.due, kind, loop.read(key, kind, level))
         return later.decided(loop, estimate), kind, never, never
 
-    def interval(self, lanes: _Lanes) -> _Lanes:
+    def interval(self, lanes: _FleetState) -> _FleetState:
         """The wear until each unit's next action, and that action."""
         (process, model, _, edges), (key, unit, running, tally, failure) = self, lanes
         key, increment_key, touch_key, reading_key = jax.random.split(key, 4)
@@ -217,9 +217,9 @@ class _Simulator(NamedTuple):
         tally = self.entered(tally, unit.born + unit.due, inspected * (1.0 + confirmed), planned, 0, cost)
 
         running &= ~failed & ~planned & (unit.born + unit.due < edges[-1])
-        return _Lanes(key, select(running, later, unit), running, tally, failure)
+        return _FleetState(key, select(running, later, unit), running, tally, failure)
 
-    def life(self, lanes: _Lanes) -> _Lanes:
+    def life(self, lanes: _FleetState) -> _FleetState:
         """The rest of each unit's life, any failure at its end, and the new unit that takes its place."""
         process, model, loop, edges = self
         key, unit, _, tally, (step, gap, increment) = _while_running(self.interval, lanes)
@@ -238,7 +238,7 @@ class _Simulator(NamedTuple):
         born = jnp.minimum(end, edges[-1])
         new = _Life(zero, zero, pace, unit.conditions, born, zero + model.ages[1], zero + 1, *[zero] * 6)
         new = new if loop is None else new.decided(loop, Estimate(zero, zero))
-        return _Lanes(key, new, lanes.running & (end < edges[-1]), tally, lanes.failure)
+        return _FleetState(key, new, lanes.running & (end < edges[-1]), tally, lanes.failure)
 
 
 @program(0)
@@ -253,5 +253,5 @@ def _simulated(
     """The tally of each lane, one life after another."""
     count = start.shape[1]
     tally, failure = jnp.zeros((4, count, len(edges) - 1)), jnp.zeros((3, count))
-    lanes = _Lanes(jax.random.key(seed), _Life(*start), jnp.ones(count, bool), tally, failure)
+    lanes = _FleetState(jax.random.key(seed), _Life(*start), jnp.ones(count, bool), tally, failure)
     return _while_running(_Simulator(process, model, loop, edges).life, lanes).tally
