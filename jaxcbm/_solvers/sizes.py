@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxcbm._model.policy import AnyPolicy, Schedule
 from jaxcbm._numerics.special import is_double
-from jaxcbm._solvers.paces import unit_at
+from jaxcbm._solvers.paces import greatest_age, unit_at
 from jaxcbm._state.inspections import noises_in_use
 from jaxcbm._state.nystrom import depth
 from jaxcbm._state.resolution import Resolution
@@ -139,6 +139,17 @@ def _nystrom_nodes(problem: Problem, in_a_life: Real, policy: AnyPolicy | None) 
     return np.maximum(NYSTROM.step * width * (steadiness / step) ** 0.5, NYSTROM.least)
 
 
+def _outlives_nystrom(problem: Problem, tau: Real, nodes: int) -> bool:
+    """Whether wear slows down so much that its longest-lived units step between so many nodes unseen.
+
+    Those count down to half the tail cut-off. Gauss's nodes lie π/2 times their mean gap apart in the middle.
+    """
+    steadiness, cutoff = problem.steadiness, usual_cutoff()
+    step = problem.standard_clock.step(greatest_age(problem, cutoff / 2), tau / problem.nominal_life)
+    gap = np.pi / 2 * (1 + depth(problem.process, steadiness, cutoff)) / nodes
+    return bool(np.all(gap > (step / steadiness) ** 0.5))
+
+
 COLLOCATION = Constants(
     base=11, alarm=8, alarm_power=0.35, reread=12, step_base=24, step=6, spike=8, other=1.25, steady=6
 )
@@ -232,9 +243,10 @@ def _bridge(problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits:
 
 
 def _layout(
-    problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits: float, safe: bool
+    problem: Problem, shortest: Real, longest: Real, policy: AnyPolicy | None, digits: float, safe: bool
 ) -> tuple[Any, Real]:
     """The quickest layout that is likely to serve or, if `safe`, that is sure to; and its nodes."""
+    in_a_life = problem.nominal_life / shortest
     if policy is not None and policy.repairs is not None:
         return "collocation", _collocation_nodes(problem, in_a_life, policy)
     process, bridge = problem.process, _bridge(problem, in_a_life, policy, digits)
@@ -259,6 +271,8 @@ def _layout(
     most = _MOST_BESIDE_WHOLE if bridge[0] == "whole" else MOST_NODES[layout]
     if layout == "nystrom" and np.min(problem.steadiness) >= _STEADY:
         most = _MOST_STEADY_NODES
+    elif layout == "nystrom" and _outlives_nystrom(problem, longest, most):
+        return bridge
     return (layout, nodes) if np.max(nodes) * digits <= most else bridge
 
 
@@ -268,7 +282,7 @@ def sizes_needed(
     """The layout for intervals between two lengths, with its unrounded `nodes`, `points` and `times`."""
     digits = 1.0 if is_double() else _SINGLE_SHARE
     slow, fast = extreme_units(problem)
-    layout, nodes = _layout(slow, slow.nominal_life / shortest, policy, digits, safe)
+    layout, nodes = _layout(slow, shortest, longest, policy, digits, safe)
     times, points = times_needed(fast, longest, layout), points_needed(problem, nodes, layout)
     if layout == "collocation":
         times = np.maximum(times, _PADDED_GAMMA_TIMES if problem.process.scale_free else _PADDED_TIMES)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcbm as cbm
+from jaxcbm._analysis.evaluate import guess_for_policy
 from jaxcbm._solvers.choice import steps_needed
 from tests import cases, oracle
 
@@ -14,6 +15,7 @@ RANGE = cases.read(cases.RANGE_FILE)
 RECOMPUTED = ("gamma 9", "gamma 25", "inverse_gaussian 12", "wiener 8")
 # Its longest-lived units see more inspections than the stated limit.
 REFUSED = "wiener corner 1"
+TAILS = {"wiener corner 0": "pieces", "wiener 11": "nystrom", "wiener 13": "pieces", "wiener 14": "nystrom"}
 # Gamma's rows always run, but for two with 790,000 inspections and some that compile on their own. Of
 # the other processes, these do.
 SLOW = tuple(f"gamma {row}" for row in ("corner 3", "corner 4", 3, 4, 6, 18, 24, 28))
@@ -51,6 +53,15 @@ def test_steady_wear_whose_image_term_lies_where_erfc_underflows(process, tau):
     expected = oracle.solve(oracle.Case(process.kind, parameters, 1, 1, 0.1, costs, tau, 0.8, 1)).cost_rate
     problem = cbm.Problem(process, 1, cbm.GaussianNoise(0.1), cbm.Costs(*costs))
     assert float(cbm.cost_rate(problem, cbm.Policy(tau, 0.8, 1))) == pytest.approx(expected, rel=1e-8)
+
+
+def test_only_the_long_tails_of_wiener_wear_pass_over_nystroms_method():
+    layouts = {
+        row.name: guess_for_policy(row.problem, row.policy, "exact").layout
+        for row in RANGE
+        if row.name in TAILS
+    }
+    assert layouts == TAILS
 
 
 def test_a_tail_past_the_limit_is_refused():
