@@ -177,5 +177,6 @@ def test_bad_parts_are_named(arguments, words):
 def test_estimates_recover_the_truth(case):
     is_slow = case in (recovery.failures, recovery.censored_readings, recovery.nominal_start)
     scores = recovery.scores(case, 6 if is_slow else 20)
+    assert np.all(np.isnan(scores).mean(axis=0) <= 0.25)  # a number that is held has no score
     assert np.all(np.abs(np.nanmean(scores, axis=0)) < 1.5)
     assert 0.5 < np.nanmean(scores**2) ** 0.5 < 1.6

@@ -98,7 +98,7 @@ def test_a_noisy_reading_past_the_failure_level_may_come_before_the_failure():
     failed = np.cumsum(np.maximum.accumulate(value, axis=1) > 5, axis=1)
     shown = np.where(failed, np.nan, value + np.random.default_rng(0).normal(0, 0.5, value.shape))
     rows = [part[failed <= 1] for part in (time, shown, unit, failed)]
-    assert np.nanmax(shown) > 5
+    assert np.any(shown > 5)
     fit = cbm.fit(*rows[:3], process="wiener", exponent=1, sigma=0.5, failed=rows[3], d_cm=5)
     assert fit.process.moments() == pytest.approx((1, 0.36), abs=0.25)
 
