@@ -6,9 +6,13 @@ import shlex
 import shutil
 from pathlib import Path
 
+import jax
 import pytest
 
+import jaxcbm as cbm
 from jaxcbm.__main__ import main
+from tests.problems import BLADE
+from tests.records import records
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -68,6 +72,14 @@ def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatc
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_results_are_jax_arrays_only_where_the_manual_says_so():
+    policy = cbm.Policy(5.3, 16, 5)
+    for result in cbm.evaluate(BLADE, policy), cbm.optimize(BLADE), cbm.optimize(BLADE).evaluation:
+        assert isinstance(result.cost_rate, jax.Array)
+    simulated, fitted = cbm.simulate(BLADE, policy, key=0), cbm.fit(*records(BLADE.process))
+    assert isinstance(simulated.cost_rate, float) and isinstance(fitted.log_likelihood, float)
 
 
 @pytest.mark.slow
