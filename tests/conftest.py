@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
+from jaxcbm._runtime import cache
 from tests import nan_guard
 
 # The tests compile hundreds of programs and run each briefly. Unoptimised code compiles eight times as fast.
@@ -37,24 +38,36 @@ settings.load_profile("seeded")
 # Hypothesis also draws the constants of whatever modules are loaded, so examples would vary with the order.
 providers._get_local_constants = providers.Constants
 
-# Tests that need the same programs run in one process, which compiles them once. The longest group is first.
+# Tests that need the same programs run in one process, which compiles them once. The workers take these
+# groups in turn, and then the other files, which are short enough to keep both busy to the end. A test
+# belongs to the group with its longest prefix.
 GROUPS = {
     "optima": ("optimize/", "adaptive/", "test_docs", "test_plot"),
-    "engine": ("solvers/",),
     "commands": ("cli/", "present/", "release/", "inference/test_predict", "inference/test_budget"),
+    "engine": ("solvers/",),
+    "adaptive": ("slow adaptive/",),
+    "range": ("solvers/test_range",),
     "experiments": ("test_experiments",),
+    "benchmarks": ("test_benchmarks",),
+    "installation": ("test_install",),
+    "oracle": ("test_oracle",),
 }
+
+
+def group_of(item):
+    path = item.path.relative_to(Path(__file__).parent).as_posix()
+    names = (path, f"slow {path}") if item.get_closest_marker("slow") else (path,)
+    prefixes = {start: group for group, starts in GROUPS.items() for start in starts}
+    matching = [start for start in prefixes if any(name.startswith(start) for name in names)]
+    return prefixes[max(matching, key=len)] if matching else path
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    def group(item):
-        path = item.path.relative_to(Path(__file__).parent).as_posix()
-        return next((name for name, starts in GROUPS.items() if path.startswith(starts)), path)
-
-    items.sort(key=lambda item: [*GROUPS, group(item)].index(group(item)))
+    items.sort(key=lambda item: [*GROUPS, group_of(item)].index(group_of(item)))
     for item in items:
-        item.add_marker(pytest.mark.xdist_group(group(item)))
+        item.add_marker(pytest.mark.xdist_group(group_of(item)))
+        nan_guard.install_in(item.module)
 
 
 def pytest_sessionfinish():
@@ -66,12 +79,13 @@ def pytest_sessionfinish():
 def _own_cache_folder(tmp_path_factory):
     """The run's processes share what they compile, and leave the user's cache alone.
 
-    Runs that name one folder in JAXCBM_TEST_CACHE share it too.
+    Runs that name one folder in JAXCBM_TEST_CACHE share it too. They compile twice what a user's cache holds.
     """
     base = tmp_path_factory.getbasetemp()
     shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAXCBM_CACHE", os.environ.get("JAXCBM_TEST_CACHE", str(shared)))
+        patch.setattr(cache, "_MOST_BYTES", 2**31)
         yield
 
 

@@ -93,7 +93,9 @@ def test_the_methods_are_among_them():
         if ">>>" in (inspect.getdoc(value) or "")
     ],
 )
-def test_an_example_prints_what_it_shows(name, tmp_path, monkeypatch):
+def test_an_example_prints_what_it_shows(name, tmp_path, monkeypatch, request):
+    if "adaptive" in name.lower():  # these load what the tests of adaptive policies have compiled
+        request.getfixturevalue("optimised_code")
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {"cbm": cbm}, name, None, 0)

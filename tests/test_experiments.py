@@ -20,7 +20,9 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("experiments") / "new folder"
-    assert command.main(["--quick", "--out", str(folder)]) == 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XLA_FLAGS", "")  # as the fixture `optimised_code` does for one test
+        assert command.main(["--quick", "--out", str(folder)]) == 0
     return folder
 
 
@@ -49,7 +51,7 @@ def test_each_figure_has_its_numbers_and_a_picture(folder, number):
     assert imread(folder / f"figure_{number}.png").std() > 0.05
 
 
-def test_the_optima_are_the_references_and_were_simulated(folder):
+def test_the_optima_are_the_known_ones_and_were_simulated(folder):
     for name, best in [
         ("example_optima", [7.6917797, 7.5465271, 7.4418919]),
         ("table_10", [6986.1559, 6926.1652, 6885.5225]),
