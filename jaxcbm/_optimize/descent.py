@@ -1,89 +1,289 @@
-"""Minimising over many variables, by optax's L-BFGS.
+"""Refining a batch of policies: L-BFGS in a box, on the augmented Lagrangian of any limit on risk.
 
-Its backtracking line search calls the function in one place, so the engine is compiled once. The zoom line
-search would compile it three times.
+The curvature at a start preconditions its steps, and shows early that it cannot win. Each round evaluates one
+point of each start, so traced code holds the engine once. Every array has the starts along its first axis.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+
+from jaxcbm._analysis.arguments import as_floats
+from jaxcbm._numerics.special import is_double
+from jaxcbm._optimize import lbfgs
+from jaxcbm._optimize.goal import COST, RISK, tie
+from jaxcbm._optimize.lagrangian import Lagrangian, Preconditioner, updated
+from jaxcbm._optimize.local import Local
+from jaxcbm._runtime.tracing import fetched, namespace, select, while_loop
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
 
-    from jaxcbm._model.record import Real
+    from jaxcbm._optimize.goal import Goal
+    from jaxcbm._optimize.local import Curvature, Function
 
-MOST_ITERATIONS = 300
-_MOST_TRIALS, _MOST_IDLE, _MEMORY = 8, 3, 20
-_LONGEST_STEP = 0.5
+_MOST_ROUNDS, _EAGER_ROUNDS = 200, 40
+# L-BFGS remembers two steps for each variable, up to this many.
+_MOST_REMEMBERED = 20
+# These lengths are in cells. How far a step may go at first, and at most.
+_FIRST_RADIUS, _GREATEST_RADIUS = 2.0, 64.0
+# A curvature serves this far from where it was measured, and tells where a basin's bottom is if that is near.
+_REACH, _IN_SIGHT = 1.0, 0.5
+# A step this short that gains this many times `enough` does just what the parabola says, and is not checked.
+_LAST_STEP, _LAST_GAIN = 0.01, 20
+# A gap this small between the log risk and a binding limit is closed at the multiplier's price.
+_LAST_GAP = 1e-4
 
 
-class Descent(NamedTuple):
-    """Where a descent has got to."""
+class Task(NamedTuple):
+    """What is to be refined.
 
-    x: Float[Array, " x"]
-    value: Float[Array, ""]
-    slope: Float[Array, " x"]
-    converged: Bool[Array, ""]
+    Attributes:
+        cell: The natural length of a step in each coordinate.
+        rival: The log cost to beat. A start that cannot is given up, and reports an infinite cost.
+        group: Starts of one group are rivals of each other too.
+        active: Whether the start counts, or only fills the batch.
+    """
+
+    point: Float[Array, "start x"]
+    cell: Float[Array, "start x"]
+    low: Float[Array, "start x"]
+    high: Float[Array, "start x"]
+    multiplier: Float[Array, " start"]
+    rival: Float[Array, " start"]
+    group: Int[Array, " start"]
+    active: Bool[Array, " start"]
+
+
+class Refined(NamedTuple):
+    """A local optimum.
+
+    Attributes:
+        multiplier: The log cost that one unit less of log risk costs. It is 0 unless the limit binds.
+        across: The shortest move that adds one to the log risk.
+        bound: -1 for a coordinate on its lower bound, 1 for one on its upper bound, and otherwise 0.
+    """
+
+    point: Float[Array, "*b x"]
+    terms: Float[Array, "*b term"]
+    multiplier: Float[Array, "*b"]
+    across: Float[Array, "*b x"]
+    bound: Int[Array, "*b x"]
+    converged: Bool[Array, "*b"]
 
 
 class _State(NamedTuple):
-    """`stride` multiplies the next step, and `idle` counts the steps in a row that gained too little."""
+    """Points are in cells.
 
-    here: Descent
-    solver: Any
-    stride: Float[Array, ""]
-    idle: Int[Array, ""]
-    steps: Int[Array, ""]
-
-
-def descend(
-    function: Callable[[Array], Array], start: Array, lowest: Array, enough: Real, most: Real
-) -> Descent:
-    """The minimum nearest to `start` with no coordinate below `lowest`, in at most so many steps.
-
-    It has converged when three steps in a row do not gain `enough`.
+    Attributes:
+        path: Where the last steps ended, along the second axis.
+        measured_at: The point of the `curvature`.
+        trials: What the current step has tried, and `values` the Lagrangian there.
+        trial: The point to evaluate next.
+        restarts: Whether it is taken as it is, with a new curvature and an empty memory.
     """
-    import optax
 
-    def projected(x: Array) -> Array:
-        return optax.projections.projection_box(x, lowest, jnp.inf)
+    path: Local
+    curvature: Curvature
+    measured_at: Float[Array, "start x"]
+    multiplier: Float[Array, " start"]
+    preconditioner: Preconditioner
+    radius: Float[Array, " start"]
+    trials: Float[Array, "start trial x"]
+    values: Float[Array, "start trial"]
+    trial: Float[Array, "start x"]
+    restarts: Bool[Array, " start"]
+    converged: Bool[Array, " start"]
+    beaten: Bool[Array, " start"]
+    done: Bool[Array, " start"]
 
-    def solver(stride: Real) -> Any:
-        backtracking = optax.scale_by_backtracking_linesearch(
-            _MOST_TRIALS, decrease_factor=0.25, increase_factor=4.0**_MOST_TRIALS, store_grad=True
-        )
-        linesearch = optax.chain(optax.clip_by_global_norm(_LONGEST_STEP), backtracking)
-        return optax.lbfgs(stride, memory_size=_MEMORY, linesearch=linesearch)
+    @property
+    def here(self) -> Local:
+        return Local(*(each[:, -1] for each in self.path))
 
-    def step(state: _State) -> _State:
-        x, value, slope, _ = state.here
-        move, after = solver(state.stride).update(
-            slope, state.solver, x, value=value, grad=slope, value_fn=lambda x: function(projected(x))
-        )
-        reached, new_slope = optax.tree.get(after, "value"), optax.tree.get(after, "grad")
-        # A step over which the slope did not rise would spoil the curvature. L-BFGS is made to forget it.
-        is_convex = (move * (new_slope - slope)).sum() > 0
-        forgetful = optax.tree.set(after, params=x + move, updates=new_slope)
-        after = jax.tree.map(lambda *both: jnp.where(is_convex, *both), after, forgetful)
-        is_better = (reached <= value) & jnp.isfinite(new_slope).all()
-        idle = jnp.where(value - reached < enough, state.idle + 1, 0)
-        there = Descent(
-            x + move, reached, new_slope, (idle >= _MOST_IDLE) | (abs(new_slope).max() <= enough / 10)
-        )
-        here = jax.tree.map(
-            lambda *both: jnp.where(is_better, *both), there, state.here._replace(converged=jnp.array(True))
-        )
-        return _State(here, after, jnp.where(is_convex, 1.0, 3 * state.stride), idle, state.steps + 1)
 
-    # With no slope, the first step stays at the start, and only finds the value and the slope there.
-    unknown = Descent(start, jnp.array(jnp.inf, start.dtype), jnp.zeros_like(start), jnp.array(False))
-    first = _State(
-        unknown, solver(1.0).init(start), jnp.array(1 / 3, start.dtype), jnp.array(0), jnp.array(0)
-    )
-    end = jax.lax.while_loop(lambda state: ~state.here.converged & (state.steps <= most), step, first).here
-    return end._replace(x=projected(end.x), converged=end.converged & jnp.isfinite(end.value))
+def _appended(queue: Array, last: Array) -> Array:
+    return namespace().concatenate([queue[:, 1:], last[:, None]], axis=1)
+
+
+def _length(move: Float[Array, "start x"]) -> Array:
+    return abs(move).max(1)
+
+
+class _Descent:
+    """The rounds of a task whose points are in cells. It ends where a step would not gain `enough`."""
+
+    def __init__(self, goal: Goal, task: Task, enough: float) -> None:
+        self.goal, self.task, self.enough = goal, task, enough
+        # Values that are closer than this differ by rounding. A small chance has few digits.
+        self.noise = (1e-13 if is_double() else 2e-6) + 1e-3 * goal.margin
+
+    def first(self) -> _State:
+        xp, task, terms = namespace(), self.task, self.goal.term_count
+        starts, size = task.point.shape
+        remembered, no = min(2 * size, _MOST_REMEMBERED) + 1, xp.zeros(starts, bool)
+
+        def filled(value: float, *axes: int) -> Array:
+            return xp.zeros((starts, *axes)) + value
+
+        return _State(
+            path=Local(*(filled(0, remembered, *axes) for axes in ((size,), (terms,), (size, terms)))),
+            curvature=filled(0, size, size, terms),
+            measured_at=task.point,
+            multiplier=task.multiplier,
+            preconditioner=Preconditioner(
+                filled(0, size, size), filled(0, size, size), filled(0, size) > 0, no
+            ),
+            radius=filled(_FIRST_RADIUS),
+            trials=filled(np.nan, lbfgs.MOST_TRIALS, size),
+            values=filled(np.nan, lbfgs.MOST_TRIALS),
+            trial=xp.clip(task.point, task.low, task.high),
+            restarts=~no,
+            converged=no,
+            beaten=no,
+            done=~task.active,
+        )
+
+    def step(self, state: _State) -> lbfgs.Step:
+        value, slopes, _ = Lagrangian.of(state.path, state.multiplier[:, None])
+        known = state.path.point, slopes, value[:, -1] + self.noise, state.trials, state.values
+        return lbfgs.Step(*known, *state.preconditioner[:2], self.task.low, self.task.high, state.radius)
+
+    def after(self, state: _State, tried: Local, curvature: Curvature, count: Array) -> _State:
+        """The state after the round of this count, which evaluated each start's trial."""
+        xp, before = namespace(), state.here
+        value = xp.nan_to_num(Lagrangian.of(tried, state.multiplier).value, nan=np.inf, posinf=np.inf)
+        stayed = state._replace(
+            trials=_appended(state.trials, tried.point), values=_appended(state.values, value)
+        )
+        moved = self._moved(state, tried, curvature, count)
+        # One call says whether the line search takes the trial, and what to try next in either case.
+        both = jax.tree.map(lambda *parts: xp.concatenate(parts), self.step(stayed), self.step(moved))
+        points, are_ends = fetched(lbfgs.ends(as_floats(both)))
+        (shorter, onward), has_ended = xp.split(points, 2), are_ends[: len(value)]
+
+        is_lower = value <= Lagrangian.of(before, state.multiplier).value + self.noise
+        # Where no trial was lower, either the curvature is stale, or this is a minimum at a kink.
+        is_stale = (state.measured_at != before.point).any(1)
+        failed = state._replace(trial=before.point, restarts=is_stale, converged=~is_stale, done=~is_stale)
+        stayed = select(has_ended, failed, stayed._replace(trial=shorter))
+        return select(state.restarts | (has_ended & is_lower), self._judged(moved, onward), stayed)
+
+    def _moved(self, state: _State, here: Local, curvature: Curvature, count: Array) -> _State:
+        """The state if the step ends here."""
+        xp, box = namespace(), (self.task.low, self.task.high)
+        curvature, measured_at = select(
+            state.restarts, (curvature, here.point), (state.curvature, state.measured_at)
+        )
+        radius, was_first_trial = 2 * _length(here.point - state.here.point), xp.isnan(state.values[:, -1])
+        radius = xp.where(was_first_trial, xp.clip(radius, state.radius, _GREATEST_RADIUS), radius)
+        radius = xp.where(state.restarts, state.radius, radius)
+        multiplier, preconditioner, is_stuck = updated(
+            here, curvature, box, radius, state.multiplier, count < _EAGER_ROUNDS
+        )
+        # L-BFGS needs steps over which the slope rose, with the same bounds and limit in force.
+        path = Local(*map(_appended, state.path, here))
+        _, slopes, estimates = Lagrangian.of(path, multiplier[:, None])
+        rises = ((xp.diff(slopes, axis=1) * xp.diff(path.point, axis=1)).sum(-1) >= 0).all(1)
+        is_alike = (preconditioner.free == state.preconditioner.free).all(1)
+        if here.is_limited:
+            is_alike = is_alike & ((estimates[:, -1] > 0) == (estimates[:, -2] > 0))
+        remembers = rises & is_alike & ~state.restarts
+        path = select(remembers, path, Local(*(each[:, None] for each in here)))
+        untried = state.trials + np.nan, state.values + np.nan
+        flags = ~remembers, state.converged, state.beaten, is_stuck
+        return _State(
+            path, curvature, measured_at, multiplier, preconditioner, radius, *untried, here.point, *flags
+        )
+
+    def _judged(self, state: _State, trial: Array) -> _State:
+        """A state that has moved, with its next trial, and with whether that is worth evaluating."""
+        xp, task, here = namespace(), self.task, state.here
+        value, slope, _ = Lagrangian.of(here, state.multiplier)
+        step = trial - here.point
+        gain, length = -(slope * step).sum(1) / 2, _length(step)
+        is_last = ~(gain > self.enough / 100**here.is_limited)
+        if is_double():
+            is_last = is_last | ((gain < _LAST_GAIN * self.enough) & (length < _LAST_STEP))
+        # The gain of a step that a bound cuts short says nothing of what is left.
+        is_cut = (((trial <= task.low) | (trial >= task.high)) & (step != 0)).any(1)
+        is_last = is_last & ~(is_cut & (state.preconditioner.gain(slope) > 5 * self.enough))
+        if here.is_limited:
+            risk = here.value[:, RISK] + (step * here.slope[..., RISK]).sum(1)
+            is_on_limit = ~(abs(risk) > _LAST_GAP + self.goal.margin / 20)
+            is_last = is_last & xp.where(state.multiplier > 0, is_on_limit, ~(risk > 0))
+        is_near = _length(here.point - state.measured_at) < _REACH
+        converged = is_last & is_near
+        # For any multiplier, no allowed point beats the Lagrangian's minimum. The gain is taken four times.
+        in_sight = state.preconditioner.is_convex & is_near & ~is_cut
+        in_sight = in_sight & (length < xp.minimum(_IN_SIGHT, 0.9 * state.radius))
+        beaten = in_sight & (value - 4 * gain > self._to_beat(here))
+        restarts = ~is_near & (is_last | state.restarts)
+        trial, done = select(restarts, here.point, trial), converged | beaten | state.done
+        return state._replace(trial=trial, restarts=restarts, converged=converged, beaten=beaten, done=done)
+
+    def _to_beat(self, here: Local) -> Array:
+        """The least allowed log cost of each start's rivals, and a little more, so that a tie is refined."""
+        xp, task = namespace(), self.task
+        allowed = task.active & (here.value[:, -1] <= (0 if here.is_limited else np.inf))
+        costs = xp.where(allowed & (task.group == task.group[:, None]), here.value[:, COST], np.inf)
+        return xp.minimum(task.rival, xp.nan_to_num(costs, nan=np.inf).min(1)) + 30 * tie()
+
+    def result(self, end: _State) -> Refined:
+        xp, task, here = namespace(), self.task, end.here
+        converged = end.converged & xp.isfinite(here.slope + here.value[:, None]).all((1, 2))
+        # The last step is too small to need checking, unless it runs far along a plateau.
+        point = select(converged & (_length(end.trial - here.point) < 0.05), end.trial, here.point)
+        step, (value, slope, _) = point - here.point, Lagrangian.of(here, end.multiplier)
+        normal = here.slope[..., -1] * ((task.low < point) & (point < task.high))
+        across = normal / xp.maximum((normal**2).sum(1, keepdims=True), 1e-30)
+        terms = (value + (slope * step).sum(1) / 2)[:, None]
+        if here.is_limited:
+            risk = here.value[:, RISK] + (step * here.slope[..., RISK]).sum(1)
+            gap = xp.where(converged & (end.multiplier > 0) & across.any(1), risk, 0)
+            point = xp.clip(point - gap[:, None] * xp.nan_to_num(across), task.low, task.high)
+            terms = xp.stack([terms[:, COST], risk - gap], axis=1)
+        terms = xp.where(end.beaten[:, None], np.inf, select(converged, terms, here.value))
+        bound = xp.where(point <= task.low, -1, xp.where(point >= task.high, 1, 0)).astype(int)
+        return Refined(point, terms, end.multiplier, across, bound, converged)
+
+
+def refine(goal: Goal, task: Task, function: Function, enough: float = 0) -> Refined:
+    """The nearest minimum of the cost, among the points whose risk, if it is limited, is within the limit.
+
+    It ends where a step would not gain `enough` in log cost, or else a tenth of what counts as a tie.
+    """
+    xp, cell = namespace(), task.cell
+    in_cells = task._replace(point=task.point / cell, low=task.low / cell, high=task.high / cell)
+    descent = _Descent(goal, in_cells, max(enough, tie() / 10))
+
+    def unscaled(point: Array) -> Array:
+        """A point on a bound stays on it to the last digit."""
+        return xp.where(
+            point <= in_cells.low, task.low, xp.where(point >= in_cells.high, task.high, point * cell)
+        )
+
+    def run(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        state, count = carry
+        # A start that is done waits at the longest interval, where it holds no other up.
+        points = select(state.done, task.high, unscaled(state.trial))
+        tried, curvature = function(points, ~state.done, state.restarts & ~state.done)
+        tried = select(state.done, state.here, tried._replace(point=state.trial))
+        return select(state.done, state, descent.after(state, tried, curvature, count)), count + 1
+
+    def goes_on(carry: tuple[_State, Array]) -> Array:
+        return ~carry[0].done.all() & (carry[1] < _MOST_ROUNDS)
+
+    found = descent.result(while_loop(goes_on, run, (descent.first(), np.int32(0)))[0])
+    return found._replace(point=unscaled(found.point), across=found.across * cell)
+
+
+def prepare(goal: Goal, starts: int, size: int) -> None:
+    """Start compiling the step, for so many starts of so many variables."""
+    xp = namespace()
+    points, each = xp.ones((2 * starts, size)), xp.ones(2 * starts)
+    descent = _Descent(goal, Task(points, points, points, points, each, each, each, each > 0), 0)
+    lbfgs.ends.prepare(as_floats(descent.step(descent.first())))

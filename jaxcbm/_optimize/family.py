@@ -13,11 +13,12 @@ import numpy as np
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._model.policy import AnyPolicy, Schedule
 from jaxcbm._numerics.devices import is_accelerated
-from jaxcbm._optimize.descent import MOST_ITERATIONS, Descent, descend
-from jaxcbm._optimize.goal import COST, RISK, Goal, tie
-from jaxcbm._optimize.newton import USUAL_MULTIPLIER, lagrangian
-from jaxcbm._optimize.search import INFEASIBLE
+from jaxcbm._optimize.descent import Task, refine
+from jaxcbm._optimize.goal import COST, Goal
+from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
+from jaxcbm._optimize.local import Local, with_curvature
 from jaxcbm._runtime.programs import program
+from jaxcbm._runtime.tracing import namespace, take
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -25,7 +26,11 @@ if TYPE_CHECKING:
     from jaxcbm._state.resolution import Resolution
 
 KINDS = ("delayed", "free", "staged")
-_MOST_MULTIPLIERS = 8
+# The natural length of a step, in the logarithm of an interval and in a threshold over d_cm.
+_CELL = 0.1
+# A free schedule's late inspections matter ever less, so its last digits would take the longest. A
+# ridge on its curvature keeps those that next to no unit reaches from drifting.
+_ENOUGH_IF_FREE, _RIDGE = 1e-7, 1e-5
 
 
 class Member(NamedTuple):
@@ -35,12 +40,17 @@ class Member(NamedTuple):
         x: The logarithms of its intervals in nominal lives, then its thresholds over d_cm.
         ends: The number of the last inspection of each imperfect stage.
         score: Its log cost, raised if it breaks the limit on risk.
+        multiplier: That of the limit, and `across` the shortest move that adds one to the log risk.
+        curvature: That of a free schedule takes a pass for each variable, so its neighbours inherit it.
     """
 
     x: np.ndarray
     ends: tuple[float, ...]
     score: float = np.inf
     converged: bool = False
+    multiplier: float = USUAL_MULTIPLIER
+    across: Any = 0
+    curvature: Any = None
 
 
 @partial(
@@ -69,42 +79,40 @@ class Family:
         """The least value of each variable."""
         index = np.arange(size)
         is_interval = index < size // 2 if self.kind == "free" else index == size - 2
-        return jnp.where(is_interval, self.shortest, -jnp.inf)
-
-    def score(self, terms: np.ndarray) -> np.ndarray:
-        if self.goal.limit is None:
-            return terms[..., COST]
-        risk = terms[..., RISK]
-        return terms[..., COST] + np.where(risk > self.goal.margin / 2, INFEASIBLE * (1 + risk), 0)
+        return namespace().where(is_interval, self.shortest, -np.inf)
 
     def scores(self, timings: np.ndarray, thresholds: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Those of every combination, of shape (timing, threshold, ends)."""
-        scores = self.score(np.asarray(_tabulate(*as_floats((self, timings, thresholds, ends)))))
+        scores = self.goal.score(np.asarray(_tabulate(*as_floats((self, timings, thresholds, ends)))))
         return np.where(np.isnan(scores), np.inf, scores)
 
     def refine(self, member: Member) -> Member:
         """The best member near this one that has the same counts."""
-        x, multiplier = member.x, USUAL_MULTIPLIER
-        for _ in range(_MOST_MULTIPLIERS):
-            (x, _, _, converged), terms = self._descent(x, member.ends, multiplier, MOST_ITERATIONS)
-            estimate = float(lagrangian(terms, multiplier)[1])
-            if self.goal.limit is None or estimate == multiplier == 0 or abs(terms[RISK]) < 1e-3:
-                break
-            multiplier = estimate
-        if self.goal.limit is not None:
-            # What is left of the gap is closed at the end. Until then it counts at its price.
-            gap = terms[RISK] if abs(terms[RISK]) < 1e-2 else 0
-            terms = terms + np.array([estimate * gap, -gap])
-        score = float(self.score(terms))
-        return Member(x, member.ends, score if np.isfinite(score) else np.inf, bool(converged))
+        xp, size, ends = namespace(), len(member.x), np.array(member.ends)
+        start, cell, low = xp.asarray(member.x)[None], xp.full((1, size), _CELL), self.lowest(size)[None]
+        one, yes = xp.ones(1), xp.ones(1, bool)
 
-    def risk_slope(self, member: Member) -> np.ndarray:
-        """The gradient of the log risk, from the difference that a large multiplier makes."""
-        more, less = (self._descent(member.x, member.ends, multiplier, 0)[0] for multiplier in (11, 10))
-        return more.slope - less.slope
+        def slopes(points: Any, _: Any, needed: Any) -> Local:
+            value, slope = (xp.zeros((len(points), *axes, self.goal.term_count)) for axes in ((), (size,)))
+            for row in np.flatnonzero(needed):
+                slope[row], value[row] = _differentiated(*as_floats((self, points[row], ends)))
+            return Local(points, value, slope * _CELL)
 
-    def _descent(self, x: np.ndarray, ends: tuple[float, ...], multiplier: float, most: int) -> Any:
-        return jax.device_get(_descended(*as_floats((self, x, np.array(ends), multiplier, most))))
+        def with_kept_curvature(point: Any, needed: Any, _: Any) -> tuple[Local, Any]:
+            return slopes(point, None, needed), member.curvature
+
+        function, enough = with_curvature(self.goal, slopes, cell, low), 0.0
+        if self.kind == "free":
+            if member.curvature is None:
+                ridge = _RIDGE * np.eye(size)[..., None] * (np.arange(self.goal.term_count) == COST)
+                member = member._replace(curvature=function(start, yes, yes)[1] + ridge)
+            function, enough = with_kept_curvature, _ENOUGH_IF_FREE
+        task = Task(start, cell, low, cell + np.inf, one * member.multiplier, one * np.inf, one, yes)
+        with np.errstate(all="ignore"):
+            found: Any = take(refine(self.goal, task, function, enough), 0)
+            score = float(np.nan_to_num(self.goal.score(found.terms), nan=np.inf, posinf=np.inf))
+        outcome = score, bool(found.converged), found.multiplier, found.across
+        return Member(found.point, member.ends, *outcome, member.curvature)
 
 
 @program()
@@ -120,17 +128,11 @@ def _tabulate(family: Family, timings: Array, thresholds: Array, ends: Array) ->
 
 
 @program()
-def _descended(
-    family: Family, start: Array, ends: Array, multiplier: Array, most: Array
-) -> tuple[Descent, Array]:
-    """The augmented Lagrangian's minimum, and the terms there."""
+def _differentiated(family: Family, x: Array, ends: Array) -> tuple[Float[Array, "x term"], Array]:
+    """The slopes of the terms, and the terms."""
 
-    def terms(x: Array) -> Array:
-        return family.goal.terms_at(family.policy(x, ends), family.resolution)
+    def terms(x: Array) -> tuple[Array, Array]:
+        return (family.goal.terms_at(family.policy(x, ends), family.resolution),) * 2
 
-    # A free schedule's late inspections matter ever less, so its last digits would take the longest.
-    enough = 1e-6 if family.kind == "free" else tie()
-    found = descend(
-        lambda x: lagrangian(terms(x), multiplier)[0], start, family.lowest(len(start)), enough, most
-    )
-    return found, found.value[None] if family.goal.limit is None else terms(found.x)
+    slope, value = jax.jacrev(terms, has_aux=True)(x)
+    return slope.T, value

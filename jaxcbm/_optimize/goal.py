@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 COST, RISK = 0, 1
 # Added before a logarithm is taken, as shares of the dearest replacement and of the limit on risk.
 _COST_FLOOR, _RISK_FLOOR = 1e-6, 1e-3
+# What a unit of excess in the logarithm of the risk counts for, against the logarithm of the cost.
+INFEASIBLE = 10.0
 _STRUCTURES = {
     (confirm, repairs is None): jax.tree.structure(Policy(1, 1, 1, confirm=confirm, repairs=repairs))
     for confirm in (False, True)
@@ -65,6 +67,10 @@ class Goal:
         return 1e-5 + 2e-11 / self.limit if is_double() else 1e-3 + 2e-5 / self.limit
 
     @property
+    def term_count(self) -> int:
+        return 1 if self.limit is None else 2
+
+    @property
     def undiscounted(self) -> Problem | None:
         """The problem that gives the chance of failing, where interest would discount a limited risk."""
         if self.limit is None or self.problem.interest is None:
@@ -92,6 +98,13 @@ class Goal:
             return cost[..., None]
         risk = (xp.maximum(p_cm, 0) / self.limit + _RISK_FLOOR) / (1 - self.margin + _RISK_FLOOR)
         return xp.stack([cost, xp.where(self.limit < 1, xp.log(risk), -1)], axis=-1)
+
+    def score(self, terms: Any) -> Any:
+        """The log cost, raised if it breaks the limit on risk."""
+        if self.limit is None:
+            return terms[..., COST]
+        risk = terms[..., RISK]
+        return terms[..., COST] + namespace().where(risk > self.margin / 2, INFEASIBLE * (1 + risk), 0)
 
     def term_slopes(self, cost_rate: Real, p_cm: Real) -> Float[Array, "*b term"]:
         """The derivative of each term in its own argument."""

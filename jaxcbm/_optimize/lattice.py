@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._optimize import objective
-from jaxcbm._optimize.newton import Local, Task
+from jaxcbm._optimize.local import Local
 from jaxcbm._solvers.choice import MOST_STEPS
 from jaxcbm._solvers.paces import Paces, sharpness
 
@@ -143,15 +143,15 @@ class Lattice:
         ]
         return np.stack(by_d_pm) @ by_tau
 
-    def local(self, goal: Goal, task: Task, point: Any, needed: Any) -> Local:
-        """The like of `newton.differentiate`, from a polynomial through a panel of thresholds."""
-        found = np.ones((len(point), 3, 3, 1 if goal.limit is None else 2))
+    def local(self, goal: Goal, point: Any, cell: Any, m: Any, needed: Any) -> tuple[Local, Any]:
+        """The terms, their slopes and their curvature, from a polynomial through a panel of thresholds."""
+        found = np.ones((len(point), 3, 3, goal.term_count))
         for start in np.flatnonzero(needed):
-            found[start] = self._around(goal, point[start, 0], point[start, 1], float(task.m[start]))
-        cell = np.asarray(task.cell)[..., None]
+            found[start] = self._around(goal, point[start, 0], point[start, 1], float(m[start]))
+        cell = np.asarray(cell)[..., None]
         slope = found[:, [1, 0], [0, 1]] * cell
         curvature = found[:, [[2, 1], [1, 0]], [[0, 1], [1, 2]]] * cell[:, None] * cell[:, :, None]
-        return Local(point, found[:, 0, 0], slope, curvature)  # type: ignore[arg-type]
+        return Local(point, found[:, 0, 0], slope), curvature  # type: ignore[arg-type]
 
 
 def _ladder(step: float) -> np.ndarray:

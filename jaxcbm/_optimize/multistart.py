@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 from jaxcbm._numerics.devices import is_accelerated
-from jaxcbm._optimize.goal import COST, RISK, tie
-from jaxcbm._optimize.newton import USUAL_MULTIPLIER, Refined, Task, refine
+from jaxcbm._optimize.descent import Refined, Task, refine
+from jaxcbm._optimize.goal import RISK, tie
+from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
 from jaxcbm._optimize.objective import batch_size
-from jaxcbm._optimize.search import INFEASIBLE, Start
+from jaxcbm._optimize.search import Start
+from jaxcbm._optimize.walk import IS_FAR, SIDES, Bracket
 from jaxcbm._runtime.tracing import namespace, select, take, while_loop
 
 if TYPE_CHECKING:
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
     from jaxcbm._optimize.space import Space
 
 _SA, _SB = 1, 2
-_PROBES = 4
+_PROBES = len(SIDES)
 _MOST_ROUNDS = 80
 # A walk over m gains less than this in log cost, so it cannot make SB the best from further behind.
 _MOST_GAINED_BY_WALKING = 0.05
@@ -37,47 +39,31 @@ class Winners(NamedTuple):
     score: Float[Array, " strategy"]
 
 
-class _Bracket(NamedTuple):
-    """SB's best m lies between `below` and `above`, which are 0 and infinite until worse ones are found.
-
-    On an open side, the next values to try are multiples of `leap` away.
-    """
-
-    below: Array
-    above: Array
-    leap: Array
-
-
 class _State(NamedTuple):
     """`ended` is the first coordinate that each start has led to, and is NaN while the start is pending."""
 
     winners: Winners
     ended: Float[Array, " start"]
-    bracket: _Bracket
+    bracket: Bracket
     rounds: Array
 
 
-def _probes(winners: Winners, bracket: _Bracket) -> tuple[Start, Bool[Array, " probe"]]:
+def _probes(winners: Winners, bracket: Bracket) -> tuple[Start, Bool[Array, " probe"]]:
     """SB's winner with two greater values of m and two lesser, and which of them are worth refining."""
     xp, winner, all_cheap = namespace(), take(winners, _SB), take(winners, _SA)
-    sign, far = np.array([1.0, -1.0, 1.0, -1.0]), np.array([0, 0, 1, 1])
-    end = xp.where(sign > 0, bracket.above, bracket.below)
-    is_closed = (end > 0) & (end < np.inf)
-    away = xp.where(is_closed, xp.round(abs(end - winner.m) * (1 + far) / 3), bracket.leap * (1 + 2 * far))
-    m = xp.maximum(winner.m + sign * xp.maximum(away, 1), 1)
-    in_bracket = (m > bracket.below) & (m < bracket.above) & (m != winner.m)
+    m, is_new = bracket.probes(winner.m, 1)
     # The far ones save rounds, which only an accelerator pays for.
-    is_wanted = (far == 0) | (is_accelerated() & (m != m[np.array([0, 1] * 2)]))
+    is_wanted = (IS_FAR == 0) | (is_accelerated() & (m != m[np.array([0, 1] * 2)]))
     # With one inspection more or fewer, the first perfect one comes at about the same age. With many more, SB
     # tends to SA.
     own, limit = winner.refined.point[0], all_cheap.refined.point[0]
     tending = xp.maximum(own - xp.log((m + 1) / (winner.m + 1)), limit)
-    tends = (sign > 0) & (all_cheap.score < np.inf) & (limit < own + 0.01)
-    interval = xp.where(tends, tending, own - xp.log1p(sign / (winner.m + 1)))
+    tends = (SIDES > 0) & (all_cheap.score < np.inf) & (limit < own + 0.01)
+    interval = xp.where(tends, tending, own - xp.log1p(SIDES / (winner.m + 1)))
     point = xp.stack([interval, xp.full(_PROBES, winner.refined.point[1])], axis=1)
     bound = xp.full(_PROBES, winner.score - _MOST_GAINED_BY_WALKING)
     probes = Start(point, xp.stack([winner.cell] * _PROBES), m, xp.full(_PROBES, _SB, np.int32), bound)
-    return probes, in_bracket & is_wanted
+    return probes, is_new & is_wanted
 
 
 def _were_tried(probes: Start, starts: Start, state: _State) -> Bool[Array, " probe"]:
@@ -111,38 +97,27 @@ def _task(goal: Goal, space: Space, starts: Start, active: Array, winners: Winne
     multiplier = xp.where(allowed.any(), winners.refined.multiplier[scores.argmin()], hint)
     multipliers = xp.zeros(len(active)) + multiplier * (goal.limit is not None)
     low, high, rival = take((space.low, space.high, scores), starts.strategy)
-    return Task(starts.point, starts.cell, starts.m, low, high, multipliers, rival, starts.strategy, active)
+    return Task(starts.point, starts.cell, low, high, multipliers, rival, starts.strategy, active)
 
 
 def _scores(goal: Goal, task: Task, refined: Refined) -> Float[Array, " start"]:
     xp = namespace()
     # On a plateau the bound wins, because it says what the policy is.
     on_bound = (refined.point[:, 0] >= task.high[:, 0]) * 2 + (refined.point[:, 1] <= task.low[:, 1])
-    score = refined.terms[:, COST] - 5 * tie() * on_bound
-    if goal.limit is not None:
-        risk = refined.terms[:, RISK]
-        # What is left of the gap to a binding limit is priced, or it would decide between near ties.
-        priced = refined.converged * refined.multiplier * risk
-        score = score + xp.where(risk > goal.margin / 2, INFEASIBLE * (1 + risk), priced)
-    return xp.where(task.active, score, np.inf)
+    return xp.where(task.active, goal.score(refined.terms) - 5 * tie() * on_bound, np.inf)
 
 
-def _narrowed(space: Space, state: _State, winners: Winners, entries: Winners, probed: Array) -> _Bracket:
+def _narrowed(space: Space, state: _State, winners: Winners, entries: Winners, probed: Array) -> Bracket:
     """The bracket after a round, in which some `entries` were `probed` and the others were listed starts."""
     xp, before, winner = namespace(), take(state.winners, _SB), take(winners, _SB)
-    below, above, leap = state.bracket
-    tried = xp.append(xp.where(probed, entries.m, winner.m), before.m)
-    below = xp.maximum(below, xp.where(tried < winner.m, tried, 0).max())
-    above = xp.minimum(above, xp.where(tried > winner.m, tried, np.inf).min())
-    stride, closed = space.stride(winner.refined.point[0]), _Bracket(winner.m - 1, winner.m + 1, leap)
+    # Where another switch changes next to nothing, SB has become SA.
+    is_level = abs(entries.score - winner.score) < 10 * tie()
+    narrowed = state.bracket.narrowed(before.m, winner.m, xp.where(probed, entries.m, winner.m), is_level)
     # The search has seen the neighbours of a small m, unless its stride passed them over.
+    stride = space.stride(winner.refined.point[0])
     is_walked = ((stride > 1) | space.is_walked(winner.m + 1)) & (space.ranges.m is None)
-    fresh = select(is_walked, _Bracket(0 * leap, 0 * leap + np.inf, xp.ceil(stride / 2)), closed)
-    # Where another switch changes next to nothing, SB has become SA, and that side holds nothing more.
-    level = probed & (abs(entries.score - winner.score) < 10 * tie())
-    below = xp.where((level & (entries.m < winner.m)).any(), closed.below, below)
-    above = xp.where((level & (entries.m > winner.m)).any(), closed.above, above)
-    narrowed = _Bracket(below, above, xp.maximum(leap, 2 * abs(winner.m - before.m)))
+    reach = xp.where(is_walked, np.inf, 1)
+    fresh = Bracket(winner.m - reach, winner.m + reach, xp.ceil(stride / 2))
     return select((winner.score < before.score) & ~probed.any(), fresh, narrowed)
 
 
@@ -166,7 +141,7 @@ def multistart(
         chosen = order[np.arange(size) % len(order)]
         batch = take(candidates, chosen)
         task = _task(goal, space, batch, is_open[chosen], state.winners, xp.asarray(multiplier))
-        refined = refine(goal, task, source)
+        refined = refine(goal, task, source.function(goal, task.cell, batch.m, task.low))
         entries, winners = Winners(refined, batch.m, batch.cell, _scores(goal, task, refined)), state.winners
         for index in range(size):
             entry = take(entries, np.full(3, index))
@@ -181,9 +156,9 @@ def multistart(
     def goes_on(state: _State) -> Array:
         return _candidates(starts, state, best_only)[1].any() & (state.rounds < _MOST_ROUNDS)
 
-    zeros, terms = xp.zeros(3), xp.zeros((3, 1 if goal.limit is None else 2))
+    zeros, terms = xp.zeros(3), xp.zeros((3, goal.term_count))
     nothing = Refined(space.high, terms, zeros, xp.zeros((3, 2)), xp.zeros((3, 2), int), xp.zeros(3, bool))
     winners = Winners(nothing, zeros + np.array([0, np.inf, 1]), xp.ones((3, 2)), zeros + np.inf)
-    end = while_loop(goes_on, run, _State(winners, xp.full(count, np.nan), _Bracket(*zeros), xp.int32(0)))
+    end = while_loop(goes_on, run, _State(winners, xp.full(count, np.nan), Bracket(*zeros), xp.int32(0)))
     converged = end.winners.refined.converged & (end.rounds < _MOST_ROUNDS)
     return end.winners._replace(refined=end.winners.refined._replace(converged=converged))

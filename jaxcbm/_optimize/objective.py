@@ -18,6 +18,7 @@ from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._numerics.devices import is_accelerated
 from jaxcbm._numerics.loops import in_chunks
 from jaxcbm._optimize.goal import periodic
+from jaxcbm._optimize.local import Local
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
 from jaxcbm._solvers.estimate import SLOWEST_SEEN, solve
@@ -28,13 +29,13 @@ from jaxcbm._state.layouts import discretised
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
-    from jaxcbm._model.policy import AnyPolicy
+    from jaxcbm._model.policy import AnyPolicy, Policy
     from jaxcbm._model.problem import Problem
     from jaxcbm._optimize.goal import Goal
     from jaxcbm._state.resolution import Resolution
 
 # The thresholds that each member of a batch of derivatives has. They share its tables.
-THRESHOLDS_EACH = 3
+THRESHOLDS_EACH = 2
 _MOST_THRESHOLDS_AT_ONCE = 32
 
 
@@ -52,8 +53,8 @@ def batch_size(resolution: Resolution) -> int:
 
 
 def members_at_once(resolution: Resolution) -> int:
-    """How many policies `differentiated` takes. A CPU takes one start's two, and waits for no other start."""
-    return 2 * batch_size(resolution) if is_accelerated() else 2
+    """How many policies `differentiated` takes. A CPU takes one, which then waits for no other."""
+    return batch_size(resolution) if is_accelerated() else 1
 
 
 @program(4, 5, 6)
@@ -189,11 +190,37 @@ def slopes(
             members_at_once(resolution),
         )
         rows = np.flatnonzero(np.broadcast_to(needed, found.shape[2]))
-        for some in np.pad(rows, (0, -len(rows) % size), "edge").reshape(-1, size):
-            found[:, :, some] = differentiated(problem, *take(members, some), resolution, goal.method)
+        batches = np.append(rows, rows[-1:].repeat(-len(rows) % size)).reshape(-1, size)
+        # No result is awaited before the last batch is under way.
+        results = [differentiated(problem, *take(members, some), resolution, goal.method) for some in batches]
+        for some, result in zip(batches, results, strict=True):
+            found[:, :, some] = result
         return found.swapaxes(0, 1)
 
     return _with_true_risk(goal, run)
+
+
+def members_at(goal: Goal, point: Any, cell: Any, m: Any) -> tuple[Policy, tuple[Any, Policy]]:
+    """The policies and tangents whose derivatives give the slope at each point, in units of a cell.
+
+    Each has its threshold twice: with a tangent along tau, and with one along tau and the threshold together.
+    """
+    xp = namespace()
+    policies = goal.policy(point[:, 0], xp.repeat(point[:, 1:], THRESHOLDS_EACH, axis=1), m)
+    along = cell[:, 1:] * goal.problem.d_cm * np.arange(THRESHOLDS_EACH)
+    tangents = policies.tau * cell[:, 0], along, (still := xp.zeros(len(point))), goal.confirm
+    if goal.repairs is not None:  # with no tangent in the exponent, inspections can share their tables
+        return policies, (None, periodic(*tangents, still))
+    return policies, (unmoved(goal.problem, len(point)), periodic(*tangents))
+
+
+def local(goal: Goal, point: Any, cell: Any, m: Any, resolution: Resolution, needed: Any) -> Local:
+    """The terms and their slopes at the points that are `needed`."""
+    xp, members = namespace(), members_at(goal, point, cell, m)
+    (rate, rate_slope), (risk, risk_slope) = slopes(goal, *members, resolution, needed)
+    value = goal.terms(rate, risk)
+    slope = goal.term_slopes(rate, risk) * xp.stack([rate_slope, risk_slope][: value.shape[-1]], axis=-1)
+    return Local(point, value[:, 0], xp.stack([slope[:, 0], slope[:, 1] - slope[:, 0]], axis=1))
 
 
 def unmoved(problem: Problem, members: int) -> Problem:

@@ -17,12 +17,13 @@ from jaxcbm._analysis.evaluate import with_repairs_counted
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.policy import STRATEGIES
 from jaxcbm._model.record import COUNT, known, on_host
-from jaxcbm._optimize.goal import Goal, periodic, tie
+from jaxcbm._optimize.goal import INFEASIBLE, Goal, periodic, tie
 from jaxcbm._optimize.optimum import Optimum
-from jaxcbm._optimize.search import ALWAYS_PROMISING, INFEASIBLE, Start, search
+from jaxcbm._optimize.search import ALWAYS_PROMISING, Start, search
 from jaxcbm._optimize.solver import Found, conclude, find, guess_for_goal, space_for, stages_for
 from jaxcbm._optimize.source import Source
 from jaxcbm._optimize.space import SWITCHES_WITH_REPAIRS, Range, Ranges
+from jaxcbm._optimize.walk import walk
 from jaxcbm._runtime.tracing import take
 from jaxcbm._solvers.choice import MOST_REPAIRS, room_for, with_room
 from jaxcbm._solvers.methods import method_named
@@ -75,20 +76,6 @@ def _usual_counts(goal: Goal) -> list[float]:
     lives = problem.standard_clock.age_at(1 + counts * problem.repair.effect)
     endless = _each_pays_alike(goal) and not problem.spread
     return counts[(lives <= _MOST_LIVES) | (counts <= 1)].tolist() + [math.inf] * bool(endless)
-
-
-def _next_place(scores: dict[int, float], last: int) -> int | None:
-    """Where a bracketing search looks next, among the places from the first that it has tried to `last`."""
-    best = min(scores, key=lambda place: scores[place] + 10 * tie() * place)
-    below = max((place for place in scores if place < best), default=best)
-    above = min((place for place in scores if place > best), default=best)
-    if best == above < last:
-        return min(best + max(2 * (best - below), 1), last)
-    if max(above - best, best - below) <= 1:
-        return None
-    if above - best > best - below:
-        return best + max((above - best) // 3, 1)
-    return best - (1 if best == last else max((best - below) // 3, 1))
 
 
 class _Search:
@@ -157,22 +144,21 @@ class _Search:
         counts = [count for count in self.counts if count >= top]
         scores: dict[int, float] = {}
 
-        def visit(place: int) -> None:
+        def score(place: int) -> float:
+            """Of numbers that cost the same, the lesser wins."""
             if (count := counts[place]) not in found:
                 near = found[counts[min(scores, key=scores.__getitem__)]]
                 found[count] = self.again(count, strategy, near, self.resolution)
-            scores[place] = float(found[count].winners.score[strategy])
+            scores[place] = float(found[count].winners.score[strategy]) + 10 * tie() * place
+            return scores[place]
 
-        visit(0)
         last, is_steady = len(counts) - 1, _each_pays_alike(self.goal)
-        if is_steady or counts[-1] == math.inf:
-            visit(last)
-            if is_steady and scores[last] < scores[0]:
-                return
+        if is_steady and score(0) > score(last):
+            return
+        hints = [last] if is_steady or counts[-1] == math.inf else []
         if self.hint in counts:
-            visit(counts.index(self.hint))
-        while (place := _next_place(scores, last)) is not None:
-            visit(place)
+            hints.append(counts.index(self.hint))
+        walk(score, 0, 0, last, hints=hints)
 
     def concluded(self, strategy: int, count: float, found: Found) -> Optimum:
         """A winner with its evaluation. Where a limit on risk needs a finer rule, it is refined anew."""

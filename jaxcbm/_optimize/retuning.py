@@ -8,10 +8,9 @@ import numpy as np
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import STRATEGIES, AnyPolicy, strategy_of
 from jaxcbm._model.problem import Problem
-from jaxcbm._optimize.goal import COST, Goal
-from jaxcbm._optimize.newton import Task
+from jaxcbm._optimize.goal import COST, INFEASIBLE, Goal
 from jaxcbm._optimize.optimum import Optimum
-from jaxcbm._optimize.search import ALWAYS_PROMISING, INFEASIBLE, Start
+from jaxcbm._optimize.search import ALWAYS_PROMISING, Start
 from jaxcbm._optimize.solver import conclude, find, guess_for_goal, stages_for
 from jaxcbm._optimize.source import Source
 from jaxcbm._optimize.space import Ranges
@@ -79,10 +78,9 @@ class RoughCosts:
         if not self.source.lattices:
             return np.nan
         point: Any = np.array([_point(self.goal.problem, policy.tau, policy.d_pm)])
-        one: Any = np.ones(1)
-        task = Task(point, one[:, None] * _CELL, one * policy.m, point, point, 0 * one, one, 0 * one, one > 0)
         with np.errstate(all="ignore"):
-            return self._rate(self.source.local(self.goal, task, point, task.active).value[0, COST])
+            local, _ = self.source.lattices[1].local(self.goal, point, _CELL[None], [policy.m], [True])
+        return self._rate(local.value[0, COST])
 
     def least(self) -> float:
         """The like of `Retuning.least`."""

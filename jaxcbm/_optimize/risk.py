@@ -17,7 +17,7 @@ from jaxcbm._model.policy import STRATEGIES
 from jaxcbm._model.record import as_vector, on_host
 from jaxcbm._numerics.special import is_double
 from jaxcbm._optimize.goal import Goal
-from jaxcbm._optimize.newton import USUAL_MULTIPLIER
+from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.periodic import only, wanted_strategies
 from jaxcbm._optimize.solver import conclude, find, guess_for_goal, prepare, stages_for

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -21,6 +21,7 @@ from jaxcbm._optimize.goal import Goal, tie
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.periodic import optimize
 from jaxcbm._optimize.stages import stages
+from jaxcbm._optimize.walk import walk
 from jaxcbm._solvers.choice import guess, steps_needed
 
 if TYPE_CHECKING:
@@ -74,38 +75,45 @@ def _seeds(family: Family, life: float, typical: float) -> dict[str, list[Member
     return {name: members[:2] for name, members in seeds.items()}
 
 
-def _neighbours(family: Family, member: Member, leap: int) -> Iterator[Member]:
-    """Members of the same strategy in which one stage, or all from one on, end sooner or later."""
-    ends, stage = np.array(member.ends), np.arange(len(member.ends))
-    for first, change, rest in itertools.product(stage, (leap, -leap), (False, True)):
-        moved = np.maximum(ends + change * ((stage == first) | (rest & (stage > first))), 0)
-        if np.any(moved[1:] < moved[:-1]) or strategy_of(moved[-1]) != strategy_of(ends[-1]):
-            continue
-        x = member.x.copy()
-        if family.kind != "free" and 0 < ends[-1] < np.inf:  # keep the age at the first perfect inspection
-            lead = family.kind == "staged"
-            x[-2] += np.log((ends[-1] + lead) / (moved[-1] + lead))
-        yield Member(x, tuple(moved))
+def _directions(ends: np.ndarray) -> list[np.ndarray]:
+    """The ways to change the counts within a strategy: a run of stages ends sooner or later."""
+    stage, movable = np.arange(len(ends)), np.count_nonzero(ends < np.inf) if ends[-1] else 0
+    runs = itertools.combinations_with_replacement(range(movable), 2)
+    return [(first <= stage) & (stage <= last) for first, last in runs]
+
+
+def _room(ends: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
+    """How far the counts can move either way, and stay in order. The last one stays above 0."""
+    gaps, change = np.nan_to_num(np.diff(ends, prepend=0)), np.diff(direction.astype(int), prepend=0)
+    least = max(-gaps[change > 0].min(), 1 - ends[-1] if direction[-1] else -np.inf)
+    return least, gaps[change < 0].min(initial=np.inf)
 
 
 def _settle(family: Family, member: Member) -> Member:
-    """From a refined member, walk over the counts until no neighbour is better."""
-    tried = {member.ends}
-    leap = max(int(max((end for end in member.ends if end < np.inf), default=0) // 4), 1)
-    leap = 1 if family.kind == "free" else leap  # it starts from settled counts
-    while leap:
-        losses = []
-        for neighbour in _neighbours(family, member, leap):
-            if neighbour.ends not in tried:
-                tried.add(neighbour.ends)
-                if (refined := family.refine(neighbour)).score < member.score - _WORTH_A_MOVE:
-                    member = refined
-                    break
-                losses.append(abs(refined.score - member.score))
-        else:
-            # Where next to no unit lasts until the switch, a shorter leap has nothing to find.
-            leap = 0 if len(losses) > 1 and max(losses) < _WORTH_A_MOVE / 10 else leap // 2
-    return member
+    """From a refined member, walk over the counts in each direction until none gains."""
+    refined = {member.ends: member}
+
+    def score(origin: np.ndarray, direction: np.ndarray, shift: int) -> float:
+        if (ends := tuple(origin + shift * direction)) not in refined:
+            near = min(refined.values(), key=lambda member: member.score)
+            x, lead = near.x.copy(), family.kind == "staged"
+            if family.kind != "free" and ends[-1] < np.inf:  # keep the age at the first perfect inspection
+                x[-2] += np.log((near.ends[-1] + lead) / (ends[-1] + lead))
+            refined[ends] = family.refine(near._replace(x=x, ends=ends))
+        return refined[ends].score
+
+    ends = np.array(member.ends, float)
+    # A free schedule starts from settled counts.
+    leap = 1 if family.kind == "free" else max(int(ends[ends < np.inf].max(initial=0) // 4), 1)
+    directions, idle = _directions(ends), 0
+    for direction in itertools.cycle(directions):
+        if idle == len(directions):
+            break
+        with np.errstate(invalid="ignore"):
+            least, most = _room(ends, direction)
+        shift = walk(partial(score, ends, direction), 0, least, most, leap=leap, worth=_WORTH_A_MOVE)
+        ends, idle = ends + shift * direction, 1 if shift else idle + 1
+    return refined[tuple(ends)]
 
 
 def _set_free(member: Member, life: float) -> Member:
@@ -115,7 +123,7 @@ def _set_free(member: Member, life: float) -> Member:
     listed = int(np.clip(8 * np.ceil(needed / 8), 8, MOST_LISTED))
     # Equal thresholds are a kink of the cost, so they start a little apart.
     x = np.concatenate([[first], np.full(listed - 1, interval), threshold + 1e-4 * np.arange(listed)])
-    return Member(x, member.ends)
+    return Member(x, member.ends, multiplier=member.multiplier)
 
 
 def _search(goal: Goal, kind: str, periodic: dict[str, Optimum], safe: bool) -> tuple[Family, Member]:
@@ -149,7 +157,7 @@ def _was_seen_rightly(family: Family, member: Member) -> bool:
 
 def _vouched(family: Family, member: Member) -> Optimum:
     """The member, evaluated in full, and moved onto the limit on risk where the coarse rule missed it."""
-    goal, slope = family.goal, None
+    goal = family.goal
     for _ in range(4):
         policy = family.policy(member.x, jnp.array(member.ends))
         evaluation = evaluate(goal.problem, policy)
@@ -158,10 +166,9 @@ def _vouched(family: Family, member: Member) -> Optimum:
         gap = np.log(max(float(evaluation.p_cm), 1e-30) / goal.limit) + 5 * goal.margin
         if abs(gap) < 4 * goal.margin or gap < -0.05:
             break
-        slope = family.risk_slope(member) if slope is None else slope
-        member = member._replace(x=member.x - gap * slope / (slope @ slope))
+        member = member._replace(x=member.x - gap * member.across)
     intervals = member.x[: len(member.x) // 2] if family.kind == "free" else member.x[-2:-1]
-    bound = -int(intervals[0] <= family.shortest or intervals[-1] <= family.shortest)
+    bound = -int(intervals.min() <= family.shortest)
     flags = jnp.array(member.converged), evaluation, jnp.array(bound), jnp.array(0)
     return Optimum(policy, evaluation.cost_rate, *flags)
 

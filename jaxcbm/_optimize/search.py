@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcbm._optimize.goal import COST, RISK, tie
+from jaxcbm._optimize.goal import COST, INFEASIBLE, RISK, tie
 from jaxcbm._runtime.tracing import any_in_batch, namespace, select, while_loop
 
 if TYPE_CHECKING:
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
     # Takes tau, d_pm and m to the cost rates and the chances of failing.
     Table = Callable[[Array, Array, Array], tuple[Array, Array]]
 
-# What a unit of excess in the logarithm of the risk counts for, against the logarithm of the cost.
-INFEASIBLE = 10.0
 # A bound on the log cost that has every start refined.
 ALWAYS_PROMISING = -1e9
 # The most basins that are handed on for S0, SA and SB.

@@ -20,8 +20,8 @@ from jaxcbm._model.record import on_host
 from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import COST, RISK, Goal, periodic, tie
 from jaxcbm._optimize.implicit import implicit
+from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
 from jaxcbm._optimize.multistart import Winners, multistart
-from jaxcbm._optimize.newton import USUAL_MULTIPLIER
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import Start, search
 from jaxcbm._optimize.source import Source

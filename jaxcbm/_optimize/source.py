@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats
-from jaxcbm._optimize import newton, objective
+from jaxcbm._optimize import descent, objective
 from jaxcbm._optimize.lattice import PANEL, Lattice
+from jaxcbm._optimize.local import with_curvature
 from jaxcbm._optimize.space import SWITCHES, THRESHOLDS
 from jaxcbm._runtime.tracing import is_tracing
 from jaxcbm._solvers.paces import is_convolution
@@ -16,6 +17,7 @@ from jaxcbm._solvers.paces import is_convolution
 if TYPE_CHECKING:
     from jaxcbm._optimize.goal import Goal
     from jaxcbm._optimize.lattice import Switches
+    from jaxcbm._optimize.local import Function, Local
     from jaxcbm._optimize.stages import Stages
 
 
@@ -37,13 +39,14 @@ class Source:
         if self.lattices:
             self.lattices[0].prepare(thresholds, switches)
             self.lattices[1].prepare(*PANEL)
-            return
-        points = np.ones((objective.members_at_once(rules.medium) // 2, 2))
-        policies, tangents = as_floats(newton.stencil(goal, points, points, points[:, 0], 1))
-        objective.differentiated.prepare(
-            as_floats(goal.problem), policies, *tangents, rules.medium, goal.method
-        )
-        objective.prepare_table(goal, thresholds, switches, rules.coarse)
+        else:
+            points = np.ones((objective.members_at_once(rules.medium), 2))
+            policies, tangents = as_floats(objective.members_at(goal, points, points, points[:, 0]))
+            objective.differentiated.prepare(
+                as_floats(goal.problem), policies, *tangents, rules.medium, goal.method
+            )
+            objective.prepare_table(goal, thresholds, switches, rules.coarse)
+        descent.prepare(goal, objective.batch_size(rules.medium), 2)
 
     def table(self, tau: Any, d_pm: Any, m: Any, switches: Switches | None = None) -> tuple[Any, Any]:
         """The cost rates and the chances of failing by the coarse rule. `switches` gave the values of m."""
@@ -66,8 +69,12 @@ class Source:
             self._tables[key] = objective.table(self.goal, tau, d_pm, m, self.rules.coarse)
         return self._tables[key]
 
-    def local(self, goal: Goal, task: newton.Task, point: Any, needed: Any) -> newton.Local:
-        """The terms and their derivatives by the refinement's rule, at the points that are `needed`."""
-        if self.lattices:
-            return self.lattices[1].local(goal, task, point, needed)
-        return newton.differentiate(goal, task, point, needed, self.rules.medium)
+    def function(self, goal: Goal, cell: Any, m: Any, low: Any) -> Function:
+        """The terms and their derivatives by the refinement's rule, for a batch of starts."""
+        if lattices := self.lattices:
+            return lambda point, needed, _: lattices[1].local(goal, point, cell, m, needed)
+
+        def slopes(point: Any, start: Any, needed: Any) -> Local:
+            return objective.local(goal, point, cell[start], m[start], self.rules.medium, needed)
+
+        return with_curvature(goal, slopes, cell, low)

@@ -77,16 +77,18 @@ def any_in_batch(flags: Any) -> Any:
 
 def take(tree: T, index: Any) -> T:
     """Index the leading axis of every leaf."""
-    return jax.tree.map(lambda leaf: namespace().asarray(leaf)[index], tree)
+    xp = namespace()
+    return jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree)
 
 
 def select(flags: Any, chosen: T, other: T) -> T:
     """`where` over two pytrees, with flags for their leading axes."""
     xp = namespace()
+    flags = xp.asarray(flags)
 
     def of_leaf(chosen: Any, other: Any) -> Any:
-        missing = max(xp.ndim(chosen), xp.ndim(other)) - xp.ndim(flags)
-        return xp.where(xp.reshape(flags, xp.shape(flags) + (1,) * missing), chosen, other)
+        missing = max(getattr(chosen, "ndim", 0), getattr(other, "ndim", 0)) - flags.ndim
+        return xp.where(flags.reshape(flags.shape + (1,) * missing), chosen, other)
 
     return jax.tree.map(of_leaf, chosen, other)
 

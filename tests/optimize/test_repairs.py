@@ -4,32 +4,18 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import optimize
 
 import jaxcbm as cbm
 from jaxcbm._analysis.evaluate import guess_for_policy
 from jaxcbm._model.search import Search
-from jaxcbm._optimize.repairs import _next_place, counts_given
+from jaxcbm._optimize.repairs import counts_given
 from jaxcbm._present.answer import answer
 from jaxcbm._present.details import Details
 from jaxcbm._present.verdict import describe_answer
 from tests.problems import BLADE, PATCHED, approx
 
 RULE = guess_for_policy(PATCHED, cbm.Policy(5, 15, 3, repairs=2), "exact")
-
-
-@given(st.integers(0, 40), st.floats(-3, 45), st.floats(0.1, 10))
-def test_the_walk_finds_the_least_of_a_function_with_one_dip(last, centre, skew):
-    def score(place):
-        return abs(place - centre) * (skew if place > centre else 1)
-
-    scores = {0: score(0)}
-    while (place := _next_place(scores, last)) is not None:
-        assert place not in scores and 0 <= place <= last
-        scores[place] = score(place)
-    assert min(scores.values()) == approx(min(map(score, range(last + 1))), abs=1e-5)
 
 
 def test_counts_are_one_number_a_list_or_bounds():
