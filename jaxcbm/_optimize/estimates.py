@@ -94,7 +94,7 @@ class Estimates:
         _, strengths, axes = np.linalg.svd(np.transpose(slopes))
         return axes, int(np.count_nonzero(strengths > 1e-5))
 
-    def surface(
+    def response_surface(
         self, cost_rate: Callable[[np.ndarray], float], axes: np.ndarray, crossed: Sequence[int]
     ) -> Callable[[np.ndarray], float]:
         """A cost rate anywhere, from a quadratic in the log cost of a nominal life through a few nodes.

@@ -19,6 +19,7 @@ from jaxcbm._optimize import objective
 from jaxcbm._optimize.local import Local
 from jaxcbm._solvers.choice import MOST_STEPS
 from jaxcbm._solvers.paces import Paces, sharpness
+from jaxcbm._state.layouts import batch_size
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -69,7 +70,7 @@ class Lattice:
 
     def _sums(self, rows: np.ndarray, d_pm: np.ndarray, m: Any) -> Float[np.ndarray, "row 3 d_pm m"]:
         """The cost of a cycle, its chance of failing, and its length. `m` holds values, or is `Switches`."""
-        size, blocks = objective.batch_size(self.resolution), []
+        size, blocks = batch_size(self.resolution), []
         for first in np.arange(rows[0] - rows[0] % size, rows[-1] + 1, size):
             block = first + np.arange(size)
             held = np.tile(m, (size, 1)) if isinstance(m, np.ndarray) else m(block * self.spacing)

@@ -11,10 +11,10 @@ from jaxcbm._numerics.devices import is_accelerated
 from jaxcbm._optimize.descent import Refined, Task, refine
 from jaxcbm._optimize.goal import RISK, tie
 from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
-from jaxcbm._optimize.objective import batch_size
 from jaxcbm._optimize.search import Start
 from jaxcbm._optimize.walk import IS_FAR, SIDES, Bracket
 from jaxcbm._runtime.tracing import namespace, select, take, while_loop
+from jaxcbm._state.layouts import batch_size
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float

@@ -24,7 +24,7 @@ from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
 from jaxcbm._solvers.estimate import SLOWEST_SEEN, solve
 from jaxcbm._solvers.paces import over_paces, unit_at
 from jaxcbm._solvers.repairs import every_count
-from jaxcbm._state.layouts import discretised
+from jaxcbm._state.layouts import batch_size, discretised
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -37,19 +37,6 @@ if TYPE_CHECKING:
 # The thresholds that each member of a batch of derivatives has. They share its tables.
 THRESHOLDS_EACH = 2
 _MOST_THRESHOLDS_AT_ONCE = 32
-
-
-def batch_size(resolution: Resolution) -> int:
-    """How many intervals are searched at once, and how many starts are refined at once.
-
-    A batch runs as long as its slowest member. A CPU gains only the cost of a call by it, which traced code
-    does not pay, and which is nothing beside tables that each threshold makes for itself.
-    """
-    if resolution.layout == "collocation":
-        return 1
-    if is_accelerated():
-        return 8
-    return 4 if resolution.shares_tables and not is_tracing() else 1
 
 
 def members_at_once(resolution: Resolution) -> int:

@@ -78,7 +78,7 @@ def _usual_counts(goal: Goal) -> list[float]:
     return counts[(lives <= _MOST_LIVES) | (counts <= 1)].tolist() + [math.inf] * bool(endless)
 
 
-class _Search:
+class _RepairSearch:
     """The search over some numbers of repairs, all above 0. Its goal is on the host."""
 
     def __init__(self, goal: Goal, ranges: Ranges, wanted: Any, counts: list[float]) -> None:
@@ -201,7 +201,9 @@ def with_repairs(goal: Goal, ranges: Ranges, counts: list[float] | None, unrepai
         return dataclasses.replace(unrepaired, unrepaired=unrepaired)
     goal, ranges = on_host((goal, ranges)) or (goal, ranges)
     counts, optima = counts or _usual_counts(goal), dict(unrepaired.strategies)
-    finder = _Search(goal, ranges, np.isin(STRATEGIES, list(optima)), [count for count in counts if count])
+    finder = _RepairSearch(
+        goal, ranges, np.isin(STRATEGIES, list(optima)), [count for count in counts if count]
+    )
     for name, plain in unrepaired.strategies.items():
         strategy, rival = STRATEGIES.index(name), np.inf if counts[0] else _score(goal, plain)
         winner = finder.best(strategy, rival)

@@ -20,9 +20,9 @@ from jaxcbm._optimize.family import KINDS, Family, Member
 from jaxcbm._optimize.goal import Goal, tie
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.periodic import optimize
-from jaxcbm._optimize.stages import stages
 from jaxcbm._optimize.walk import walk
 from jaxcbm._solvers.choice import guess, steps_needed
+from jaxcbm._solvers.stages import stages
 
 if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem

@@ -24,12 +24,12 @@ from jaxcbm._numerics.special import is_double
 from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.optimum import Optimum
-from jaxcbm._optimize.stages import stages
 from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
 from jaxcbm._solvers.choice import SEARCH_SHARE, with_room
 from jaxcbm._solvers.estimate import tolerance
 from jaxcbm._solvers.paces import is_convolution
 from jaxcbm._solvers.refinement import adapt
+from jaxcbm._solvers.stages import stages
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -110,13 +110,13 @@ def _is_differenced(problem: Problem, policy: AnyPolicy) -> bool:
 
 
 def _elasticities(
-    goal: Goal, policy: AnyPolicy, free: Real, lean: bool, resolution: Resolution
+    goal: Goal, policy: AnyPolicy, free: Real, reduced: bool, resolution: Resolution
 ) -> tuple[Float[Array, " number"], Array]:
-    """The elasticity in each of the problem's numbers, and its error. `lean` takes the refinement's rule."""
+    """The elasticity in each of the problem's numbers, and its error. `reduced` takes the descent's rule."""
     xp, numbers = namespace(), len(jax.tree.leaves(goal.problem))
     evaluation, error = fetched(evaluated(goal.problem, policy, resolution, goal.method))
     rule = resolution.for_policy(goal.problem, policy)
-    if lean and rule.shares_tables:
+    if reduced and rule.shares_tables:
         rule = stages(rule.scaled(SEARCH_SHARE), False).medium
     timing = "times" if isinstance(policy, Schedule) else "tau"
     tangents = _tangents(goal.problem, policy, () if goal.limit is None else (timing, "d_pm"))

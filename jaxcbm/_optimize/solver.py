@@ -17,7 +17,6 @@ from jaxcbm._analysis.evaluate import evaluated
 from jaxcbm._analysis.yardsticks import mean_life, prepare_mean_life
 from jaxcbm._model.policy import STRATEGIES
 from jaxcbm._model.record import on_host
-from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import COST, RISK, Goal, periodic, tie
 from jaxcbm._optimize.implicit import implicit
 from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
@@ -26,10 +25,11 @@ from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import Start, search
 from jaxcbm._optimize.source import Source
 from jaxcbm._optimize.space import SWITCHES, Ranges, Space
-from jaxcbm._optimize.stages import Stages, stages
 from jaxcbm._runtime.tracing import each, fetched, held_still, is_traced, is_tracing, namespace, take
 from jaxcbm._solvers.choice import guess_for_search
 from jaxcbm._solvers.estimate import flagged, tolerance
+from jaxcbm._solvers.stages import Stages, stages
+from jaxcbm._state.layouts import batch_size
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool
@@ -67,7 +67,7 @@ def stages_for(goal: Goal, resolution: Resolution) -> Stages:
 
 
 def space_for(goal: Goal, ranges: Ranges, rules: Stages) -> Space:
-    return Space(goal.problem, ranges, rules.extent, fetched(mean_life(goal.problem, rules.fine)))
+    return Space(goal, ranges, rules.extent, fetched(mean_life(goal.problem, rules.fine)))
 
 
 def prepare(goal: Goal, ranges: Ranges, resolution: Resolution) -> None:
@@ -100,7 +100,7 @@ def find(
         doubtful = namespace().asarray(False)
         if starts is None:
             table = partial(source.table, switches=space.switches)
-            starts, doubtful = search(goal, space, wanted, table, objective.batch_size(rules.coarse))
+            starts, doubtful = search(goal, space, wanted, table, batch_size(rules.coarse))
         return Found(
             multistart(goal, space, starts, source, best_only, multiplier), doubtful, space.mean_life
         )
@@ -153,7 +153,7 @@ def conclude(
     """The optimum that was found, and its error. Strategies that are not wanted hold nothing of use."""
     xp, rules = namespace(), stages_for(goal, resolution)
     with np.errstate(all="ignore"):
-        space = Space(goal.problem, ranges, rules.extent, found.mean_life)
+        space = Space(goal, ranges, rules.extent, found.mean_life)
         winners = found.winners._replace(score=xp.where(found.doubtful, np.inf, found.winners.score))
         parts = winners, space.low, space.high
         # Of strategies that cost the same, the simpler wins.

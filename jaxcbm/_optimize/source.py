@@ -13,12 +13,13 @@ from jaxcbm._optimize.local import with_curvature
 from jaxcbm._optimize.space import SWITCHES, THRESHOLDS
 from jaxcbm._runtime.tracing import is_tracing
 from jaxcbm._solvers.paces import is_convolution
+from jaxcbm._state.layouts import batch_size
 
 if TYPE_CHECKING:
     from jaxcbm._optimize.goal import Goal
     from jaxcbm._optimize.lattice import Switches
     from jaxcbm._optimize.local import Function, Local
-    from jaxcbm._optimize.stages import Stages
+    from jaxcbm._solvers.stages import Stages
 
 
 class Source:
@@ -46,7 +47,7 @@ class Source:
                 as_floats(goal.problem), policies, *tangents, rules.medium, goal.method
             )
             objective.prepare_table(goal, thresholds, switches, rules.coarse)
-        descent.prepare(goal, objective.batch_size(rules.medium), 2)
+        descent.prepare(goal, batch_size(rules.medium), 2)
 
     def table(self, tau: Any, d_pm: Any, m: Any, switches: Switches | None = None) -> tuple[Any, Any]:
         """The cost rates and the chances of failing by the coarse rule. `switches` gave the values of m."""

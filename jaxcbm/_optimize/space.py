@@ -16,7 +16,7 @@ from jaxcbm._solvers.paces import greatest_age, sharpness
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
-    from jaxcbm._model.problem import Problem
+    from jaxcbm._optimize.goal import Goal
     from jaxcbm._state.resolution import Resolution
 
 MOST_ON_AN_AXIS = 10_000
@@ -103,16 +103,12 @@ class Space:
         mean_life: In nominal lives.
     """
 
-    def __init__(self, problem: Problem, ranges: Ranges, resolution: Resolution, mean_life: Real) -> None:
-        xp, repairs = namespace(), resolution.layout == "collocation"
+    def __init__(self, goal: Goal, ranges: Ranges, resolution: Resolution, mean_life: Real) -> None:
+        xp, problem, repairs = namespace(), goal.problem, goal.repairs is not None
         self._strides = _STRIDES_WITH_REPAIRS if repairs else np.arange(_SWITCHES)
         self._few = 0 if repairs else _FEW_SWITCHES
-        self.problem, self.ranges, self.count, self.mean_life = (
-            problem,
-            ranges,
-            resolution.intervals,
-            mean_life,
-        )
+        self.problem, self.ranges = problem, ranges
+        self.count, self.mean_life = resolution.intervals, mean_life
         if ranges.tau.values is None:
             late = greatest_age(problem, resolution.surprise)
             shortest = xp.maximum(mean_life / MOST_SEARCHED_IN_A_LIFE, 1.2 * late / resolution.steps)

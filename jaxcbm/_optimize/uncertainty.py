@@ -27,7 +27,7 @@ _NEAR_BEST = 1.02
 # The relative error that a cost may have here. It is far below what readings can tell.
 _TOLERANCE = 2e-3
 # A rival model's program is compiled for its range alone: with this share of the nodes, and this cut-off.
-_LEAN_SHARE, _LEAN_CUTOFF = 0.6, 13.0
+_REDUCED_SHARE, _REDUCED_CUTOFF = 0.6, 13.0
 _LEVEL = Constraint("a probability from 0.5 to 0.98", lambda x: (x >= 0.5) & (x <= 0.98))
 
 # A cost rate, as a function of the standard normal variables of `Estimates`.
@@ -126,13 +126,13 @@ def rival_range(problem: Problem, policy: AnyPolicy, rival: Rival, method: str) 
     host: Any = on_host(problem.replace(rival.model._asdict()))
     estimates = Estimates(host, *rival.fit)
     with _within_reach():
-        lean = guess_for_policy(host, policy, method).scaled(_LEAN_SHARE)
-        lean = dataclasses.replace(lean, surprise=_LEAN_CUTOFF, tolerance=_TOLERANCE)
+        reduced = guess_for_policy(host, policy, method).scaled(_REDUCED_SHARE)
+        reduced = dataclasses.replace(reduced, surprise=_REDUCED_CUTOFF, tolerance=_TOLERANCE)
 
         def own(normal: np.ndarray) -> float:
-            return cost_rate_by(lean, estimates(normal), policy, method)
+            return cost_rate_by(reduced, estimates(normal), policy, method)
 
-        cost = own if host.spread is None else estimates.surface(own, estimates.axes()[0], ())
+        cost = own if host.spread is None else estimates.response_surface(own, estimates.axes()[0], ())
         return _central(list(map(cost, estimates.draws(cost))), 0.9)
 
 
@@ -180,12 +180,14 @@ def _costs(
 
     if problem.spread is None:
         cost: Cost = own
-        best = estimates.surface(least, varying, range(len(varying)))
+        best = estimates.response_surface(least, varying, range(len(varying)))
         draws = estimates.draws(best)
     else:
         # Each node is dear, so the only products are those with the last axis, which is that of the pace.
         cost, best = _roughly(estimates, policy, retuning, optimal, own, least)
-        cost, best = (estimates.surface(*each, [len(axes) - 1]) for each in ((cost, axes), (best, varying)))
+        cost, best = (
+            estimates.response_surface(*each, [len(axes) - 1]) for each in ((cost, axes), (best, varying))
+        )
         draws = estimates.draws(cost)
     return np.array([cost(at) for at in (centre, *draws)]), np.array([best(at) for at in (centre, *draws)])
 

@@ -15,7 +15,8 @@ from jaxcbm._numerics.special import is_double
 from jaxcbm._runtime.tracing import untraced
 from jaxcbm._solvers.paces import MOST_PACES, Paces, greatest_age, sharpness
 from jaxcbm._solvers.sizes import SINGLE_CUTOFF, edges_needed, sizes_needed, usual_cutoff
-from jaxcbm._state.resolution import ANCHORS, Resolution
+from jaxcbm._state.layouts import has_cheap_tables
+from jaxcbm._state.resolution import INTERPOLATION_NODES, Resolution
 
 if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem
@@ -168,14 +169,14 @@ def guess(
     if np.max(steps) > 32:
         steps = listed + steps_needed(problem, repeated, cutoff)
     is_quick = np.max(steps) <= _FEW_STEPS and np.max(paces) <= _FEW_PACES
-    is_quick &= layout != "collocation"
+    is_quick &= policy is None or policy.repairs is None
     sizes = {**rounded(padded and is_quick, **sizes), **rounded(padded, steps=steps)}
     _require_reach(np.max(life / repeated), np.max(steps))
     # Some tables are so cheap that only a long tail gains by interpolating them.
     long_tail = np.max(steps_needed(problem, life, cutoff)) > _LONG_TAIL
-    cheap = layout in ("galerkin", "nystrom") or (layout == "whole" and problem.process.scale_free)
+    cheap = has_cheap_tables(problem, layout)
     resolution = Resolution(
-        layout, surprise=cutoff, anchors=0 if cheap and not long_tail else ANCHORS, **sizes
+        layout, surprise=cutoff, anchors=0 if cheap and not long_tail else INTERPOLATION_NODES, **sizes
     )
     if policy is None or policy.repairs is None:
         return resolution

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
@@ -14,10 +13,9 @@ from jaxcbm._errors import LimitError
 from jaxcbm._model.record import known, on_host
 from jaxcbm._numerics.special import is_double
 from jaxcbm._runtime.tracing import is_tracing
-from jaxcbm._solvers.choice import MOST_STEPS, rounded
 from jaxcbm._solvers.estimate import tolerance
-from jaxcbm._solvers.sizes import MOST_EDGES, MOST_IN_A_STATE, MOST_NODES
-from jaxcbm._state.resolution import ANCHORS, Resolution
+from jaxcbm._solvers.stages import finer
+from jaxcbm._state.resolution import Resolution
 
 if TYPE_CHECKING:
     from jaxcbm._model.record import Real
@@ -38,32 +36,10 @@ def target() -> float:
     return 1e-7 if is_double() else 5e-5
 
 
-def finer(resolution: Resolution) -> Resolution | None:
-    """The next resolution to try, if there is one."""
-    wanted = resolution.scaled(1.3)
-    steps = min(resolution.steps * (2 if resolution.steps > 32 else 1.15), MOST_STEPS)
-    nodes = 1.5 * resolution.nodes if resolution.layout == "nystrom" else wanted.nodes
-    sizes = rounded(False, nodes=nodes, points=wanted.points, times=wanted.times, steps=steps)
-    most = MOST_NODES[resolution.layout]
-    if resolution.layout == "whole" and sizes["nodes"] > most:
-        sizes.update(layout="window", nodes=56, anchors=ANCHORS)
-    elif 1.1 * resolution.nodes > most:
-        return None
-    sizes["nodes"] = min(sizes["nodes"], most)
-    cutoff = min(resolution.surprise + 3, 36)
-    sizes.update(memory=2 * resolution.memory, paces=wanted.paces)
-    if resolution.layout == "collocation":
-        room = MOST_IN_A_STATE // sizes["nodes"] - 2
-        sizes["memory"] = min(1 + 5 * resolution.memory // 4, MOST_EDGES, room)
-        if room < resolution.memory:
-            return None
-    return dataclasses.replace(resolution, surprise=cutoff, **sizes)
-
-
 class Refinement:
     """Which resolution to try next, given the errors so far. `trial` is None when there is none left.
 
-    A layout is given up when its error has twice failed to halve, and then the safe guess takes over.
+    Where a layout that may stall is given up, the safe guess takes over.
     """
 
     def __init__(self, guess: Guess, first: Resolution | None = None) -> None:
@@ -74,9 +50,7 @@ class Refinement:
         """Take note that this resolution missed the target."""
         self._setbacks += not (error < self._least / 2 or np.isnan(self._least))
         self._least = np.fmin(self._least, error)
-        # Galerkin's error either falls very fast or hardly at all, so it gets no third try.
-        patience = 0 if resolution.layout == "galerkin" else 1
-        self.trial = finer(resolution) if self._setbacks <= patience else None
+        self.trial = finer(resolution, self._setbacks)
         if self.trial is None and resolution.may_stall:
             self.trial, self._least, self._setbacks = self._guess(safe=True), np.nan, 0
 

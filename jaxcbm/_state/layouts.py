@@ -5,7 +5,8 @@ from __future__ import annotations
 import dataclasses
 from typing import TYPE_CHECKING
 
-from jaxcbm._numerics.devices import elements_at_once
+from jaxcbm._numerics.devices import elements_at_once, is_accelerated
+from jaxcbm._runtime.tracing import is_tracing
 from jaxcbm._state.bridge import Bridge
 from jaxcbm._state.collocation import Collocation
 from jaxcbm._state.galerkin import Galerkin
@@ -38,6 +39,24 @@ def without_edges(problem: Problem, policy: AnyPolicy, resolution: Resolution) -
     if resolution.layout != "whole":
         resolution = dataclasses.replace(resolution, layout="window")
     return Bridge(problem, policy, Wear(problem, resolution))
+
+
+def batch_size(resolution: Resolution) -> int:
+    """How many intervals are searched at once, and how many starts are refined at once.
+
+    A batch runs as long as its slowest member. A CPU gains only the cost of a call by it, which traced code
+    does not pay, and which is nothing beside tables that each threshold makes for itself.
+    """
+    if resolution.layout == "collocation":
+        return 1
+    if is_accelerated():
+        return 8
+    return 4 if resolution.shares_tables and not is_tracing() else 1
+
+
+def has_cheap_tables(problem: Problem, layout: str) -> bool:
+    """Whether an inspection's tables take about as long to make as to interpolate."""
+    return layout in ("galerkin", "nystrom") or (layout == "whole" and problem.process.scale_free)
 
 
 def chunk_sizes(thresholds: int, switches: int, resolution: Resolution) -> tuple[int, int]:

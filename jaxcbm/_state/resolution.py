@@ -17,7 +17,7 @@ _BLOCK = {"whole": 16, "window": 8, "pieces": 2, "galerkin": 16, "nystrom": 16, 
 # The share of the nodes that the lower-order rule has. Its error is then at least four times the full rule's.
 _LOWER_ORDER = 5 / 6
 # The anchors of a stretch, wherever tables take far longer to make than to interpolate.
-ANCHORS = 12
+INTERPOLATION_NODES = 12
 _LEAST = {
     "nodes": 4,
     "points": 8,
@@ -132,7 +132,7 @@ class Resolution:
         nodes = {"whole": self.nodes + 16, "nystrom": min(self.nodes, 64)}.get(
             self.layout, self.nodes * 3 // 2
         )
-        points, anchors = max(self.points, 2 * nodes), self.anchors or ANCHORS
+        points, anchors = max(self.points, 2 * nodes), self.anchors or INTERPOLATION_NODES
         return dataclasses.replace(self, layout="pieces", nodes=nodes, points=points, anchors=anchors)
 
     def with_jumps(self, policy: AnyPolicy | None = None) -> Resolution:

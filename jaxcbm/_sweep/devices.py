@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxtyping import Array
 
     from jaxcbm._state.resolution import Resolution
-    from jaxcbm._sweep.question import Question, Rows
+    from jaxcbm._sweep.question import Question, Scenarios
 
 # A platform's name, a list of JAX devices, or None for all of JAX's default kind.
 Devices = str | Sequence[Any] | None
@@ -43,7 +43,7 @@ def local_devices(devices: Devices) -> list[Any]:
 
 
 @program(2, 3)
-def sharded(question: Question, rows: Rows, resolution: Resolution, mesh: Mesh) -> tuple[Array, Array]:
+def sharded(question: Question, rows: Scenarios, resolution: Resolution, mesh: Mesh) -> tuple[Array, Array]:
     """An equal share of the rows on each device. Each runs its own loops, and none waits for another."""
     return jax.shard_map(
         lambda question, rows: question.compute(rows, resolution),
@@ -55,7 +55,11 @@ def sharded(question: Question, rows: Rows, resolution: Resolution, mesh: Mesh) 
 
 
 def run_rows(
-    question: Question, rows: Rows, resolution: Resolution, chunk: tuple[int, int], devices: Sequence[Any]
+    question: Question,
+    rows: Scenarios,
+    resolution: Resolution,
+    chunk: tuple[int, int],
+    devices: Sequence[Any],
 ) -> tuple[np.ndarray, np.ndarray]:
     """`question.compute` for any number of rows and columns. A short chunk repeats its last member."""
     question, rows = as_floats((question, rows))

@@ -57,7 +57,7 @@ def needs_of(question: Question, problems: Problem) -> list[Resolution | LimitEr
 
 def merged(rows: Mapping[Resolution, float], compilation: float) -> list[Resolution]:
     """Resolutions that cover all these. Two groups join while that costs less than one `compilation`."""
-    menu = []
+    resolutions = []
     for layout in SLOWNESS:
         groups = [need for need in rows if need.layout == layout]
         counts = np.array([rows[need] for need in groups], float)
@@ -74,11 +74,11 @@ def merged(rows: Mapping[Resolution, float], compilation: float) -> list[Resolut
             groups[kept] = dataclasses.replace(pair[0], **larger)
             sizes[kept], counts[kept] = joint[kept, gone], counts[kept] + counts[gone]
             sizes, counts = np.delete(sizes, gone, axis=0), np.delete(counts, gone)
-        menu += groups
-    return sorted(menu, key=work)
+        resolutions += groups
+    return sorted(resolutions, key=work)
 
 
-def menu_for(plan: SweepPlan) -> list[Resolution]:
+def resolutions_for(plan: SweepPlan) -> list[Resolution]:
     """The resolutions of a whole sweep, from a sample of its rows. It depends on nothing but the plan."""
     rows, columns = plan.size()
     sample = np.arange(rows) if rows <= _SAMPLE else np.random.default_rng(0).integers(rows, size=_SAMPLE)
@@ -91,12 +91,12 @@ def menu_for(plan: SweepPlan) -> list[Resolution]:
 
 
 def grouped(
-    needs: Sequence[Resolution | LimitError], menu: Sequence[Resolution], compilation: float
+    needs: Sequence[Resolution | LimitError], resolutions: Sequence[Resolution], compilation: float
 ) -> dict[Resolution, list[int]]:
-    """The rows that run at each resolution: the cheapest on the menu that will do, or else one more."""
+    """The rows that run at each resolution: the cheapest of these that will do, or else one more."""
     counts = Counter(need for need in needs if not isinstance(need, LimitError))
-    missed = {need: count for need, count in counts.items() if not any(covers(r, need) for r in menu)}
-    choices = [*menu, *merged(missed, compilation)]
+    missed = {need: count for need, count in counts.items() if not any(covers(r, need) for r in resolutions)}
+    choices = [*resolutions, *merged(missed, compilation)]
     chosen = {need: next(r for r in choices if covers(r, need)) for need in counts}
     groups = defaultdict(list)
     for index, need in enumerate(needs):

@@ -22,7 +22,7 @@ from jaxcbm._optimize.solver import optimized
 from jaxcbm._optimize.space import Range, Ranges
 from jaxcbm._runtime.tracing import each, namespace
 from jaxcbm._solvers.choice import guess_for_search
-from jaxcbm._sweep.question import Chunks, Rows, Status, Variable
+from jaxcbm._sweep.question import Chunks, Scenarios, Status, Variable
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -141,10 +141,10 @@ class Optima:
         )
         return dataclasses.replace(start, reversible=not self.one_by_one)
 
-    def compute(self, rows: Rows, resolution: Resolution) -> tuple[Array, Array]:
+    def compute(self, rows: Scenarios, resolution: Resolution) -> tuple[Array, Array]:
         xp = namespace()
 
-        def at(row: Rows, costs: Costs) -> tuple[Array, Array]:
+        def at(row: Scenarios, costs: Costs) -> tuple[Array, Array]:
             goal = Goal(row.problem.replace(costs=costs), self.limit, self.method, self.confirm)
             d_pm = Range(*(None if given is None else xp.sort(row.d_pm) for given in self.ranges.d_pm))
             if self.repairs:
@@ -178,7 +178,7 @@ class Optima:
         return namespace().stack(columns, axis=-1)
 
     def conclude(
-        self, study: Study, rows: Rows, numbers: np.ndarray, reached: np.ndarray
+        self, study: Study, rows: Scenarios, numbers: np.ndarray, reached: np.ndarray
     ) -> dict[str, np.ndarray]:
         found = dict(zip(self._computed, np.moveaxis(numbers[..., self.wanted], 2, 0), strict=True))
         status = np.select(
@@ -194,7 +194,7 @@ class Optima:
             )
         return {**found, "status": status, **(self._by_age(rows, reached) if self.with_age else {})}
 
-    def _by_age(self, rows: Rows, reached: np.ndarray) -> dict[str, np.ndarray]:
+    def _by_age(self, rows: Scenarios, reached: np.ndarray) -> dict[str, np.ndarray]:
         ages = {name: np.full(rows.costs.perfect.shape, np.nan) for name in _YARDSTICKS}
         row, column = np.nonzero(np.broadcast_to(reached[:, None], rows.costs.perfect.shape))
         if row.size:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.record import FINITE, Constraint, as_vector, known, require
 from jaxcbm._numerics.special import is_double
-from jaxcbm._sweep.question import Question, Rows
+from jaxcbm._sweep.question import Question, Scenarios
 
 if TYPE_CHECKING:
     from jaxcbm._model.study import Study
@@ -85,7 +85,7 @@ class SweepPlan:
         rows, columns = (math.prod(len(self.axes[axis]) for axis in axes) for axes in self._split())
         return rows, columns
 
-    def rows(self, index: np.ndarray) -> Rows:
+    def rows(self, index: np.ndarray) -> Scenarios:
         """These rows, with all their columns."""
         columns = self.size()[1]
         values: dict[str, np.ndarray] = {}
@@ -101,7 +101,7 @@ class SweepPlan:
 
         problem, start, tau = jax.tree.map(lambda leaf: spread(leaf)[:, 0], (study.problem, study.start, tau))
         d_pm = None if levels is None else study.sign * (levels - start[:, None])
-        return Rows(problem, jax.tree.map(spread, study.problem.costs), start, d_pm, tau)
+        return Scenarios(problem, jax.tree.map(spread, study.problem.costs), start, d_pm, tau)
 
     def arranged(self, variable: str, values: np.ndarray) -> np.ndarray:
         """An array of shape (row, column, …) along the variable's dimensions."""

@@ -13,7 +13,7 @@ Warn = Callable[[str], None]
 _SECONDS_BETWEEN_LINES = 30
 
 
-class Pace:
+class TimeLeft:
     """The time left. It is judged from the first tile on, since that one waits for the compiler."""
 
     def __init__(self) -> None:
@@ -38,12 +38,12 @@ def shown(progress: bool | Progress | None, task: str) -> Iterator[Progress]:
     from rich import progress as bars
     from rich.console import Console
 
-    console, pace, last = Console(stderr=True), Pace(), -float("inf")
+    console, left, last = Console(stderr=True), TimeLeft(), -float("inf")
     watched = console.is_interactive or console.is_jupyter
 
     def log(done: int, total: int) -> None:
         nonlocal last
-        words = pace.describe(done, total, now := time.monotonic())
+        words = left.describe(done, total, now := time.monotonic())
         is_due = now - last >= _SECONDS_BETWEEN_LINES and not words.endswith("%")
         if progress and (is_due or done == total):
             print(f"{task}: {words}", file=sys.stderr, flush=True)
@@ -61,5 +61,5 @@ def shown(progress: bool | Progress | None, task: str) -> Iterator[Progress]:
     with bars.Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
         bar = display.add_task("", total=None)
         yield lambda done, total: display.update(
-            bar, completed=done, total=total, description=pace.describe(done, total, time.monotonic())
+            bar, completed=done, total=total, description=left.describe(done, total, time.monotonic())
         )

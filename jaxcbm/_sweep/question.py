@@ -43,7 +43,7 @@ class Variable(NamedTuple):
     dtype: str = "float"
 
 
-class Rows(NamedTuple):
+class Scenarios(NamedTuple):
     """Scenarios, with thresholds in wear.
 
     Attributes:
@@ -59,7 +59,7 @@ class Rows(NamedTuple):
     d_pm: Real | None
     tau: Real | None
 
-    def take(self, index: Real) -> Rows:
+    def take(self, index: Real) -> Scenarios:
         return jax.tree.map(lambda leaf: leaf[index], self)
 
 
@@ -109,7 +109,7 @@ class Question(Protocol):
     def variables(self) -> dict[str, Variable]: ...
 
     def thresholds(self) -> Real | None:
-        """The levels that `Rows.d_pm` holds as wear."""
+        """The levels that `Scenarios.d_pm` holds as wear."""
 
     def tile(self, columns: int, devices: int, platform: str) -> tuple[int, int]:
         """The most points in a tile, and the most of them that differ only in price."""
@@ -121,11 +121,11 @@ class Question(Protocol):
         """A `Guess` for one problem. Raises LimitError for a problem that is out of reach."""
 
     def compute(
-        self, rows: Rows, resolution: Resolution
+        self, rows: Scenarios, resolution: Resolution
     ) -> tuple[Float[Array, "row column *shape"], Float[Array, "row column"]]:
         """A chunk's numbers, and their errors. This is what is compiled."""
 
     def conclude(
-        self, study: Study, rows: Rows, numbers: np.ndarray, reached: np.ndarray
+        self, study: Study, rows: Scenarios, numbers: np.ndarray, reached: np.ndarray
     ) -> dict[str, np.ndarray]:
         """The variables, each of shape (row, column, *dims), on the study's scale."""

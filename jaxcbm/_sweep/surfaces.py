@@ -15,7 +15,7 @@ from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
 from jaxcbm._solvers.choice import open_ended
 from jaxcbm._solvers.estimate import flagged, solve_with_error
-from jaxcbm._sweep.question import Chunks, Rows, Status, Variable
+from jaxcbm._sweep.question import Chunks, Scenarios, Status, Variable
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -97,7 +97,7 @@ class Surfaces:
         start = guess_for_grid(problem, self.tau_range, self.method, self.confirm, safe=safe, **how)
         return dataclasses.replace(start, reversible=False) if start.blocks[1] == 1 else open_ended(start)
 
-    def compute(self, rows: Rows, resolution: Resolution) -> tuple[Array, Array]:
+    def compute(self, rows: Scenarios, resolution: Resolution) -> tuple[Array, Array]:
         rows = jax.tree.map(jnp.asarray, rows)
         resolution = resolution.for_policy(
             rows.problem, Policy(1, 1, 1, confirm=self.confirm, repairs=self.repairs)
@@ -124,7 +124,7 @@ class Surfaces:
         return rates.swapaxes(1, 2), errors.max(1)
 
     def conclude(
-        self, study: Study, rows: Rows, numbers: np.ndarray, reached: np.ndarray
+        self, study: Study, rows: Scenarios, numbers: np.ndarray, reached: np.ndarray
     ) -> dict[str, np.ndarray]:
         causes = [~reached[:, None], np.isnan(numbers).any((2, 3))]
         status = np.select(causes, [Status.OUT_OF_REACH, Status.INACCURATE], Status.OK)

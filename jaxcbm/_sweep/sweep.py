@@ -19,7 +19,7 @@ from jaxcbm._model.search import Search
 from jaxcbm._model.study import Study
 from jaxcbm._optimize.repairs import counts_given, require_searchable
 from jaxcbm._sweep.export import blocks
-from jaxcbm._sweep.grouping import menu_for
+from jaxcbm._sweep.grouping import resolutions_for
 from jaxcbm._sweep.optima import Optima
 from jaxcbm._sweep.plan import SweepPlan, axis_of, points_in, product
 from jaxcbm._sweep.progress import Progress, Warn, shown
@@ -179,7 +179,7 @@ def run(
     with workers_for(devices, client, warn) as workers:
         survey = workers.survey()
         plan = dataclasses.replace(plan, question=plan.question.suited_to(math.prod(plan.shape), survey[1]))
-        menu = menu_for(plan)
+        resolutions = resolutions_for(plan)
 
         def tiles(tile: Shape, done: bytes) -> Iterator[tuple[int, Region, dict[str, np.ndarray]]]:
             count = sum(
@@ -187,7 +187,7 @@ def run(
             )
             report(count, total := math.prod(plan.shape))
             left = (pair for pair in enumerate(plan.regions(tile)) if not (done and done[pair[0]]))
-            for result in solved(plan, menu, tile, left, workers):
+            for result in solved(plan, resolutions, tile, left, workers):
                 yield result
                 report(count := count + points_in(result[1]), total)
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Job(NamedTuple):
     """What all the tiles of a sweep share. `size` is the rows and columns of a whole tile."""
 
-    menu: list[Resolution]
+    resolutions: list[Resolution]
     size: tuple[int, int]
     double: bool
     devices: Devices
@@ -39,7 +39,7 @@ def solve_tile(job: Job, tile: SweepPlan) -> dict[str, np.ndarray]:
         numbers = np.full((count, columns, *question.shape), np.nan)
         errors = np.full((count, columns), np.inf)
         refinements: dict[int, Refinement] = {}
-        groups = grouped(needs, job.menu, question.rows_per_compilation)
+        groups = grouped(needs, job.resolutions, question.rows_per_compilation)
         while groups:
             trials: dict[int, Resolution] = {}
             for resolution, members in groups.items():

@@ -86,13 +86,13 @@ def workers_for(devices: Devices, client: Any, warn: Warn) -> contextlib.Abstrac
 
 def solved(
     plan: SweepPlan,
-    menu: list[Resolution],
+    resolutions: list[Resolution],
     tile: Shape,
     regions: Iterable[tuple[int, Region]],
     workers: Workers,
 ) -> Iterator[tuple[int, Region, dict[str, np.ndarray]]]:
     """These numbered tiles with their variables, as they finish. Few are under way, so memory stays flat."""
-    job = Job(menu, plan.part(next(plan.regions(tile))).size(), is_double(), workers.devices)
+    job = Job(resolutions, plan.part(next(plan.regions(tile))).size(), is_double(), workers.devices)
     waiting = iter(regions)
     running: dict[Any, tuple[int, Region]] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -45,7 +45,7 @@ def test_the_cheapest_policy_within_a_limit(limit, strategy):
     ],
     ids=["window", "pieces"],
 )
-def test_lean_rules_find_the_cheapest_policy_within_a_limit(problem, limit):
+def test_reduced_rules_find_the_cheapest_policy_within_a_limit(problem, limit):
     optimum = cbm.optimize(problem, strategy="SA", max_failure_probability=limit)
     assert optimum.converged
     risk = float(cbm.evaluate(problem, optimum.policy).p_cm)

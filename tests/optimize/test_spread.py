@@ -50,7 +50,7 @@ def test_a_large_m_is_interpolated_to_the_best_one():
     assert all(least(float(best.policy.m) + away) > best.cost_rate * (1 - 1e-6) for away in (-2, 2))
 
 
-def test_under_a_limit_cost_and_risk_pull_opposite_ways():
+def test_under_a_limit_the_slopes_of_cost_and_risk_are_opposed():
     best = cbm.optimize(DIFFERING, max_failure_probability=0.01)
     assert best.converged
     assert 0.00999 < best.evaluation.p_cm <= 0.01

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcbm as cbm
-from jaxcbm._sweep.grouping import covers, grouped, menu_for, merged, needs_of
+from jaxcbm._sweep.grouping import covers, grouped, merged, needs_of, resolutions_for
 from jaxcbm._sweep.sweep import planned
 from tests.problems import EXAMPLE
 
@@ -49,15 +49,17 @@ def test_a_chunk_is_as_wide_as_the_prices_fill(columns, chunk):
 
 def test_few_resolutions_serve_many_scenarios():
     plan = plan_of({"noise.sigma": np.linspace(0, 3.5, 71), "process.rate": [1, 1.5, 2]})
-    needs, menu = needs_of(plan.question, plan.rows(np.arange(213)).problem), menu_for(plan)
+    needs, resolutions = needs_of(plan.question, plan.rows(np.arange(213)).problem), resolutions_for(plan)
     assert len(set(needs)) > 15
-    assert len(menu) <= 4
-    groups = grouped(needs, menu, 500)
-    assert set(groups) == set(menu)
+    assert len(resolutions) <= 4
+    groups = grouped(needs, resolutions, 500)
+    assert set(groups) == set(resolutions)
     assert sorted(row for rows in groups.values() for row in rows) == list(range(213))
     assert all(covers(resolution, needs[row]) for resolution, rows in groups.items() for row in rows)
     # What a sample missed gets a resolution of its own.
-    assert all(covers(r, needs[row]) for r, rows in grouped(needs, menu[:1], 500).items() for row in rows)
+    assert all(
+        covers(r, needs[row]) for r, rows in grouped(needs, resolutions[:1], 500).items() for row in rows
+    )
 
 
 def test_groups_join_only_if_that_costs_less_than_compiling():

@@ -1,15 +1,15 @@
 import io
 import sys
 
-from jaxcbm._sweep.progress import Pace, shown
+from jaxcbm._sweep.progress import TimeLeft, shown
 
 
 def test_the_time_left_forgets_the_compilation_and_what_was_done_before():
-    pace = Pace()
-    assert pace.describe(500, 1000, now=0) == "50 %, compiling"
-    assert pace.describe(510, 1000, now=30) == "51 %"
-    assert pace.describe(520, 1000, now=31) == "52 %, 0:00:48 left"
-    assert pace.describe(1000, 1000, now=80) == "100 %"
+    left = TimeLeft()
+    assert left.describe(500, 1000, now=0) == "50 %, compiling"
+    assert left.describe(510, 1000, now=30) == "51 %"
+    assert left.describe(520, 1000, now=31) == "52 %, 0:00:48 left"
+    assert left.describe(1000, 1000, now=80) == "100 %"
 
 
 def test_a_terminal_gets_a_bar_with_the_time_left(monkeypatch):
