@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 COST, LENGTH, RISK, IMPERFECT, WAITS, OUTLIVED = range(6)
 TOTALS, DISCOUNTED = 6, 2
 # Readings beyond the levels have nodes at so many deviations of their error.
-_BEYOND = np.array([0.4, 0.9, 1.5, 2.2, 3.0, 4.0])
+_BEYOND = 0.4, 0.9, 1.5, 2.2, 3.0, 4.0
 # A plan that is to be simulated waits until the wear's deviation passes the nodes' spacing, or else until the
 # mean wear is this share of the gap. With shorter waits it would learn from the errors of interpolation.
 _SHARE_OF_GAP = 0.2
@@ -41,7 +41,7 @@ _HIGHER = 0.15
 _NEXT_TO_NONE, _MOST_DOUBLINGS = 1e-5, 40
 # A smaller chance of failing is within the error of the tables.
 _NO_RISK = 1e-8
-_AROUND = np.array([-1, 0, 1])
+_AROUND = -1, 0, 1
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -104,7 +104,7 @@ def noise_of(sizes: GridSizes, problem: Problem, grids: Grids) -> Noise:
     readings, read = [], []
     for kind in sizes.kinds:
         noise = moments.gauges.variance(kind, level)
-        reach = _BEYOND * jnp.sqrt(noise[0] + 1e-8)
+        reach = np.array(_BEYOND) * jnp.sqrt(noise[0] + 1e-8)
         gaps = jnp.concatenate([-reach[::-1], hats.gaps[:: sizes.stride], hats.gaps[-1] + reach])
         readings.append(1 - gaps + moments.gauges.bias[kind])
         read.append(normal_weights(gaps, hats.gaps, noise, working=False))
@@ -215,7 +215,7 @@ def _least(
     """The best ending, the three waits around its best, and the weights of their parabola at its vertex."""
     endings, waits, states = scores.shape
     best = jnp.argmin(jnp.where(np.arange(waits)[:, None] < shortest[:, None], jnp.inf, scores), axis=1)
-    near = jnp.clip(best + _AROUND[:, None, None], 0, waits - 1)
+    near = jnp.clip(best + np.array(_AROUND)[:, None, None], 0, waits - 1)
     below, at, above = scores[np.arange(endings)[:, None], near, np.arange(states)]
     curvature = below - 2 * at + above
     inside = (best > shortest) & (best < waits - 2) & (curvature > 0)

@@ -52,7 +52,7 @@ class ConditionalProbabilities(NamedTuple):
     failed_given_below: Float[Array, " inspection"]
 
 
-_GIVEN = np.repeat([TRUE_NEGATIVE, FALSE_NEGATIVE, BELOW], [6, 3, 3])
+_GIVEN = 6 * (TRUE_NEGATIVE,) + 3 * (FALSE_NEGATIVE,) + 3 * (BELOW,)
 
 
 def _joint(problem: Problem, policy: Policy, resolution: Resolution, count: int) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ def _joint(problem: Problem, policy: Policy, resolution: Resolution, count: int)
             failed_given_below=failed[BELOW],
         )
         last = jax.tree.map(lambda x: x[-1], link.after)
-        return last, (jnp.stack(joint, axis=-1), link.before.chances[:, _GIVEN])
+        return last, (jnp.stack(joint, axis=-1), link.before.chances[:, np.array(_GIVEN)])
 
     n = 1 + jnp.arange(-(-count // _BLOCK) * _BLOCK, dtype=jnp.int32).reshape(-1, _BLOCK)
     _, parts = jax.lax.scan(on_block, first_interval(inspections), jnp.asarray(n))

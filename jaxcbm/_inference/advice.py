@@ -23,7 +23,7 @@ from jaxcbm._runtime.threads import threads
 from jaxcbm._solvers.monte_carlo import simulation_model
 
 # The ends and the middle of every interval on the list.
-QUANTILES = np.array([0.05, 0.5, 0.95])
+QUANTILES = 0.05, 0.5, 0.95
 # Readings are very unlikely if their chi-square has a tail below exp(-_UNLIKELY), or 1 in 100,000.
 _UNLIKELY = 11.5
 # With fewer units of their own pace, a second compilation would cost more than the coarse rule saves.
@@ -294,7 +294,7 @@ def _predicted(
 
 @program()
 def _level_interval(found: Posterior) -> jax.Array:
-    return jax.vmap(found.level_quantile)(jnp.asarray(QUANTILES[::2].copy()))
+    return jax.vmap(found.level_quantile)(jnp.asarray(QUANTILES[::2]))
 
 
 def _drawn(found: Posterior, count: int) -> np.ndarray:

@@ -51,15 +51,15 @@ class _State(NamedTuple):
 def _probes(winners: Winners, bracket: Bracket) -> tuple[Start, Bool[Array, " probe"]]:
     """SB's winner with two greater values of m and two lesser, and which of them are worth refining."""
     xp, winner, all_cheap = namespace(), take(winners, _SB), take(winners, _SA)
-    m, is_new = bracket.probes(winner.m, 1)
+    side, (m, is_new) = np.array(SIDES), bracket.probes(winner.m, 1)
     # The far ones save rounds, which only an accelerator pays for.
-    is_wanted = (IS_FAR == 0) | (is_accelerated() & (m != m[np.array([0, 1] * 2)]))
+    is_wanted = ~np.array(IS_FAR) | (is_accelerated() & (m != m[np.array([0, 1] * 2)]))
     # With one inspection more or fewer, the first perfect one comes at about the same age. With many more, SB
     # tends to SA.
     own, limit = winner.refined.point[0], all_cheap.refined.point[0]
     tending = xp.maximum(own - xp.log((m + 1) / (winner.m + 1)), limit)
-    tends = (SIDES > 0) & (all_cheap.score < np.inf) & (limit < own + 0.01)
-    interval = xp.where(tends, tending, own - xp.log1p(SIDES / (winner.m + 1)))
+    tends = (side > 0) & (all_cheap.score < np.inf) & (limit < own + 0.01)
+    interval = xp.where(tends, tending, own - xp.log1p(side / (winner.m + 1)))
     point = xp.stack([interval, xp.full(_PROBES, winner.refined.point[1])], axis=1)
     bound = xp.full(_PROBES, winner.score - _MOST_GAINED_BY_WALKING)
     probes = Start(point, xp.stack([winner.cell] * _PROBES), m, xp.full(_PROBES, _SB, np.int32), bound)

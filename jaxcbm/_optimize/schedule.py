@@ -32,7 +32,7 @@ MOST_LISTED = 24
 MOST_GAUGES = 4
 _WORTH_A_MOVE = 1e-5
 _MOST_SCORE_ERROR = 1e-4
-_THRESHOLDS = 1 - np.linspace(0.85, 0.1, 12) ** 1.7
+_THRESHOLDS = tuple(1 - np.linspace(0.85, 0.1, 12) ** 1.7)
 
 
 def _family(goal: Goal, kind: str, typical: float, safe: bool) -> Family:
@@ -66,7 +66,7 @@ def _seeds(family: Family, life: float, typical: float) -> dict[str, list[Member
         timings, kinds = intervals[:, None], len(family.goal.problem.gauges) + 1
         counts = counts if kinds <= 3 else counts[::2]
         ends = np.array(list(itertools.combinations_with_replacement(counts, kinds)))
-    scores = family.scores(timings, _THRESHOLDS, ends)
+    scores = family.scores(timings, np.array(_THRESHOLDS), ends)
     seeds: dict[str, list[Member]] = {}
     for column in np.argsort(scores.min((0, 1))):
         timing, threshold = np.unravel_index(scores[..., column].argmin(), scores.shape[:2])

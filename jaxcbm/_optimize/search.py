@@ -25,7 +25,7 @@ ALWAYS_PROMISING = -1e9
 _BASINS = (4, 4, 10)
 # How much better than its grid suggests a basin may turn out, without a limit on risk and with one.
 _DOUBT = (1e-3, 5e-3)
-_COUNTS = np.append(np.arange(8.0), 2.0 ** np.arange(3, 11))
+_COUNTS = (*range(8), *(2**power for power in range(3, 11)))
 
 
 class Start(NamedTuple):
@@ -103,7 +103,7 @@ def _least_cost(goal: Goal, space: Space, interval: Array) -> Float[Array, "tau 
     longest = space.mean_life * problem.nominal_life + problem.hidden_failures * tau
     if goal.repairs is not None and problem.repair is not None:
         # Each repair adds at most its effect to the wear that a unit can bear. The best number counts.
-        counts = xp.minimum(goal.repairs, _COUNTS)[:, None, None]
+        counts = xp.minimum(goal.repairs, np.array(_COUNTS, float))[:, None, None]
         clock = problem.standard_clock
         longer = clock.age_at(clock.at(space.mean_life) + counts * problem.repair.effect) - space.mean_life
         longest = longest + longer * problem.nominal_life

@@ -33,7 +33,7 @@ _FEW_SWITCHES = 6
 SWITCHES = _SWITCHES + 2
 # With repairs each value of m takes a recursion of its own, so fewer are searched, and a walk does the rest.
 # They lie these many strides apart from the first, since a cycle can last several lives.
-_STRIDES_WITH_REPAIRS = np.array([0, 1, 2, 3, 7, 40])
+_STRIDES_WITH_REPAIRS = 0, 1, 2, 3, 7, 40
 SWITCHES_WITH_REPAIRS = len(_STRIDES_WITH_REPAIRS) + 2
 
 
@@ -105,7 +105,7 @@ class Space:
 
     def __init__(self, goal: Goal, ranges: Ranges, resolution: Resolution, mean_life: Real) -> None:
         xp, problem, repairs = namespace(), goal.problem, goal.repairs is not None
-        self._strides = _STRIDES_WITH_REPAIRS if repairs else np.arange(_SWITCHES)
+        self._strides = np.array(_STRIDES_WITH_REPAIRS) if repairs else np.arange(_SWITCHES)
         self._few = 0 if repairs else _FEW_SWITCHES
         self.problem, self.ranges = problem, ranges
         self.count, self.mean_life = resolution.intervals, mean_life

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcbm._runtime.tracing import namespace
 
 # The side of each probe, and whether it is the further one there.
-SIDES, IS_FAR = np.array([1.0, -1.0, 1.0, -1.0]), np.array([0, 0, 1, 1])
+SIDES, IS_FAR = (1.0, -1.0, 1.0, -1.0), (False, False, True, True)
 
 
 class Bracket(NamedTuple):
@@ -25,10 +25,10 @@ class Bracket(NamedTuple):
 
     def probes(self, best: Any, least: float, most: float = np.inf) -> tuple[Any, Any]:
         """Two greater counts than the best so far and two lesser, and which of them are new."""
-        xp = namespace()
-        width = abs(xp.where(SIDES > 0, self.above, self.below) - best)
-        away = xp.where(width < np.inf, xp.round(width * (1 + IS_FAR) / 3), self.leap * (1 + 2 * IS_FAR))
-        counts = xp.clip(best + SIDES * xp.maximum(away, 1), least, most)
+        xp, side, far = namespace(), np.array(SIDES), np.array(IS_FAR, float)
+        width = abs(xp.where(side > 0, self.above, self.below) - best)
+        away = xp.where(width < np.inf, xp.round(width * (1 + far) / 3), self.leap * (1 + 2 * far))
+        counts = xp.clip(best + side * xp.maximum(away, 1), least, most)
         return counts, (self.below < counts) & (counts < self.above) & (counts != best)
 
     def narrowed(self, before: Any, best: Any, tried: Any, is_level: Any) -> Bracket:

@@ -7,7 +7,6 @@ that rule would miss. It takes the trapezoidal rule, which converges exponential
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
@@ -18,6 +17,7 @@ import numpy as np
 from jaxcbm._numerics.devices import is_accelerated
 from jaxcbm._numerics.loops import batch_max, repeat
 from jaxcbm._numerics.quadrature import dot
+from jaxcbm._numerics.special import per_precision
 from jaxcbm._runtime.tracing import held_still, namespace
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def is_convolution(problem: Problem) -> bool:
     return problem.clock is None and problem.interest is None and bool(_width(problem) > _NARROW)
 
 
-@functools.cache
+@per_precision
 def _hermite() -> np.ndarray:
     """The nodes and the weights of the rule of each order, in rows that are padded with zeros."""
     rules = np.zeros((2, _MOST_HERMITE + 1, _MOST_HERMITE))

@@ -1,7 +1,9 @@
 """float32, and lowering for accelerators."""
 
+import importlib
 import math
 import os
+import pkgutil
 import re
 import subprocess
 import sys
@@ -118,6 +120,39 @@ def test_lowers_for_accelerators_at_full_precision_with_no_callback(name):
     assert products or name == "simulate"
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert "xf64>" not in text
+
+
+def test_a_spread_in_float32_after_one_in_float64():
+    problem, function = HOT_PATHS["spread and clock"]
+    double = jax.jit(function).trace(problem)
+    with jax.enable_x64(False):
+        assert "f64[" not in str(jax.jit(function).trace(problem).jaxpr)
+    assert "f64[" in str(double.jaxpr)
+
+
+def test_traced_code_keeps_no_array_that_would_serve_both_precisions():
+    """JAX remembers how it converted an array by the array's identity."""
+    engine = (
+        "numerics",
+        "processes",
+        "model",
+        "state",
+        "solvers",
+        "analysis",
+        "optimize",
+        "adaptive",
+        "inference",
+    )
+    traced, kept = [], []
+    for found in pkgutil.walk_packages(cbm.__path__, "jaxcbm."):
+        if found.name.split(".")[1][1:] in engine:
+            names = vars(importlib.import_module(found.name))
+            traced += [(found.name, *each) for each in names.items() if names.keys() & {"jnp", "namespace"}]
+    for module, name, value in traced:
+        if isinstance(value, np.ndarray) or hasattr(value, "cache_info"):
+            kept.append(f"{module}.{name}")
+    assert traced
+    assert not kept
 
 
 @pytest.mark.slow
