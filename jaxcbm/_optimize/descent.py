@@ -15,7 +15,7 @@ from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._numerics.special import is_double
 from jaxcbm._optimize import lbfgs
 from jaxcbm._optimize.goal import COST, RISK, tie
-from jaxcbm._optimize.lagrangian import Lagrangian, Preconditioner, updated
+from jaxcbm._optimize.lagrangian import Lagrangian, Preconditioner, trust_region, updated
 from jaxcbm._optimize.local import Local
 from jaxcbm._runtime.tracing import fetched, namespace, select, while_loop
 
@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 _MOST_ROUNDS, _EAGER_ROUNDS = 200, 40
 # L-BFGS remembers two steps for each variable, up to this many.
 _MOST_REMEMBERED = 20
-# These lengths are in cells. How far a step may go at first, and at most.
-_FIRST_RADIUS, _GREATEST_RADIUS = 2.0, 64.0
+# These lengths are in cells. How far a step may go at first and at most, and what counts as no way at all.
+_FIRST_RADIUS, _GREATEST_RADIUS, _LEAST_RADIUS = 2.0, 64.0, 1e-2
 # A curvature serves this far from where it was measured, and tells where a basin's bottom is if that is near.
 _REACH, _IN_SIGHT = 1.0, 0.5
 # A step this short that gains this many times `enough` does just what the parabola says, and is not checked.
@@ -148,9 +148,16 @@ class _Descent:
         )
 
     def step(self, state: _State) -> lbfgs.Step:
+        xp, here, (root, inverse_root, free, _) = namespace(), state.here, state.preconditioner
         value, slopes, _ = Lagrangian.of(state.path, state.multiplier[:, None])
         known = state.path.point, slopes, value[:, -1] + self.noise, state.trials, state.values
-        return lbfgs.Step(*known, *state.preconditioner[:2], self.task.low, self.task.high, state.radius)
+        # A coordinate that a bound holds is projected onto it.
+        low, high = self.task.low, self.task.high
+        nearer = xp.where(here.point - low < high - here.point, low, high)
+        box = xp.where(free, low, nearer), xp.where(free, high, nearer)
+        return lbfgs.Step(
+            *known, root, inverse_root, *box, trust_region(here, state.radius, state.multiplier)
+        )
 
     def after(self, state: _State, tried: Local, curvature: Curvature, count: Array) -> _State:
         """The state after the round of this count, which evaluated each start's trial."""
@@ -166,9 +173,11 @@ class _Descent:
         (shorter, onward), has_ended = xp.split(points, 2), are_ends[: len(value)]
 
         is_lower = value <= Lagrangian.of(before, state.multiplier).value + self.noise
-        # Where no trial was lower, either the curvature is stale, or this is a minimum at a kink.
-        is_stale = (state.measured_at != before.point).any(1)
-        failed = state._replace(trial=before.point, restarts=is_stale, converged=~is_stale, done=~is_stale)
+        # If no trial was lower, it restarts with shorter steps. If they fail too, the minimum is a kink.
+        is_kink, radius = state.radius < _LEAST_RADIUS, _length(tried.point - before.point)
+        failed = state._replace(
+            trial=before.point, radius=radius, restarts=~is_kink, converged=is_kink, done=is_kink
+        )
         stayed = select(has_ended, failed, stayed._replace(trial=shorter))
         return select(state.restarts | (has_ended & is_lower), self._judged(moved, onward), stayed)
 
@@ -205,12 +214,14 @@ class _Descent:
         value, slope, _ = Lagrangian.of(here, state.multiplier)
         step = trial - here.point
         gain, length = -(slope * step).sum(1) / 2, _length(step)
-        is_last = ~(gain > self.enough / 100**here.is_limited)
-        if is_double():
-            is_last = is_last | ((gain < _LAST_GAIN * self.enough) & (length < _LAST_STEP))
-        # The gain of a step that a bound cuts short says nothing of what is left.
+        # The gain of a step that is cut short says little of what is left. The preconditioner's then counts.
         is_cut = (((trial <= task.low) | (trial >= task.high)) & (step != 0)).any(1)
-        is_last = is_last & ~(is_cut & (state.preconditioner.gain(slope) > 5 * self.enough))
+        is_cut = is_cut | (lbfgs.times(trust_region(here, state.radius, state.multiplier), step).max(1) > 0.9)
+        uncut = state.preconditioner.gain(slope) / xp.clip(state.radius, _LEAST_RADIUS, 1)
+        left = xp.where(is_cut, xp.maximum(gain, uncut / 2), gain)
+        is_last = ~(left > self.enough / 100**here.is_limited)
+        if is_double():
+            is_last = is_last | ((left < _LAST_GAIN * self.enough) & (length < _LAST_STEP))
         if here.is_limited:
             risk = here.value[:, RISK] + (step * here.slope[..., RISK]).sum(1)
             is_on_limit = ~(abs(risk) > _LAST_GAP + self.goal.margin / 20)
@@ -218,8 +229,7 @@ class _Descent:
         is_near = _length(here.point - state.measured_at) < _REACH
         converged = is_last & is_near
         # For any multiplier, no allowed point beats the Lagrangian's minimum. The gain is taken four times.
-        in_sight = state.preconditioner.is_convex & is_near & ~is_cut
-        in_sight = in_sight & (length < xp.minimum(_IN_SIGHT, 0.9 * state.radius))
+        in_sight = state.preconditioner.is_convex & is_near & ~is_cut & (length < _IN_SIGHT)
         beaten = in_sight & (value - 4 * gain > self._to_beat(here))
         restarts = ~is_near & (is_last | state.restarts)
         trial, done = select(restarts, here.point, trial), converged | beaten | state.done

@@ -27,6 +27,10 @@ USUAL_MULTIPLIER = 0.05
 _EAGER_GAIN = 1e-3
 # Newton's update of the multiplier is at most this many times the first-order one.
 _BOLDEST = 5
+# A step from the safe side ends at most this far past the limit, in log risk, where it feels the penalty.
+_OVERSHOOT = 0.01
+# A bound holds a coordinate that is pushed toward it from this near, in cells. Else it would cut every step.
+_NEAR_BOUND = 1e-3
 
 
 class Lagrangian(NamedTuple):
@@ -61,7 +65,22 @@ class Preconditioner(NamedTuple):
 
 def _free(box: Box, point: Array, slope: Array) -> Bool[Array, "start x"]:
     """The coordinates that no bound holds."""
-    return ~(((point <= box[0]) & (slope >= 0)) | ((point >= box[1]) & (slope <= 0)))
+    return ~(
+        ((point < box[0] + _NEAR_BOUND) & (slope >= 0)) | ((point > box[1] - _NEAR_BOUND) & (slope <= 0))
+    )
+
+
+def trust_region(here: Local, radius: Array, multiplier: Array) -> Float[Array, "start face x"]:
+    """The faces within which a step stays: a cube and, where the penalty is not felt yet, the limit."""
+    xp, axes = namespace(), np.eye(here.point.shape[1])
+    cube = np.concatenate([axes, -axes]) / radius[:, None, None]
+    limit = 0 * here.point
+    if here.is_limited:
+        room = xp.where(
+            Lagrangian.of(here, multiplier).estimate > 0, np.inf, _OVERSHOOT - here.value[:, RISK]
+        )
+        limit = here.slope[..., RISK] / room[:, None]
+    return xp.concatenate([cube, limit[:, None]], axis=1)
 
 
 def _eigh(matrix: Float[Array, "start x x"]) -> tuple[Array, Array]:
@@ -77,7 +96,7 @@ def _eigh(matrix: Float[Array, "start x x"]) -> tuple[Array, Array]:
 
 
 def preconditioner(
-    here: Local, curvature: Curvature, box: Box, radius: Array, multiplier: Array, pressed: Any = False
+    here: Local, curvature: Curvature, box: Box, radius: Array, multiplier: Array, pressed: bool = False
 ) -> Preconditioner:
     """One whose step goes downhill whatever the curvature, and no further than `radius` along each axis.
 
@@ -117,18 +136,14 @@ def updated(
         here.slope[..., RISK],
     )
 
-    def risk_after(inverse_root: Array, slope: Array) -> Array:
-        return risk - (times(inverse_root, normal) * times(inverse_root, slope)).sum(1)
-
     beyond = preconditioner(here, curvature, box, radius, multiplier, pressed=True)
     slope_beyond = here.slope[..., COST] + (multiplier + _PENALTY * risk)[:, None] * normal
+    risk_after = risk - (times(beyond.inverse_root, normal) * times(beyond.inverse_root, slope_beyond)).sum(1)
     response = xp.maximum(2 * beyond.gain(normal), 1 / (_BOLDEST * _PENALTY))
-    newtons = xp.maximum(multiplier + risk_after(beyond.inverse_root, slope_beyond) / response, 0)
+    newtons = xp.maximum(multiplier + risk_after / response, 0)
 
     gain = own.gain(slope)
     settled = gain < 1e-12 + 0.01 * (estimate - multiplier) ** 2 / _PENALTY
     new = xp.where(eager & (gain < _EAGER_GAIN), newtons, xp.where(settled, estimate, multiplier))
-    # A step from the safe side must feel the limit before it leaps over it.
-    crosses = multiplier + _PENALTY * risk_after(own.inverse_root, slope) > 0
     is_least_risk = xp.linalg.norm(normal * _free(box, here.point, normal), axis=1) < 1e-3 * risk
-    return new, preconditioner(here, curvature, box, radius, new, crosses), settled & is_least_risk
+    return new, preconditioner(here, curvature, box, radius, new), settled & is_least_risk

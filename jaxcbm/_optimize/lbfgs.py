@@ -33,7 +33,7 @@ class Step(NamedTuple):
         trials: The points that this step has tried, and `values` the function there. Unused ones are NaN.
         root: The preconditioner, a symmetric square root of the function's curvature.
         low: The least point, and `high` the greatest.
-        longest: How far the step may move any coordinate.
+        faces: Those of a polytope that the step keeps within: its product with each is at most 1.
     """
 
     path: Float[Array, "*b point x"]
@@ -45,7 +45,7 @@ class Step(NamedTuple):
     inverse_root: Float[Array, "*b x x"]
     low: Float[Array, "*b x"]
     high: Float[Array, "*b x"]
-    longest: Float[Array, "*b"]
+    faces: Float[Array, "*b face x"]
 
 
 def times(matrix: Float[Array, "*b x x"], vectors: Float[Array, "*b x"]) -> Array:
@@ -73,8 +73,8 @@ def _end(step: Step) -> tuple[Array, Array]:
     _, directions = jax.lax.scan(
         lambda state, at: lbfgs.update(at[0], state, at[1])[::-1], lbfgs.init(here), (slopes, places)
     )
-    direction = directions[-1]
-    direction /= jnp.maximum(abs(times(step.inverse_root, direction) / step.longest).max(), 1)
+    excess = times(step.faces, times(step.inverse_root, directions[-1])).max()
+    direction = directions[-1] / jnp.maximum(excess, 1)
     search = optax.scale_by_backtracking_linesearch(MOST_TRIALS - 1, decrease_factor=_SHORTER)
     move, end = search.update(
         direction, search.init(here), places[-1], value=step.value, grad=slopes[-1], value_fn=value_at

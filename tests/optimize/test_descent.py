@@ -16,7 +16,7 @@ from tests.problems import EXAMPLE
 CELL = 0.1
 
 
-def refined(terms, starts, low=-np.inf, high=np.inf, *, limited=False, rival=np.inf):
+def refined(terms, starts, low=-np.inf, high=np.inf, *, limited=False, rival=np.inf, multiplier=0.05):
     """`terms` takes a point to its terms and their slopes. Each start has a group of its own."""
     xp, goal = namespace(), Goal(EXAMPLE, 0.01 if limited else None, "exact", False)
     starts = xp.asarray(starts, float)
@@ -28,7 +28,7 @@ def refined(terms, starts, low=-np.inf, high=np.inf, *, limited=False, rival=np.
 
     each = xp.ones(len(starts))
     task = Task(
-        starts, cell, low, high, 0.05 * limited * each, rival * each, xp.arange(len(starts)), each > 0
+        starts, cell, low, high, multiplier * limited * each, rival * each, xp.arange(len(starts)), each > 0
     )
     with np.errstate(all="ignore"):
         return refine(goal, task, with_curvature(goal, slopes, cell, low))
@@ -112,3 +112,24 @@ def test_it_steps_back_from_where_the_function_fails():
     found = refined(pole, [[1, 0.3], [-1, 0]])
     assert found.converged.tolist() == [True, False]
     np.testing.assert_allclose(found.point[0], [0.01, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("inside", [0, 1e-15, 1e-6, 2e-3, 0.05])
+def test_a_start_beside_a_bound_is_not_stopped_by_it(inside):
+    """The way to the bottom leads out of the box, and what is left of it leads uphill."""
+    curvature = np.array([[1, 0.95], [0.95, 1]])
+
+    def bowl(x):
+        return [x @ curvature @ x / 2], [curvature @ x]
+
+    found = take(refined(bowl, [[1 + CELL * inside, -0.9]], [1, -5], 5), 0)
+    assert found.converged
+    np.testing.assert_allclose([*found.point, *found.terms], [1, -0.95, (1 - 0.95**2) / 2], rtol=1e-6)
+
+
+def test_a_start_on_the_safe_side_of_a_limit_counts_what_it_can_still_gain():
+    def gentle(x):
+        return [0.003 * x[0] + 0.004 * x[1], x @ x - 1], [[0.003, 0.004], 2 * x]
+
+    found = refined(gentle, [[-0.57, -0.76]], limited=True, rival=-0.0049, multiplier=0.0025)
+    assert found.terms[0, 0] == pytest.approx(-0.005, abs=1e-8)
