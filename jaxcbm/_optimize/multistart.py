@@ -28,6 +28,8 @@ _PROBES = len(SIDES)
 _MOST_ROUNDS = 80
 # A walk over m gains less than this in log cost, so it cannot make SB the best from further behind.
 _MOST_GAINED_BY_WALKING = 0.05
+# If SB ends this far above SA in log cost, it starts again from SA, with a switch after so many mean lives.
+_NEAR_ALL_CHEAP, _LATE_SWITCH = 1e-4, 1.5
 
 
 class Winners(NamedTuple):
@@ -77,14 +79,30 @@ def _were_tried(probes: Start, starts: Start, state: _State) -> Bool[Array, " pr
     return is_next & (same_basin & (starts.m == probes.m[:, None])).any(1)
 
 
-def _candidates(starts: Start, state: _State, best_only: bool) -> tuple[Start, Bool[Array, " candidate"]]:
-    """The starts and then the probes, and which could still win. Probes wait until SB has no start left."""
+def _like_all_cheap(space: Space, winners: Winners) -> Start:
+    """SA's winner as a start for SB, with a switch that few units reach. SB can always come near SA."""
+    xp, all_cheap = namespace(), take(winners, np.array([_SA]))
+    m = xp.ceil(_LATE_SWITCH * space.mean_life / xp.exp(all_cheap.refined.point[:, 0]))
+    bound = all_cheap.score + (_NEAR_ALL_CHEAP if space.ranges.m is None else np.inf)
+    return Start(all_cheap.refined.point, all_cheap.cell, m, xp.full(1, _SB, np.int32), bound)
+
+
+def _candidates(
+    space: Space, starts: Start, state: _State, best_only: bool
+) -> tuple[Start, Bool[Array, " candidate"]]:
+    """The starts, the one from SA and the probes, and which could still win.
+
+    Probes wait until SB has no start left, and the one from SA until nothing else is left.
+    """
     xp, scores, (probes, is_new) = namespace(), state.winners.score, _probes(state.winners, state.bracket)
-    candidates = jax.tree.map(lambda *parts: xp.concatenate(parts), starts, probes)
+    listed = jax.tree.map(lambda *parts: xp.concatenate(parts), starts, _like_all_cheap(space, state.winners))
+    candidates = jax.tree.map(lambda *parts: xp.concatenate(parts), listed, probes)
     promising = candidates.bound < (scores.min() if best_only else scores[candidates.strategy])
-    listed = xp.isnan(state.ended) & promising[:-_PROBES]
-    walks = is_new & ~_were_tried(probes, starts, state) & promising[-_PROBES:]
-    return candidates, xp.concatenate([listed, walks & ~(listed & (starts.strategy == _SB)).any()])
+    pending = xp.isnan(state.ended) & promising[:-_PROBES]
+    walks = is_new & ~_were_tried(probes, listed, state) & promising[-_PROBES:]
+    walks = walks & ~(pending[:-1] & (starts.strategy == _SB)).any()
+    is_last = (scores[_SB] < np.inf) & ~pending[:-1].any() & ~walks.any()
+    return candidates, xp.concatenate([pending[:-1], pending[-1:] & is_last, walks])
 
 
 def _task(goal: Goal, space: Space, starts: Start, active: Array, winners: Winners, hint: Array) -> Task:
@@ -130,10 +148,10 @@ def multistart(
     multiplier: Array | float = USUAL_MULTIPLIER,
 ) -> Winners:
     """The optimum of each strategy that has starts or, if `best_only`, of each that could be the best."""
-    xp, size, count = namespace(), batch_size(source.rules.medium), len(starts.m)
+    xp, size, count = namespace(), batch_size(source.rules.medium), len(starts.m) + 1
 
     def run(state: _State) -> _State:
-        candidates, is_open = _candidates(starts, state, best_only)
+        candidates, is_open = _candidates(space, starts, state, best_only)
         bound = xp.where(is_open, candidates.bound, np.inf)
         alike = best_only | (candidates.strategy == candidates.strategy[:, None])
         behind = bound - xp.where(alike, bound, np.inf).min(1)
@@ -154,7 +172,7 @@ def multistart(
         return _State(winners, ended, bracket, state.rounds + 1)
 
     def goes_on(state: _State) -> Array:
-        return _candidates(starts, state, best_only)[1].any() & (state.rounds < _MOST_ROUNDS)
+        return _candidates(space, starts, state, best_only)[1].any() & (state.rounds < _MOST_ROUNDS)
 
     zeros, terms = xp.zeros(3), xp.zeros((3, goal.term_count))
     nothing = Refined(space.high, terms, zeros, xp.zeros((3, 2)), xp.zeros((3, 2), int), xp.zeros(3, bool))

@@ -1,12 +1,15 @@
 """A limit on risk, against a search that knows nothing of multipliers."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
 import jaxcbm as cbm
+from jaxcbm._solvers.choice import guess_for_search
 from tests import oracle
-from tests.problems import EXAMPLE, approx
+from tests.problems import EXAMPLE, LASER, approx
 
 FINE = cbm.Resolution(nodes=48, points=144, times=20, steps=1024)
 
@@ -67,6 +70,17 @@ def test_a_limit_that_only_replacing_at_the_first_inspection_can_keep():
     optimum = cbm.optimize(problem, strategy="S0", max_failure_probability=limit)
     assert optimum.converged
     assert optimum.cost_rate == approx(expected, rel=2e-5)
+
+
+@pytest.mark.slow
+def test_two_stages_come_as_near_to_cheap_inspections_throughout_as_they_can():
+    """SB has a basin of its own at m = 1, which costs 2 % more."""
+    costs = cbm.Costs(0.003364, 0.01877, 1, 2.047)
+    problem = cbm.Problem(cbm.GammaProcess(6.413, 6.413, 0.9458), 1, cbm.GaussianNoise(0.1426), costs)
+    resolution = guess_for_search(LASER, padded=True, safe=True)
+    resolution = dataclasses.replace(resolution, reversible=False, tolerance=1e-4)
+    found = cbm.optimize(problem, max_failure_probability=1.404e-4, resolution=resolution).strategies
+    assert found["SB"].cost_rate < found["SA"].cost_rate * (1 + 1e-4)
 
 
 @pytest.mark.slow
