@@ -113,6 +113,10 @@ def _length(move: Float[Array, "start x"]) -> Array:
     return abs(move).max(1)
 
 
+def _risk_after(here: Local, step: Float[Array, "start x"]) -> Array:
+    return here.value[:, RISK] + (step * here.slope[..., RISK]).sum(1)
+
+
 class _Descent:
     """The rounds of a task whose points are in cells. It ends where a step would not gain `enough`."""
 
@@ -202,10 +206,17 @@ class _Descent:
             is_alike = is_alike & ((estimates[:, -1] > 0) == (estimates[:, -2] > 0))
         remembers = rises & is_alike & ~state.restarts
         path = select(remembers, path, Local(*(each[:, None] for each in here)))
-        untried = state.trials + np.nan, state.values + np.nan
-        flags = ~remembers, state.converged, state.beaten, is_stuck
-        return _State(
-            path, curvature, measured_at, multiplier, preconditioner, radius, *untried, here.point, *flags
+        return state._replace(
+            path=path,
+            curvature=curvature,
+            measured_at=measured_at,
+            multiplier=multiplier,
+            preconditioner=preconditioner,
+            radius=radius,
+            trials=state.trials + np.nan,
+            values=state.values + np.nan,
+            restarts=~remembers,
+            done=is_stuck,
         )
 
     def _judged(self, state: _State, trial: Array) -> _State:
@@ -213,27 +224,37 @@ class _Descent:
         xp, task, here = namespace(), self.task, state.here
         value, slope, _ = Lagrangian.of(here, state.multiplier)
         step = trial - here.point
-        gain, length = -(slope * step).sum(1) / 2, _length(step)
+        gain = -(slope * step).sum(1) / 2
         # The gain of a step that is cut short says little of what is left. The preconditioner's then counts.
-        is_cut = (((trial <= task.low) | (trial >= task.high)) & (step != 0)).any(1)
-        is_cut = is_cut | (lbfgs.times(trust_region(here, state.radius, state.multiplier), step).max(1) > 0.9)
+        meets_bound = (((trial <= task.low) | (trial >= task.high)) & (step != 0)).any(1)
+        faces = trust_region(here, state.radius, state.multiplier)
+        is_cut = meets_bound | (lbfgs.times(faces, step).max(1) > 0.9)
         uncut = state.preconditioner.gain(slope) / xp.clip(state.radius, _LEAST_RADIUS, 1)
-        left = xp.where(is_cut, xp.maximum(gain, uncut / 2), gain)
-        is_last = ~(left > self.enough / 100**here.is_limited)
-        if is_double():
-            is_last = is_last | ((left < _LAST_GAIN * self.enough) & (length < _LAST_STEP))
-        if here.is_limited:
-            risk = here.value[:, RISK] + (step * here.slope[..., RISK]).sum(1)
-            is_on_limit = ~(abs(risk) > _LAST_GAP + self.goal.margin / 20)
-            is_last = is_last & xp.where(state.multiplier > 0, is_on_limit, ~(risk > 0))
+        is_last = self._is_last(state, step, xp.where(is_cut, xp.maximum(gain, uncut / 2), gain))
+        # Far from where the curvature was measured, a start restarts before it ends or forgets its path.
         is_near = _length(here.point - state.measured_at) < _REACH
-        converged = is_last & is_near
+        converged, restarts = is_near & is_last, ~is_near & (is_last | state.restarts)
         # For any multiplier, no allowed point beats the Lagrangian's minimum. The gain is taken four times.
-        in_sight = state.preconditioner.is_convex & is_near & ~is_cut & (length < _IN_SIGHT)
+        in_sight = state.preconditioner.is_convex & is_near & ~is_cut & (_length(step) < _IN_SIGHT)
         beaten = in_sight & (value - 4 * gain > self._to_beat(here))
-        restarts = ~is_near & (is_last | state.restarts)
         trial, done = select(restarts, here.point, trial), converged | beaten | state.done
         return state._replace(trial=trial, restarts=restarts, converged=converged, beaten=beaten, done=done)
+
+    def _is_last(self, state: _State, step: Array, gain: Array) -> Array:
+        """Whether a step gains too little to need checking, and keeps to any limit."""
+        here = state.here
+        # Along a limit the cost is far flatter than across it, so the same distance gains less.
+        is_small = ~(gain > (self.enough / 100 if here.is_limited else self.enough))
+        if is_double():
+            is_small = is_small | ((gain < _LAST_GAIN * self.enough) & (_length(step) < _LAST_STEP))
+        if not here.is_limited:
+            return is_small
+        return is_small & self._keeps_limit(_risk_after(here, step), state.multiplier)
+
+    def _keeps_limit(self, risk: Array, multiplier: Array) -> Array:
+        """Whether a log risk is on a limit that binds, or below one that does not."""
+        is_off = abs(risk) > _LAST_GAP + self.goal.margin / 20
+        return ~namespace().where(multiplier > 0, is_off, risk > 0)
 
     def _to_beat(self, here: Local) -> Array:
         """The least allowed log cost of each start's rivals, and a little more, so that a tie is refined."""
@@ -246,13 +267,14 @@ class _Descent:
         xp, task, here = namespace(), self.task, end.here
         converged = end.converged & xp.isfinite(here.slope + here.value[:, None]).all((1, 2))
         # The last step is too small to need checking, unless it runs far along a plateau.
-        point = select(converged & (_length(end.trial - here.point) < 0.05), end.trial, here.point)
+        point = select(converged & (_length(end.trial - here.point) < 5 * _LAST_STEP), end.trial, here.point)
         step, (value, slope, _) = point - here.point, Lagrangian.of(here, end.multiplier)
         normal = here.slope[..., -1] * ((task.low < point) & (point < task.high))
         across = normal / xp.maximum((normal**2).sum(1, keepdims=True), 1e-30)
         terms = (value + (slope * step).sum(1) / 2)[:, None]
         if here.is_limited:
-            risk = here.value[:, RISK] + (step * here.slope[..., RISK]).sum(1)
+            risk = _risk_after(here, step)
+            converged = converged & self._keeps_limit(risk, end.multiplier)
             gap = xp.where(converged & (end.multiplier > 0) & across.any(1), risk, 0)
             point = xp.clip(point - gap[:, None] * xp.nan_to_num(across), task.low, task.high)
             terms = xp.stack([terms[:, COST], risk - gap], axis=1)

@@ -65,9 +65,8 @@ class Preconditioner(NamedTuple):
 
 def _free(box: Box, point: Array, slope: Array) -> Bool[Array, "start x"]:
     """The coordinates that no bound holds."""
-    return ~(
-        ((point < box[0] + _NEAR_BOUND) & (slope >= 0)) | ((point > box[1] - _NEAR_BOUND) & (slope <= 0))
-    )
+    at_low, at_high = point < box[0] + _NEAR_BOUND, point > box[1] - _NEAR_BOUND
+    return ~((at_low & (slope >= 0)) | (at_high & (slope <= 0)))
 
 
 def trust_region(here: Local, radius: Array, multiplier: Array) -> Float[Array, "start face x"]:
@@ -76,9 +75,8 @@ def trust_region(here: Local, radius: Array, multiplier: Array) -> Float[Array, 
     cube = np.concatenate([axes, -axes]) / radius[:, None, None]
     limit = 0 * here.point
     if here.is_limited:
-        room = xp.where(
-            Lagrangian.of(here, multiplier).estimate > 0, np.inf, _OVERSHOOT - here.value[:, RISK]
-        )
+        is_felt = Lagrangian.of(here, multiplier).estimate > 0
+        room = xp.where(is_felt, np.inf, _OVERSHOOT - here.value[:, RISK])
         limit = here.slope[..., RISK] / room[:, None]
     return xp.concatenate([cube, limit[:, None]], axis=1)
 
@@ -96,20 +94,19 @@ def _eigh(matrix: Float[Array, "start x x"]) -> tuple[Array, Array]:
 
 
 def preconditioner(
-    here: Local, curvature: Curvature, box: Box, radius: Array, multiplier: Array, pressed: bool = False
+    here: Local, curvature: Curvature, box: Box, radius: Array, multiplier: Array, is_beyond: bool = False
 ) -> Preconditioner:
     """One whose step goes downhill whatever the curvature, and no further than `radius` along each axis.
 
-    If `pressed`, the curvature is the one that the Lagrangian has beyond the limit.
+    If `is_beyond`, the curvature is the one that the Lagrangian has beyond the limit.
     """
     xp, (_, slope, estimate) = namespace(), Lagrangian.of(here, multiplier)
     bend = curvature[..., COST]
     if here.is_limited:
         weight, normal = xp.where(estimate > 0, estimate, multiplier), here.slope[..., RISK]
-        of_risk = (
-            weight[:, None, None] * curvature[..., RISK] + _PENALTY * normal[:, None] * normal[..., None]
-        )
-        bend = bend + (pressed | (estimate > 0))[:, None, None] * of_risk
+        of_penalty = _PENALTY * normal[:, None] * normal[..., None]
+        of_risk = weight[:, None, None] * curvature[..., RISK] + of_penalty
+        bend = bend + (is_beyond | (estimate > 0))[:, None, None] * of_risk
     free = _free(box, here.point, slope)
     both_free = free[:, None] & free[..., None]
     strengths, axes = _eigh(xp.where(both_free, bend, np.eye(free.shape[1])))
@@ -130,13 +127,10 @@ def updated(
     xp, own = namespace(), preconditioner(here, curvature, box, radius, multiplier)
     if not here.is_limited:
         return multiplier, own, xp.zeros(len(multiplier), bool)
-    (_, slope, estimate), risk, normal = (
-        Lagrangian.of(here, multiplier),
-        here.value[:, RISK],
-        here.slope[..., RISK],
-    )
+    _, slope, estimate = Lagrangian.of(here, multiplier)
+    risk, normal = here.value[:, RISK], here.slope[..., RISK]
 
-    beyond = preconditioner(here, curvature, box, radius, multiplier, pressed=True)
+    beyond = preconditioner(here, curvature, box, radius, multiplier, is_beyond=True)
     slope_beyond = here.slope[..., COST] + (multiplier + _PENALTY * risk)[:, None] * normal
     risk_after = risk - (times(beyond.inverse_root, normal) * times(beyond.inverse_root, slope_beyond)).sum(1)
     response = xp.maximum(2 * beyond.gain(normal), 1 / (_BOLDEST * _PENALTY))
