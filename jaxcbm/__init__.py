@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxcbm._adaptive import AdaptiveOptimum as AdaptiveOptimum
     from jaxcbm._adaptive import optimize_adaptive as optimize_adaptive
     from jaxcbm._analysis.choose import choose_resolution as choose_resolution
+    from jaxcbm._analysis.conditional import ConditionalProbabilities as ConditionalProbabilities
     from jaxcbm._analysis.conditional import conditional_probabilities as conditional_probabilities
     from jaxcbm._analysis.endings import endings as endings
     from jaxcbm._analysis.evaluate import Evaluation as Evaluation
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "AdaptiveOptimum": "_adaptive",
     "AdaptivePolicy": "_model.adaptive",
+    "ConditionalProbabilities": "_analysis.conditional",
     "Costs": "_model.problem",
     "Decision": "_model.adaptive",
     "Endings": "_model.endings",

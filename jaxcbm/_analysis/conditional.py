@@ -36,6 +36,26 @@ class ConditionalProbabilities(NamedTuple):
     finds the level `below` the threshold, or `between` it and failure. A unit that has `failed` does not
     reach the inspection. Eleven of these make up three distributions, each of which sums to 1.
     `below_given_tn`, which links the two stages, is `tn_given_tn + fp_given_tn`.
+
+    Attributes:
+        tn_given_tn: A true negative after a true negative.
+        fn_given_tn: A false negative after a true negative.
+        tp_given_tn: A true positive after a true negative.
+        fp_given_tn: A false positive after a true negative.
+        failed_given_tn: A failure after a true negative.
+        below_given_tn: A level below the threshold after a true negative.
+        fn_given_fn: A false negative after a false negative.
+        tp_given_fn: A true positive after a false negative.
+        failed_given_fn: A failure after a false negative.
+        below_given_below: A level below the threshold after one below it.
+        between_given_below: A level between the threshold and failure after one below it.
+        failed_given_below: A failure after a level below the threshold.
+
+    Example:
+        >>> problem, policy = cbm.example("example").problem, cbm.Policy(tau=1.47, d_pm=6.5, m=3)
+        >>> links = cbm.conditional_probabilities(problem, policy, 7)
+        >>> print(f"{links.fn_given_fn[2] + links.tp_given_fn[2] + links.failed_given_fn[2]:.4f}")
+        1.0000
     """
 
     tn_given_tn: Float[Array, " inspection"]
