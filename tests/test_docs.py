@@ -48,7 +48,14 @@ def test_output_may_be_shortened_but_not_changed():
     assert not_printed("Rate 0.108024\nFails 7.37 %", printed) == "Fails 7.37 %"
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "tutorial.md"))
+        for page in PAGES
+        if blocks(page)
+    ],
+)
 def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "jaxcbm/examples", "jaxcbm/examples")

@@ -49,7 +49,7 @@ def source(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.parametrize("origin", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_an_installed_copy_optimises_the_blade(source, origin, tmp_path):
     target, wanted = tmp_path / "site", f"git+{source.as_uri()}"
     if origin == "wheel":

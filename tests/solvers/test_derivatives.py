@@ -52,7 +52,7 @@ def differences(function, tree, step=1e-5):
     [
         ("whole", EXAMPLE),
         pytest.param("window", EXAMPLE.replace({"noise.sigma": 0.1}), marks=pytest.mark.slow),
-        ("pieces", WIENER),
+        pytest.param("pieces", WIENER, marks=pytest.mark.slow),
         pytest.param("whole", EXTENDED, marks=pytest.mark.slow),
     ],
     ids=["gamma", "fine gauge", "wiener", "extended inverse gaussian"],

@@ -68,6 +68,7 @@ def test_a_float32_grid():
     )
 
 
+@pytest.mark.slow
 def test_float32_optima_are_truly_within_four_digits():
     batch = jax.tree.map(lambda *leaves: np.array(leaves), *PROBLEMS.values())
     with jax.enable_x64(False):
