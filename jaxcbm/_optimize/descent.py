@@ -172,7 +172,8 @@ class _Descent:
         )
         moved = self._moved(state, tried, curvature, count)
         # One call says whether the line search takes the trial, and what to try next in either case.
-        both = jax.tree.map(lambda *parts: xp.concatenate(parts), self.step(stayed), self.step(moved))
+        next_step = self.step(moved)
+        both = jax.tree.map(lambda *parts: xp.concatenate(parts), self.step(stayed), next_step)
         points, are_ends = fetched(lbfgs.ends(as_floats(both)))
         (shorter, onward), has_ended = xp.split(points, 2), are_ends[: len(value)]
 
@@ -183,7 +184,8 @@ class _Descent:
             trial=before.point, radius=radius, restarts=~is_kink, converged=is_kink, done=is_kink
         )
         stayed = select(has_ended, failed, stayed._replace(trial=shorter))
-        return select(state.restarts | (has_ended & is_lower), self._judged(moved, onward), stayed)
+        moved = self._judged(moved, onward, next_step.faces)
+        return select(state.restarts | (has_ended & is_lower), moved, stayed)
 
     def _moved(self, state: _State, here: Local, curvature: Curvature, count: Array) -> _State:
         """The state if the step ends here."""
@@ -219,7 +221,7 @@ class _Descent:
             done=is_stuck,
         )
 
-    def _judged(self, state: _State, trial: Array) -> _State:
+    def _judged(self, state: _State, trial: Array, faces: Array) -> _State:
         """A state that has moved, with its next trial, and with whether that is worth evaluating."""
         xp, task, here = namespace(), self.task, state.here
         value, slope, _ = Lagrangian.of(here, state.multiplier)
@@ -227,7 +229,6 @@ class _Descent:
         gain = -(slope * step).sum(1) / 2
         # The gain of a step that is cut short says little of what is left. The preconditioner's then counts.
         meets_bound = (((trial <= task.low) | (trial >= task.high)) & (step != 0)).any(1)
-        faces = trust_region(here, state.radius, state.multiplier)
         is_cut = meets_bound | (lbfgs.times(faces, step).max(1) > 0.9)
         uncut = state.preconditioner.gain(slope) / xp.clip(state.radius, _LEAST_RADIUS, 1)
         is_last = self._is_last(state, step, xp.where(is_cut, xp.maximum(gain, uncut / 2), gain))

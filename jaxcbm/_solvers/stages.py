@@ -64,7 +64,7 @@ def stages(resolution: Resolution, limited: bool) -> Stages:
     return Stages(coarse, medium, fine if resolution.reversible else open_ended(fine), extent)
 
 
-def finer(resolution: Resolution, setbacks: int = 0) -> Resolution | None:
+def finer(resolution: Resolution, setbacks: int) -> Resolution | None:
     """The next resolution to try, if there is one, after the error has failed to halve so many times."""
     # Galerkin's error either falls very fast or hardly at all, so it gets no second chance.
     if setbacks > (0 if resolution.layout == "galerkin" else 1):
