@@ -6,6 +6,7 @@ This file is the whole public surface. Names load on first use, so that `jaxcbm 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxcbm import _source as _source
 from jaxcbm._errors import InputError as InputError
 from jaxcbm._errors import LimitError as LimitError
 from jaxcbm._version import __version__ as __version__

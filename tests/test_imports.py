@@ -24,7 +24,7 @@ LAYERS = [
     {"_model"},
     {"_runtime"},
     {"_numerics"},
-    {"_errors", "_version"},
+    {"_errors", "_source", "_version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 

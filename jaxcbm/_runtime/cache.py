@@ -1,7 +1,8 @@
 """Compiled programs on disk, in the user's cache folder or in JAXCBM_CACHE.
 
 JAX's own cache spares compiling but not tracing, which takes as long. So programs are kept whole, and checked
-against a digest. A folder that is damaged or cannot be written only costs time.
+against a digest. A folder that is damaged or cannot be written only costs time. The folder may hold a
+user's own files too, so nothing is deleted that does not show that it was written here.
 """
 
 import contextlib
@@ -10,21 +11,30 @@ import hashlib
 import os
 import pickle
 import platform
+import re
+import sys
 import tempfile
+import time
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxcbm._numerics.devices import elements_at_once
+from jaxcbm._source import running_source
 
 _MOST_BYTES = 2**29
 _DIGEST = hashlib.sha256().digest_size
 _OFF = ("off", "0", "false", "no")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "optax")
+_COMPILER_FLAGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
+_DRAFT = ".jaxcbm-draft"
+_NAME = re.compile(rf"[0-9a-f]{{64}}(?P<draft>\.\w+{re.escape(_DRAFT)})?")
+# A draft that is older than this was left by a process that was killed.
+_SECONDS_TO_WRITE = 3600
 
 
 def folder() -> Path | None:
@@ -36,6 +46,7 @@ def folder() -> Path | None:
     return Path(platformdirs.user_cache_dir("jaxcbm"), "programs")
 
 
+@functools.cache
 def _processor() -> list[str]:
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
@@ -44,37 +55,45 @@ def _processor() -> list[str]:
     return sorted({line for line in lines if line.startswith(("model name", "flags", "Features"))})
 
 
-@functools.cache
-def _installation() -> str:
-    """What every program depends on: the package's source, the libraries that trace it, and the machine."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    source = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    software = (
-        jax.__version__,
-        jax.lib.__version__,
-        np.__version__,
-        metadata.version("optax"),
-        platform.python_version(),
-    )
-    return repr((source, software, platform.machine(), _processor()))
+def _versions(library: str) -> tuple[str | None, str | None]:
+    """The version that is loaded, or will be, and the one on disk. They differ after an upgrade."""
+    try:
+        installed = metadata.version(library)
+    except metadata.PackageNotFoundError:
+        installed = None
+    return getattr(sys.modules.get(library), "__version__", installed), installed
 
 
 def entry(signature: Any, devices: Sequence[Any]) -> Path | None:
-    """The file of the program that has this signature on these devices, if the cache is on."""
-    if (place := folder()) is None:
+    """The file of the program that has this signature on these devices.
+
+    It is None if the cache is off, or if the package's source has changed since it was imported.
+    """
+    if (place := folder()) is None or (source := running_source()) is None:
         return None
+    software = source, [_versions(library) for library in _LIBRARIES], platform.python_version()
+    flags = [os.environ.get(name) for name in _COMPILER_FLAGS]
     hardware = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
-    key = repr((_installation(), os.environ.get("XLA_FLAGS"), hardware, elements_at_once(), signature))
+    key = repr((software, flags, platform.machine(), _processor(), hardware, elements_at_once(), signature))
     return place / hashlib.sha256(key.encode()).hexdigest()
+
+
+def _digest(path: Path, data: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + data).digest()
+
+
+def _contents(path: Path) -> bytes | None:
+    """What `write` kept under this name, or None if the file is damaged or is not ours."""
+    data = path.read_bytes()
+    return data[_DIGEST:] if _digest(path, data[_DIGEST:]) == data[:_DIGEST] else None
 
 
 def read(path: Path, devices: Sequence[Any]) -> Any:
     """The program in a file, or None if it is not there whole."""
     try:
-        data = path.read_bytes()
-        if hashlib.sha256(path.name.encode() + data[_DIGEST:]).digest() != data[:_DIGEST]:
+        if (data := _contents(path)) is None:
             return None
-        code, takes, gives = pickle.loads(data[_DIGEST:])
+        code, takes, gives = pickle.loads(data)
         compiled = serialize_executable.deserialize_and_load(code, takes, gives, devices[0].client, devices)
     except Exception:  # whatever is wrong with it, compiling again mends it
         return None
@@ -85,15 +104,38 @@ def read(path: Path, devices: Sequence[Any]) -> Any:
 
 def write(path: Path, compiled: Any) -> None:
     """Keep a program, and drop those that were used longest ago if the folder is then too large."""
+    if running_source() is None:  # tracing may have imported a module that has just been replaced
+        return
     with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         data = pickle.dumps(serialize_executable.serialize(compiled))
         if b"lapack_" in data:  # JAX sets LAPACK up only in lowering, so a loaded call would crash
             return
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(path.name.encode() + data).digest() + data)
-        os.replace(file.name, path)
-        total = 0
-        for kept in sorted(path.parent.iterdir(), key=lambda kept: -kept.stat().st_mtime):
-            if (total := total + kept.stat().st_size) > _MOST_BYTES:
-                kept.unlink()
+        descriptor, draft = tempfile.mkstemp(_DRAFT, f"{path.name}.", path.parent)
+        try:
+            with open(descriptor, "wb") as file:
+                file.write(_digest(path, data) + data)
+            os.replace(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _prune(path.parent)
+
+
+def _prune(place: Path) -> None:
+    programs = []
+    for path in place.iterdir():
+        with contextlib.suppress(OSError):  # another process prunes too
+            if (name := _NAME.fullmatch(path.name)) is None or path.is_symlink() or not path.is_file():
+                continue
+            status = path.stat()
+            if not name["draft"]:
+                programs.append((status.st_mtime, status.st_size, path))
+            elif time.time() - status.st_mtime > _SECONDS_TO_WRITE:
+                path.unlink()
+    total = 0
+    for _, size, path in sorted(programs, reverse=True):
+        with contextlib.suppress(OSError):
+            if total + size <= _MOST_BYTES:
+                total += size
+            elif size <= 4 * _MOST_BYTES and _contents(path) is not None:  # no program is larger
+                path.unlink()

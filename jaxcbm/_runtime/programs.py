@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import os
+import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -14,26 +15,30 @@ import jax
 from jaxcbm._numerics.devices import device_in_use
 from jaxcbm._runtime import cache
 from jaxcbm._runtime.compiling import compiled, without_collection
+from jaxcbm._runtime.threads import Pool
 from jaxcbm._runtime.tracing import is_tracing
 
 T = TypeVar("T")
 
-# Settings of JAX with one of these words in their name change no program.
-_IRRELEVANT = ("cache", "log", "traceback", "dump", "default_device", "platform")
+# These settings of JAX change no program, or only its device, which is in the key. Any other may.
+_IRRELEVANT = re.compile(
+    r"jax_(default_device|platforms|platform_name|log_compiles|logging_level|debug_log_modules"
+    r"|explain_cache_misses|(\w+_)?(compilation|persistent)_cache\w*|(\w+_)?tracebacks?_\w+|dump_ir_\w+)"
+)
 # Under these, a user wants JAX to run each operation by itself.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _MOST_COMPILING = 4
 
 
 @functools.cache
-def _compilers(process: int) -> ThreadPoolExecutor:
+def _compilers(process: int) -> Pool:
     """The threads of one process. A forked one needs its own."""
-    return ThreadPoolExecutor(_MOST_COMPILING, "jaxcbm-compile")
+    return Pool(_MOST_COMPILING, "jaxcbm-compile")
 
 
 @functools.cache
 def _setting_names() -> list[str]:
-    return sorted(name for name in jax.config.values if not any(word in name for word in _IRRELEVANT))
+    return sorted(name for name in jax.config.values if not _IRRELEVANT.fullmatch(name))
 
 
 def _classes(structure: Any) -> Iterator[type]:
@@ -92,9 +97,11 @@ class Program(Generic[T]):
         return [value for index, value in enumerate(arguments) if index not in self.static]
 
     def _call(self, arguments: Sequence[Any]) -> _Call | None:
-        """None if the call is left to `jit`: it is traced or debugged, or its arrays lie on other devices."""
+        """None if the call is left to `jit`: it is traced or debugged, or is meant for other devices."""
         settings = jax.config.values
         if is_tracing() or any(settings[name] for name in _DEBUGGING):
+            return None
+        if not jax.sharding.get_abstract_mesh().empty:  # under `jax.set_mesh`, results belong to that mesh
             return None
         static = tuple(arguments[index] for index in self.static)
         meshes = [tuple(value.devices.flat) for value in static if isinstance(value, jax.sharding.Mesh)]
@@ -113,7 +120,7 @@ class Program(Generic[T]):
 
     def _started(self, call: _Call, arguments: Sequence[Any], afresh: bool) -> Future[Any]:
         """Tracing and loading heed this thread's settings, so only XLA's work goes to another."""
-        path = cache.entry((self.name, call), call.devices) if call.is_all_ours() else None
+        path = cache.entry((self.name, _setting_names(), call), call.devices) if call.is_all_ours() else None
         if path is not None and not afresh and (kept := cache.read(path, call.devices)) is not None:
             loaded: Future[Any] = Future()
             loaded.set_result(kept)

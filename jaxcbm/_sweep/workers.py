@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import concurrent.futures
 import contextlib
 import itertools
 import queue
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from jaxcbm._numerics.special import is_double
 from jaxcbm._runtime.cores import usable_cores
+from jaxcbm._runtime.threads import Pool
 from jaxcbm._sweep.devices import Devices, local_devices
 from jaxcbm._sweep.tiles import Job, solve_tile
 
@@ -54,7 +54,7 @@ class Threads(contextlib.AbstractContextManager["Threads"]):
         self._survey = len(found), found[0].platform
         # With an accelerator, one thread prepares a tile while the other's runs.
         self._count = max(usable_cores() // len(found), 1) if found[0].platform == "cpu" else 2
-        self._pool = concurrent.futures.ThreadPoolExecutor(self._count, "jaxcbm-sweep")
+        self._pool = Pool(self._count, "jaxcbm-sweep")
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)

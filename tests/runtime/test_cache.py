@@ -1,16 +1,19 @@
 """The compilation cache may cost time, and never an answer."""
 
+import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
+import jaxcbm
 from jaxcbm._model.record import POSITIVE, Record, number
-from jaxcbm._runtime import compiling
+from jaxcbm._runtime import cache, compiling, programs
 from jaxcbm._runtime.programs import program
 
 
@@ -51,6 +54,91 @@ def test_a_setting_of_jax_that_shapes_a_program_is_in_its_key(traced, setting):
     traced()
     with setting():
         assert [traced(), traced()] == [True, False]
+
+
+@pytest.mark.parametrize("name", ["XLA_FLAGS", "LIBTPU_INIT_ARGS"])
+def test_the_compilers_flags_are_in_the_key(traced, monkeypatch, name):
+    traced()
+    monkeypatch.setenv(name, f"{os.environ.get(name, '')} ")
+    assert [traced(), traced()] == [True, False]
+
+
+def test_only_settings_that_are_known_to_change_no_program_are_left_out():
+    shaping = "jax_accurate_logistic", "jax_mock_gpu_topology", "jax_remat_cache_policy", "jax_enable_x64"
+    idle = "jax_log_compiles", "jax_compilation_cache_dir", "jax_traceback_in_locations_limit"
+    assert [name for name in (*shaping, *idle) if programs._IRRELEVANT.fullmatch(name)] == list(idle)
+
+
+def test_a_library_that_was_upgraded_under_the_process_is_in_the_key(traced, monkeypatch):
+    traced()
+    monkeypatch.setattr(np, "__version__", "1.0.0")
+    assert [traced(), traced()] == [True, False]
+
+
+def test_only_what_the_cache_wrote_is_deleted(traced, tmp_path, monkeypatch):
+    traced()
+    place = tmp_path / "cache/programs"
+    (first,) = place.iterdir()
+    own = [place / name for name in ("thesis.tex", "0" * 64, "tmpab12cd34", f"{'1' * 64}.txt", "a/b.c")]
+    killed, busy = (place / f"{first.name}.{name}.jaxcbm-draft" for name in ("killed", "busy"))
+    for path in (*own, killed, busy):
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(b"x" * first.stat().st_size)
+    for path in (*own, killed, first):
+        os.utime(path, (0, 0))
+    monkeypatch.setattr(cache, "_MOST_BYTES", first.stat().st_size * 3 // 2)
+    assert [traced(power=4), traced(power=4)] == [True, False]
+    assert [path for path in (*own, killed, busy, first) if not path.exists()] == [killed, first]
+
+
+def python(script, folder):
+    """What a new process prints. It runs in this folder, and has its cache there."""
+    command, environment = [sys.executable, "-c", script], {**os.environ, "JAXCBM_CACHE": str(folder)}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, cwd=folder)
+    assert (done.returncode, "Traceback" in done.stderr) == (0, False), done.stderr
+    return done.stdout.strip()
+
+
+def test_code_that_is_replaced_after_its_import_is_not_kept_as_the_new_code(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    module = shutil.copytree(Path(jaxcbm.__file__).parent, tmp_path / "jaxcbm", ignore=ignored) / "scaled.py"
+    module.write_text("from jaxcbm._runtime.programs import program\nscaled = program()(lambda x: 2 * x)")
+    call = "import pathlib, jaxcbm.scaled as it; path = pathlib.Path(it.__file__); {}; print(it.scaled(1))"
+    upgrade = "path.write_text(path.read_text().replace('2 *', '30 *'))"
+    assert [python(call.format(step), tmp_path) for step in (upgrade, "pass")] == ["2", "30"]
+    assert len(list((tmp_path / "programs").iterdir())) == 1
+
+
+def test_a_mesh_holds_only_for_the_calls_under_it(tmp_path):
+    script = """
+import jax, numpy as np
+from jaxcbm._runtime.programs import program
+jax.config.update("jax_num_cpu_devices", 2)
+def devices(doubled):
+    return len(doubled(np.ones(4)).devices())
+first, later = (program()(lambda x: 2 * x) for _ in range(2))
+with jax.set_mesh(jax.make_mesh((2,), ("x",))):
+    print(devices(first))
+print(devices(first), devices(later))
+with jax.set_mesh(jax.make_mesh((2,), ("x",))):
+    print(devices(later))
+"""
+    assert python(script, tmp_path).split() == ["2", "1", "1", "2"]
+
+
+@pytest.mark.parametrize("before", ["pass", "import concurrent.futures.thread"])
+def test_a_thread_that_outlives_the_main_one_can_compile(tmp_path, before):
+    script = f"""
+import threading, jax
+{before}
+def work():
+    threading.main_thread().join()
+    from jaxcbm._runtime import programs, threads
+    with threads.threads(2) as pool:
+        print(*pool.map(programs.program()(lambda x: 2 * x), [1, 2]))
+threading.Thread(target=work).start()
+"""
+    assert python(script, tmp_path) == "2 4"
 
 
 def test_a_program_with_a_class_from_outside_the_package_is_not_kept(traced):
