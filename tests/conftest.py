@@ -12,7 +12,12 @@ from tests import nan_guard
 
 # The tests compile hundreds of programs and run each briefly. Unoptimised code compiles eight times as fast.
 # Set XLA_FLAGS, even to nothing, to test the code that users get.
-QUICK = "backend_optimization_level=0", "cpu_use_fusion_emitters=false", "cpu_parallel_codegen_split_count=1"
+QUICK = ["backend_optimization_level=0"]
+if jax.__version_info__ < (
+    0,
+    11,
+):  # XLA aborts on a flag that it no longer has, and those for CPUs come and go
+    QUICK += ["cpu_use_fusion_emitters=false", "cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in QUICK))
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     # Thread pools that share their cores spin, and small products then take many times as long.

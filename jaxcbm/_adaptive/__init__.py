@@ -25,6 +25,7 @@ from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import FINITE, on_host, require
 from jaxcbm._model.study import sign_of
+from jaxcbm._numerics.devices import in_float64
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.periodic import optimize, wanted_strategies
 from jaxcbm._runtime.threads import threads
@@ -90,7 +91,7 @@ class AdaptiveOptimum(Displayed):
         """
         require("start", start, FINITE)
         sign = sign_of(direction)
-        with jax.enable_x64(True):
+        with in_float64():
             found = best_table(self._plans, self._limit, float(start), sign)
         return None if found is None else _optimum(found, self.lower_bound, self._limit)
 
@@ -230,7 +231,7 @@ def optimize_adaptive(
     (problem, limit), strategy = given, names[0] if len(names) == 1 else None
 
     periodic = partial(optimize, problem, strategy=strategy, max_failure_probability=limit)
-    with jax.enable_x64(True), threads(1) as beside:
+    with in_float64(), threads(1) as beside:
         if strategy != "S0" or problem.spread or limit:  # it is sure to be needed, and mostly compiles
             return best_adaptive(problem, strategy, limit, beside.submit(periodic).result)
         return best_adaptive(problem, strategy, limit, periodic)

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from jaxcbm._cli.terminal import note
 from jaxcbm._errors import InputError
 from jaxcbm._runtime.cores import usable_cores, visible_cores
 
@@ -45,6 +46,8 @@ def computing(precision: str = "float64", device: str = "auto") -> Iterator[list
         chosen_by = f"JAX_DEFAULT_DEVICE={device}"
     import jax
 
+    from jaxcbm._numerics.devices import able
+
     before = {
         name: getattr(jax.config, name)
         for name in (
@@ -64,8 +67,11 @@ def computing(precision: str = "float64", device: str = "auto") -> Iterator[list
         except RuntimeError as error:
             if device in ("auto", "cpu"):
                 raise InputError(f"JAX cannot start: {error}") from None
-            hint = "; an NVIDIA one needs the package's `cuda` extra" if device == "gpu" else ""
+            hint = "; an NVIDIA one needs the package's `cuda` or `cuda13` extra" if device == "gpu" else ""
             raise InputError(f"{chosen_by}: JAX finds no {device.upper()} here{hint}") from None
+        asked, devices = devices, able(devices)
+        if devices[0].platform != asked[0].platform:
+            note("This computes in float64, which a TPU lacks, so it runs on the CPU.")
         if devices[0].platform != jax.default_backend() or isinstance(before["jax_default_device"], str):
             jax.config.update("jax_default_device", devices[0])
         yield devices

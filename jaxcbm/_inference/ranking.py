@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-
 from jaxcbm._errors import InputError
 from jaxcbm._inference.checks import evidence_of
 from jaxcbm._inference.conditions import Design
@@ -16,6 +14,7 @@ from jaxcbm._inference.objective import Objective
 from jaxcbm._inference.result import Fit
 from jaxcbm._inference.selection import Request, Selection
 from jaxcbm._model.process import Process
+from jaxcbm._numerics.devices import in_float64
 
 
 class Ranking(NamedTuple):
@@ -49,7 +48,7 @@ def rank(
         raise InputError("one unit cannot show how units differ; give `spread` as a number")
     fits, others, refusals = list[Fit](), list[Fit](), {}
     searches: dict[type[Process] | None, Selection] = {}
-    with jax.enable_x64(True):
+    with in_float64():
         with as_refusals():
             objective = Objective(Coordinates(histories, design))
         for count, kind in enumerate(kinds, 1):

@@ -17,6 +17,7 @@ from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.evidence import WearModel
 from jaxcbm._model.policy import has_repairs, strategy_of
 from jaxcbm._model.study import Study
+from jaxcbm._numerics.devices import in_float64
 from jaxcbm._optimize.surface import by_age
 from jaxcbm._optimize.uncertainty import rival_range
 from jaxcbm._runtime.threads import threads
@@ -174,7 +175,7 @@ def recommendation(
 def _adaptive(study: Study, periodic: Callable[[], Any], announce: Callable[[str], None]) -> AdaptiveOptimum:
     search = study.search
     problem = study.problem.replace(repair=None) if search.repairs == [0] else study.problem
-    with jax.enable_x64(True):
+    with in_float64():
         problem = jax.tree.map(np.float64, problem)
         return best_adaptive(problem, search.strategy, search.max_failure_probability, periodic, announce)
 

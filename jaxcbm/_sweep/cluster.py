@@ -9,7 +9,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Any
 
+import jax
+
 from jaxcbm._errors import InputError
+from jaxcbm._numerics.special import is_double
 from jaxcbm._sweep.devices import Devices, local_devices
 from jaxcbm._sweep.tiles import Job, solve_tile
 from jaxcbm._sweep.workers import SECONDS_BETWEEN_CHECKS
@@ -45,8 +48,9 @@ def _on_worker(version: str, function: Callable[..., Any], *arguments: Any) -> A
         ) from None
 
 
-def _survey(devices: Devices) -> tuple[int, str]:
-    found = local_devices(devices)
+def _survey(devices: Devices, double: bool) -> tuple[int, str]:
+    with jax.enable_x64(double):
+        found = local_devices(devices)
     return len(found), found[0].platform
 
 
@@ -55,16 +59,16 @@ class Cluster:
 
     def __init__(self, client: Any, devices: Devices, warn: Warn) -> None:
         self.client, self.devices, self._warn = client, devices, warn
-        self._checked, self._deaths, self._most_workers = time.monotonic(), 0, 1
+        self._checked, self._deaths = time.monotonic(), 0
         with self._explained():
-            self._reported = self._dead()
+            self._reported, self._most_workers = self._dead(), max(len(self._alive()), 1)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self.client.submit(_on_worker, __version__, function, *arguments, pure=False)
 
     def survey(self) -> tuple[int, str]:
         with self._explained():
-            future = self._submit(_survey, self.devices)
+            future = self._submit(_survey, self.devices, is_double())
             while not future.done():
                 time.sleep(SECONDS_BETWEEN_CHECKS / 10)
                 self.check()
@@ -88,7 +92,7 @@ class Cluster:
             return
         self._checked = time.monotonic()
         with self._explained():
-            dead, alive = self._dead(), self.client.scheduler_info()["workers"]
+            dead, alive = self._dead(), self._alive()
         paused = {
             (address, "paused") for address, worker in alive.items() if worker.get("status") == "paused"
         }
@@ -99,6 +103,10 @@ class Cluster:
         self._reported |= dead | paused
         if self._deaths > _MOST_DEATHS * self._most_workers:
             raise InputError(f"the workers keep dying, {_MEMORY}; {_KEPT}")
+
+    def _alive(self) -> dict[str, Any]:
+        """Unless they are asked for all, some versions of Dask list five workers, or none."""
+        return self.client.scheduler_info(n_workers=-1)["workers"]
 
     def _dead(self) -> set[tuple[str, str]]:
         """The workers that left unasked. The scheduler's log has even those that lived for a moment."""

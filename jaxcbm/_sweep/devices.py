@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._errors import InputError
+from jaxcbm._numerics.devices import able
 from jaxcbm._runtime.programs import program
 
 if TYPE_CHECKING:
@@ -24,7 +25,11 @@ Devices = str | Sequence[Any] | None
 
 
 def local_devices(devices: Devices) -> list[Any]:
-    """The devices that are meant. A kind that is absent is an error."""
+    """The devices that are meant, if they have the precision in use. A kind that is absent is an error."""
+    return able(_named(devices))
+
+
+def _named(devices: Devices) -> list[Any]:
     if devices is None:
         default = jax.config.values["jax_default_device"]
         return jax.local_devices(backend=getattr(default, "platform", default))

@@ -30,7 +30,8 @@ class Job(NamedTuple):
 
 def solve_tile(job: Job, tile: SweepPlan) -> dict[str, np.ndarray]:
     """Each variable of the result, over the tile."""
-    question, devices = tile.question, local_devices(job.devices)
+    with jax.enable_x64(job.double):
+        question, devices = tile.question, local_devices(job.devices)
     with jax.enable_x64(job.double), jax.default_device(devices[0]):
         count, columns = tile.size()
         rows = tile.rows(np.arange(count))

@@ -16,7 +16,10 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxcbm as cbm
+from jaxcbm._cli.options import computing
+from jaxcbm._inference import ranking
 from jaxcbm._numerics import devices
+from jaxcbm._sweep.devices import local_devices
 from jaxcbm._sweep.question import Chunks
 from tests.cases import RANGE_FILE, REFERENCE, read
 from tests.problems import BLADE, EXAMPLE, PROBLEMS
@@ -110,17 +113,50 @@ HOT_PATHS = {
 
 
 @pytest.mark.parametrize("name", HOT_PATHS)
-def test_lowers_for_accelerators_at_full_precision_with_no_callback(name):
+@pytest.mark.parametrize("double", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["f32", "f64"])
+def test_lowers_for_accelerators_at_full_precision_with_no_callback(name, double):
     problem, function = HOT_PATHS[name]
     leaves, structure = jax.tree.flatten(problem)
-    with jax.enable_x64(False):
+    with jax.enable_x64(double):
         flat = jax.jit(lambda *leaves: jax.tree.leaves(function(jax.tree.unflatten(structure, leaves))))
         text = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert "callback" not in "".join(re.findall(r"custom_call @(\w+)", text))
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products or name == "simulate"
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "xf64>" not in text
+    assert ("xf64>" in text) == double
+    assert "complex<" not in text
+
+
+@pytest.fixture
+def on_a_tpu(monkeypatch):
+    """JAX's default device is a TPU, as far as the package can tell."""
+    tpu, local = SimpleNamespace(platform="tpu"), jax.local_devices
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: local() if backend == "cpu" else [tpu])
+    return tpu
+
+
+def test_work_that_needs_float64_leaves_a_tpu(on_a_tpu):
+    with jax.enable_x64(False):
+        assert devices.device_in_use() is local_devices(None)[0] is on_a_tpu
+        with devices.in_float64():
+            assert jax.config.jax_enable_x64
+            assert devices.device_in_use().platform == local_devices("tpu")[0].platform == "cpu"
+
+
+def test_a_fit_leaves_a_tpu(on_a_tpu, monkeypatch):
+    def where(*_):
+        raise RuntimeError(f"on the {devices.device_in_use().platform}")
+
+    monkeypatch.setattr(ranking, "Objective", where)
+    with jax.enable_x64(False), pytest.raises(RuntimeError, match="on the cpu"):
+        cbm.fit([1, 2, 3, 4, 5, 6], [1.0, 2.2, 2.9, 4.3, 5.0, 6.4])
+
+
+def test_a_command_in_float64_leaves_a_tpu_and_says_so(on_a_tpu, capsys):
+    with computing() as found:
+        assert found[0].platform == "cpu"
+    assert "a TPU lacks" in capsys.readouterr().err
 
 
 def test_a_spread_in_float32_after_one_in_float64():

@@ -121,7 +121,7 @@ def test_workers_that_never_live_to_take_a_tile_are_reported_and_given_up(monkey
     client = types.SimpleNamespace(
         status="running",
         get_events=events,
-        scheduler_info=lambda: {"workers": {"full": {"status": "paused"}}},
+        scheduler_info=lambda n_workers: {"workers": {"full": {"status": "paused"}}},
         submit=lambda *_, **__: types.SimpleNamespace(done=lambda: False),
     )
     monkeypatch.setattr(cluster, "SECONDS_BETWEEN_CHECKS", 0)
@@ -129,6 +129,26 @@ def test_workers_that_never_live_to_take_a_tile_are_reported_and_given_up(monkey
         cluster.Cluster(client, None, said.append).survey()
     fates = [sentence.split(",")[0] for sentence in said]
     assert fates == ["Worker full has paused", *(f"Worker w{count} has died" for count in range(3, 7))]
+
+
+def test_a_large_cluster_is_seen_whole_and_may_lose_more_workers(monkeypatch):
+    workers, log, said = {f"w{at}": {"status": "running"} for at in range(40)}, [], []
+    workers["w39"]["status"] = "paused"
+
+    def info(n_workers=5):
+        return {"workers": dict(list(workers.items())[: None if n_workers == -1 else n_workers])}
+
+    def die(count):
+        log.extend((0, {"action": "remove-worker", "worker": f"dead{len(log)}"}) for _ in range(count))
+        watched.check()
+
+    client = types.SimpleNamespace(status="running", get_events=lambda topic: log, scheduler_info=info)
+    monkeypatch.setattr(cluster, "SECONDS_BETWEEN_CHECKS", 0)
+    watched = cluster.Cluster(client, None, said.append)
+    die(120)
+    assert any(sentence.startswith("Worker w39 has paused") for sentence in said)
+    with pytest.raises(cbm.InputError, match="keep dying"):
+        die(1)
 
 
 @pytest.mark.parametrize(
