@@ -2,9 +2,11 @@
 
 import contextlib
 import dataclasses
+import hashlib
 import inspect
 import io
 import sys
+from collections.abc import Mapping
 from typing import Literal, get_args, get_origin
 
 import typer.main
@@ -18,6 +20,7 @@ from jaxcbm._cli.app import app
 RECEIVED = (
     *("ConditionalProbabilities", "Endings", "Evaluation", "Fit", "FitCovariance", "Optimum"),
     *("Robustness", "Search", "Simulation", "Uncertainty", "Units", "Yardsticks"),
+    *("Covariate", "Evidence", "Rival", "UnitReadings"),
 )
 
 
@@ -80,19 +83,37 @@ def _usage(parameter):
     }
 
 
+def plain(value):
+    """Records, arrays and tuples as JSON holds them."""
+    if dataclasses.is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if hasattr(value, "_asdict"):
+        return plain(value._asdict())
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def study_facts(path):
     """All that a study file says, once it is read."""
     study = cbm.load_study(path)
-    policy = study.policy and dataclasses.asdict(study.policy)
+    parts = ("name", "units", "direction", "policy", "fit", "covariates", "evidence")
+    facts = {"values": study.values(), "kind": study.problem.process.kind, "search": study.search.given()}
+    return plain(facts | {part: getattr(study, part) for part in parts})
+
+
+def policy_facts(path):
+    """A saved adaptive policy's problem, a digest of each of its tables, and some of its decisions."""
+    policy = cbm.load_policy(path)
+    tables = ("ages", "variances", "levels", "repair", "wait", "kind")
+    histories = [((), ()), ([23], [9.0]), ([23, 30], [11.0, 15.5]), ([23], [18.0])]
     return {
-        "values": study.values(),
-        "name": study.name,
-        "units": study.units._asdict(),
-        "kind": study.problem.process.kind,
-        "direction": study.direction,
-        "policy": policy and {**policy, "stages": policy["stages"].tolist()},
-        "search": study.search.given(),
-        "fit": {"names": study.fit.names, "covariance": study.fit.covariance.tolist()},
+        "values": plain(cbm.Study(policy.problem).values()),
+        "filtered": policy.filtered,
+        "tables": {name: hashlib.sha256(getattr(policy, name).tobytes()).hexdigest() for name in tables},
+        "decisions": [plain(policy.decide(*history)) for history in histories],
     }
 
 

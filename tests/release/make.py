@@ -2,7 +2,8 @@
 
     PYTHONPATH=<a checkout of the release> ./run python tests/release/make.py
 
-The folder 0.1.0 was made from commit 9eae826. Never make a folder again from later code.
+The folder 0.1.0 was made from commit 9eae826, and 0.2.0 from c297c4a. This script follows the newest release,
+since it reaches into the package to break a sweep off. Never make a folder again from later code.
 """
 
 import contextlib
@@ -14,9 +15,11 @@ from unittest import mock
 
 import jax
 import xarray as xr
-from interface import flags, printed, signatures, study_facts
+from interface import flags, policy_facts, printed, signatures, study_facts
 
 import jaxcbm as cbm
+from jaxcbm._sweep.plan import SweepPlan
+from jaxcbm._sweep.store import Store
 
 EVERY_TABLE = """\
 version = 1
@@ -74,10 +77,89 @@ confirm = true
 parameters = ["process.shape", "process.rate"]
 covariance = [[0.0016, 0.004], [0.004, 0.0132]]
 """
+VERSION_2 = """\
+version = 2
+name = "Gearbox"
+d_cm = 20.0
+spread = 0.2
+
+[process]
+kind = "inverse_gaussian"
+mean = 0.47
+shape = 0.3
+
+[clock]
+kind = "three_stage"
+run_in = 2.0
+run_in_time = 1.5
+onset = 60.0
+power = 2.0
+
+[noise]
+sigma = 1.0
+
+[costs]
+imperfect = 2000
+perfect = 3000
+preventive = 225000
+corrective = 440000
+
+[repair]
+price = 90000
+effect = 0.6
+
+[policy]
+tau = 5
+d_pm = 15
+m = 2
+repairs = 1
+
+[search]
+repairs = [0, 1, 2]
+
+[fit]
+parameters = ["process.mean", "spread"]
+covariance = [[0.0004, 0.0001], [0.0001, 0.0009]]
+
+[[covariates]]
+column = "load"
+law = "power"
+at = 80.0
+coefficient = 1.4
+standard_error = 0.2
+seen = [40.0, 70.0]
+
+[[covariates]]
+column = "site"
+law = "category"
+at = "north"
+coefficient = { north = 0.0, offshore = 0.3 }
+
+[evidence]
+doubts = ["The steps of a unit are not independent."]
+
+[[evidence.rivals]]
+process = { kind = "gamma", shape = 0.55, rate = 1.15 }
+spread = 0.25
+clock = { kind = "exponential", growth = 0.01 }
+parameters = ["process.shape"]
+covariance = [[0.002]]
+
+[evidence.readings]
+start = 0.0
+furthest = 14.5
+sigma = 1.0
+start_sigma = 0.0
+units = 12
+ages = [[5.0, 10.0], [4.0, 12.0, 24.0]]
+levels = [[3.9, 6.1], [3.0, 8.2, 14.5]]
+"""
 ASSETS = "id,site,noise.sigma,costs.corrective\nT-01,north,1.1,\nT-02,offshore,1.2,500000\n"
 COSTS = "--d-cm 8 --imperfect 50 --perfect 400 --preventive 9000 --corrective 60000"
 FIT = "fit readings.csv --process gamma --exponent 1"
 FLEET = "fleet blade.toml assets.csv"
+REPAIR = "--set repair.price=90000 --set repair.effect=0.6"
+CRACKS = "unit,age,length\nA,10,6.1\nA,20,11.8\nA,26,15.2\nB,23,9.5\n"
 JSON_COMMANDS = {
     "evaluate": "evaluate blade.toml --tau 5.3 --d-pm 16 --m 5",
     "evaluate-schedule": "evaluate blade.toml --times 20,26,31 --d-pm 15,16,16.5 --m inf",
@@ -89,6 +171,12 @@ JSON_COMMANDS = {
     "optimize-fitted": "optimize fitted.toml",
     "optimize-delayed": "optimize blade.toml --schedule delayed --risk-curve",
     "optimize-in-use": "optimize in-use.toml",
+    "optimize-adaptive": "optimize blade.toml --schedule adaptive --strategy S0",
+    "optimize-repairs": f"optimize blade.toml {REPAIR} --repairs 1 --strategy S0",
+    "evaluate-repairs": f"evaluate blade.toml {REPAIR} --tau 5.3 --d-pm 16 --m 5 --repairs 1",
+    "simulate-adaptive": "simulate blade.toml --policy policy.json --cycles 20000",
+    "advise": "advise fitted.toml readings.csv --tau 3 --d-pm 9 --m inf --horizon 24",
+    "advise-adaptive": "advise blade.toml cracks.csv --policy policy.json",
 }
 SWEEPS = {
     "optima": "sweep blade.toml --vary noise.sigma=1,1.1,1.2",
@@ -113,19 +201,24 @@ def resolution_facts(sigma, fields):
     return {"sigma": sigma, "policy": policy, "fields": fields, "cost_rate": float(result.cost_rate)}
 
 
-def save_stores(name, command, folder):
-    """A finished store with a tile for each scenario, and the same one broken off after two tiles."""
-    from jaxcbm._files.store import Store
-    from jaxcbm._questions.sweep.plan import Plan
+def in_small_tiles():
+    return mock.patch.object(SweepPlan, "tile_shape", lambda plan, *_: (1, *plan.shape[1:]))
 
-    def write_two(store, number, *tile, write=Store.write):
-        if number < 2:
+
+def broken_off(command, after):
+    def write_some(store, number, *tile, write=Store.write):
+        if number < after:
             write(store, number, *tile)
 
-    with mock.patch.object(Plan, "tile_shape", lambda plan, *_: (1, *plan.shape[1:])):
+    with mock.patch.object(Store, "write", write_some), contextlib.suppress(AssertionError):
+        printed(command)
+
+
+def save_stores(name, command, folder):
+    """A finished store with a tile for each scenario, and the same one broken off after two tiles."""
+    with in_small_tiles():
         printed(f"{command} --out {folder}/finished.zarr")
-        with mock.patch.object(Store, "write", write_two), contextlib.suppress(AssertionError):
-            printed(f"{command} --out {folder}/unfinished.zarr")
+        broken_off(f"{command} --out {folder}/unfinished.zarr", after=2)
     shutil.make_archive(name, "zip", folder)
     data = xr.open_zarr(f"{folder}/finished.zarr", chunks=None)
     return {"command": command, "variables": {name: array.dims for name, array in data.items()}}
@@ -134,7 +227,8 @@ def save_stores(name, command, folder):
 def make():
     save("signatures.json", signatures())
     save("flags.json", flags())
-    inputs = {"every-table.toml": EVERY_TABLE, "assets.csv": ASSETS}
+    inputs = {"every-table.toml": EVERY_TABLE, "version-2.toml": VERSION_2}
+    inputs |= {"assets.csv": ASSETS, "cracks.csv": CRACKS}
     inputs |= {"blade.toml": printed("example blade"), "readings.csv": printed("example readings")}
     inputs["in-use.toml"] = inputs["blade.toml"] + "\n[policy]\ntau = 6.2\nd_pm = 16\nm = 0\n"
     for name, text in inputs.items():
@@ -146,8 +240,14 @@ def make():
             stores[name] = save_stores(name, command, folder)
     save("stores.json", stores)
     printed(f"{FIT} {COSTS} --out fitted.toml --force")
-    save("studies.json", {name: study_facts(name) for name in ("fitted.toml", "every-table.toml")})
+    studies = "fitted.toml", "every-table.toml", "version-2.toml"
+    save("studies.json", {name: study_facts(name) for name in studies})
+    printed(f"{JSON_COMMANDS['optimize-adaptive']} --save-policy policy.json")
+    save("policies.json", {"policy.json": policy_facts("policy.json")})
     printed(f"{FLEET} --out fleet.csv --force")
+    with tempfile.TemporaryDirectory() as folder, in_small_tiles():
+        broken_off(f"{FLEET} --out {folder}/resumed.csv", after=1)
+        shutil.make_archive("fleet", "zip", folder)
     outputs = {
         name: {"command": command, "output": json.loads(printed(f"{command} --json"))}
         for name, command in JSON_COMMANDS.items()

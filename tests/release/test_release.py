@@ -18,31 +18,44 @@ from tests.problems import BLADE
 from tests.release import interface
 from tests.sweeps import contents
 
-RELEASE = Path(__file__).with_name("0.1.0")
-# The others compile programs that no other test needs.
+HERE = Path(__file__).parent
+RELEASES = "0.1.0", "0.2.0"
+# Of the newest release. The others compile programs that no other test needs, or run what these do.
 QUICK = ("evaluate", "simulate", "fit", "optimize", "optimize-by-age", "optimize-in-use", "surface")
 
 
-def saved(name):
-    return json.loads((RELEASE / f"{name}.json").read_text("utf-8"))
+def saved(release, name):
+    path = HERE / release / f"{name}.json"
+    return json.loads(path.read_text("utf-8")) if path.exists() else {}
 
 
-def each_of(name):
-    """Run a test for each entry of a saved file."""
-    return pytest.mark.parametrize(("name", "released"), saved(name).items(), ids=list(saved(name)))
+def each_of(name, *, quick=None):
+    """Run a test for each entry of a saved file, in each release that has it."""
+
+    def entry(release, key, facts):
+        is_quick = quick is None or (key in quick and release == RELEASES[-1])
+        return pytest.param(
+            release, key, facts, id=f"{release}-{key}", marks=() if is_quick else pytest.mark.slow
+        )
+
+    entries = [entry(release, *each) for release in RELEASES for each in saved(release, name).items()]
+    return pytest.mark.parametrize(("release", "name", "released"), entries, indirect=["release"])
 
 
-def each_run_of(name):
-    runs = [
-        pytest.param(key, run, id=key, marks=() if key in QUICK else pytest.mark.slow)
-        for key, run in saved(name).items()
-    ]
-    return pytest.mark.parametrize(("name", "released"), runs)
+@pytest.fixture(params=RELEASES)
+def release(request, tmp_path, monkeypatch):
+    """The test runs in a copy of the release's folder."""
+    monkeypatch.chdir(shutil.copytree(HERE / request.param, tmp_path / "release"))
+    return request.param
 
 
-@pytest.fixture(autouse=True)
-def _in_a_copy_of_the_release(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "release"))
+def like(released, now):
+    """What there is now, without the keys that have been added since."""
+    if isinstance(released, dict):
+        return {key: like(part, now[key]) for key, part in released.items()}
+    if isinstance(released, list):
+        return [like(*parts) for parts in zip(released, now, strict=True)]
+    return now
 
 
 def broken_calls(released, now):
@@ -76,9 +89,9 @@ def test_only_additions_pass(now, is_broken):
     assert bool(broken_calls(released, interface.parameters(now))) == is_broken
 
 
-def test_signatures_are_kept():
+def test_signatures_are_kept(release):
     now = interface.signatures()
-    for name, released in saved("signatures").items():
+    for name, released in saved(release, "signatures").items():
         assert set(released.get("bases", [])) <= set(now[name].get("bases", [])), name
         assert broken_calls(released.get("parameters", []), now[name].get("parameters", [])) == [], name
         for member, parameters in released.get("members", {}).items():
@@ -86,7 +99,7 @@ def test_signatures_are_kept():
 
 
 @each_of("flags")
-def test_flags_are_kept(name, released):
+def test_flags_are_kept(release, name, released):
     now = interface.flags()[name]
     count = len(released["arguments"])
     assert now["arguments"][:count] == released["arguments"]
@@ -97,29 +110,33 @@ def test_flags_are_kept(name, released):
     assert not any(usage["required"] for usage in added + now["arguments"][count:])
 
 
-@each_run_of("outputs")
-def test_json_keeps_its_keys_and_its_costs(name, released):
+@each_of("outputs", quick=QUICK)
+def test_json_keeps_its_keys_and_its_costs(release, name, released):
     now = interface.leaves(json.loads(interface.printed(f"{released['command']} --json")))
     before = {path: x for path, x in interface.leaves(released["output"]).items() if path != ".notes[]"}
     assert set(before) - set(now) == set()
     assert [path for path, x in before.items() if isinstance(x, str) != isinstance(now[path], str)] == []
     # A simulation may draw other numbers, and a curve may choose other points.
     costs = [path for path in before if path.endswith(("cost_rate", "log_likelihood")) and "[]" not in path]
-    tolerance = {"abs": 5 * now[".standard_error"]} if name == "simulate" else {"rel": 1e-5}
+    costs += [path for path in before if name.startswith("advise") and path.endswith("].level")]
+    tolerance = {"abs": 5 * now[".standard_error"]} if name.startswith("simulate") else {"rel": 1e-5}
     assert costs
     assert {path: now[path] for path in costs} == pytest.approx({at: before[at] for at in costs}, **tolerance)
 
 
 @each_of("studies")
-def test_a_study_opens_whole(name, released):
+def test_a_study_opens_whole(release, name, released):
     now = json.loads(json.dumps(interface.study_facts(name)))
-    assert interface.leaves(released).keys() <= interface.leaves(now).keys()
-    for key, facts in released.items():
-        assert ({part: now[key][part] for part in facts} if isinstance(facts, dict) else now[key]) == facts
+    assert like(released, now) == released
+
+
+@each_of("policies")
+def test_a_saved_policy_opens_whole_and_decides_as_it_did(release, name, released):
+    assert like(released, json.loads(json.dumps(interface.policy_facts(name)))) == released
 
 
 @each_of("resolutions")
-def test_a_resolution_built_by_hand_gives_the_released_cost_rate(name, released):
+def test_a_resolution_built_by_hand_gives_the_released_cost_rate(release, name, released):
     problem, policy = BLADE.replace({"noise.sigma": released["sigma"]}), cbm.Policy(*released["policy"])
     resolution = cbm.Resolution(*released["fields"])
     assert resolution.layout == name
@@ -127,10 +144,25 @@ def test_a_resolution_built_by_hand_gives_the_released_cost_rate(name, released)
     assert cost_rate == pytest.approx(released["cost_rate"], rel=1e-7)
 
 
+@pytest.fixture
+def written(monkeypatch):
+    """The numbers of the tiles that are written to any store."""
+    numbers, write = [], Store.write
+    monkeypatch.setattr(Store, "write", lambda *given: (numbers.append(given[1]), write(*given)))
+    return numbers
+
+
 @pytest.mark.slow
-def test_a_fleet_keeps_its_columns_and_its_costs():
-    released = list(csv.DictReader(Path("fleet.csv").read_text("utf-8").splitlines()))
-    now = list(csv.DictReader(interface.printed("fleet blade.toml assets.csv").splitlines()))
+def test_a_fleet_keeps_its_columns_and_its_costs_and_what_it_had_done(release, written):
+    if was_begun := Path("fleet.zip").exists():
+        shutil.unpack_archive("fleet.zip")
+    interface.printed("fleet blade.toml assets.csv --out resumed.csv")
+    assert written == [1 if was_begun else 0]
+    assert not Path("resumed.csv.unfinished").exists()
+    released, now = (
+        list(csv.DictReader(Path(name).read_text("utf-8").splitlines()))
+        for name in ("fleet.csv", "resumed.csv")
+    )
     assert len(now) == len(released) == 2
     for row, before in zip(now, released, strict=True):
         assert before.keys() <= row.keys()
@@ -141,7 +173,7 @@ def test_a_fleet_keeps_its_columns_and_its_costs():
 
 
 @each_of("stores")
-def test_a_finished_store_is_exported_and_left_as_it_is(name, released):
+def test_a_finished_store_is_exported_and_left_as_it_is(release, name, released):
     shutil.unpack_archive(f"{name}.zip")
     before = contents(Path("finished.zarr"))
     interface.printed(f"{released['command']} --out finished.zarr --csv table.csv")
@@ -153,12 +185,10 @@ def test_a_finished_store_is_exported_and_left_as_it_is(name, released):
 
 
 @each_of("stores")
-def test_an_unfinished_store_is_finished_and_keeps_its_results(name, released, monkeypatch):
+def test_an_unfinished_store_is_finished_and_keeps_its_results(release, name, released, written):
     shutil.unpack_archive(f"{name}.zip")
     chunks = {path: x for path, x in contents(Path("unfinished.zarr")).items() if path.name.startswith("c.")}
     assert sum(path.parent.name == "cost_rate" for path in chunks) == 2
-    written, write = [], Store.write
-    monkeypatch.setattr(Store, "write", lambda *given: (written.append(given[1]), write(*given)))
     interface.printed(f"{released['command']} --out unfinished.zarr")
     assert written == [2]
     assert chunks.items() <= contents(Path("unfinished.zarr")).items()
@@ -168,4 +198,4 @@ def test_an_unfinished_store_is_finished_and_keeps_its_results(name, released, m
 
 
 def test_the_citation_names_this_version():
-    assert f"\nversion: {cbm.__version__}\n" in (RELEASE.parents[2] / "CITATION.cff").read_text("utf-8")
+    assert f"\nversion: {cbm.__version__}\n" in (HERE.parents[1] / "CITATION.cff").read_text("utf-8")
