@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._errors import InputError
+from jaxcbm._errors import InputError, LimitError
 
 # A Python number, a NumPy or JAX array, or a tracer.
 Real = Any
 T = TypeVar("T")
+# A range takes no memory until it becomes an array.
+_LONGEST_RANGE = 2**26
 
 
 class Constraint(NamedTuple):
@@ -76,6 +78,8 @@ def require(name: str, value: Any, constraint: Constraint) -> None:
 
 def as_vector(name: str, values: Any) -> Real:
     """A number or a sequence of numbers as a one-dimensional array, on the host unless it is traced."""
+    if isinstance(values, range) and values[_LONGEST_RANGE:]:
+        raise LimitError(f"{name} is {values}, and the limit is {_LONGEST_RANGE:,} values")
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
         vector: Real = jnp.atleast_1d(jnp.asarray(values, float))
     else:

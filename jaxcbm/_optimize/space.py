@@ -12,14 +12,17 @@ from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Constraint, Real, as_v
 from jaxcbm._runtime.tracing import namespace
 from jaxcbm._solvers.choice import MOST_SEARCHED_IN_A_LIFE
 from jaxcbm._solvers.paces import greatest_age, sharpness
+from jaxcbm._state.resolution import Resolution
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
     from jaxcbm._optimize.goal import Goal
-    from jaxcbm._state.resolution import Resolution
 
 MOST_ON_AN_AXIS = 10_000
+# Each limit stands for about 2 GB. A search keeps two numbers for each policy, and works with some fifty for
+# each pair of a value of m with an interval or a threshold.
+_MOST_POLICIES, _MOST_PAIRS = 2**27, 2**22
 # Thresholds crowd toward failure, where cost turns fastest. Outside the levels that a unit can have, they
 # lie at these multiples of the noise, the last of which decides alike whatever the reading.
 _INSIDE = tuple(1 - np.linspace(1, 0, 19) ** 1.5)
@@ -86,7 +89,23 @@ class Ranges(NamedTuple):
                 raise InputError(
                     f"m must allow SB a finite count above 0, not {m!r}; for S0 or SA, name the strategy"
                 )
-        return cls(Range.of("tau", tau, POSITIVE), Range.of("d_pm", d_pm, FINITE), switches)
+        ranges = cls(Range.of("tau", tau, POSITIVE), Range.of("d_pm", d_pm, FINITE), switches)
+        ranges._require_room()
+        return ranges
+
+    def _require_room(self) -> None:
+        intervals = Resolution.intervals if self.tau.grid is None else len(self.tau.grid)
+        thresholds, switches = self.sizes(SWITCHES)
+        for size, what, most in (
+            (intervals * thresholds * switches, "tau, d_pm and m make {:,} policies", _MOST_POLICIES),
+            (intervals * switches, "tau and m make {:,} pairs", _MOST_PAIRS),
+            (thresholds * switches, "d_pm and m make {:,} pairs", _MOST_PAIRS),
+        ):
+            if size > most:
+                raise LimitError(
+                    f"{what.format(size)} to search, and the limit is {most:,}; give fewer values,"
+                    " since the search refines tau and d_pm between them"
+                )
 
     def sizes(self, switches: int) -> tuple[int, int]:
         """How many thresholds and values of m are searched, if the latter usually number so many."""
