@@ -19,7 +19,7 @@ from jaxcbm._inference.visits import (
     without_duplicates,
 )
 from jaxcbm._model.record import FINITE, NOT_NEGATIVE, require
-from jaxcbm._model.series import jumps_back, step_scatter
+from jaxcbm._model.series import Series, jumps_back, step_scatter
 from jaxcbm._model.study import sign_of, wear_at_failure
 
 # A shot this many of the steps' robust deviations from its visit's mean is not of the same spot.
@@ -189,8 +189,8 @@ def histories_of(
     if rounding is None and np.any(histories.increment[~free] == 0):
         histories = dataclasses.replace(histories, rounding=_rounding(read.level))
     _refuse_clashes(histories, read, errors, sigma)
-    _refuse_replacements(histories, sigma)
-    return histories
+    on_falls = _check_falls(histories, rows.only(~rows.failed), given_start, sigma)
+    return dataclasses.replace(histories, notes=(*histories.notes, *on_falls))
 
 
 def optional_number(name: str, value: Any, rule: Any) -> float | None:
@@ -335,15 +335,23 @@ def _refuse_clashes(histories: Histories, read: Rows, errors: np.ndarray, sigma:
         )
 
 
-def _refuse_replacements(histories: Histories, sigma: float | None) -> None:
+def _check_falls(histories: Histories, rows: Rows, start: float | None, sigma: float | None) -> list[str]:
+    """Refuse a level that jumps back where a reader would split the `rows`. Any other jump gets a note."""
     steps = np.flatnonzero(~histories.free)
     span, increment, wear = (
         part[steps] for part in (histories.age - histories.before, histories.increment, histories.wear)
     )
     whole = np.median(np.maximum.reduceat(histories.wear, np.flatnonzero(histories.first)))
     jumps = jumps_back(span, increment, wear, whole, max(histories.rounding, 2**0.5 * (sigma or 0)))
-    for at in steps[jumps & ~histories.first[steps]][:1]:
+    if not len(suspects := steps[jumps & ~histories.first[steps]]):
+        return []
+    series = Series(rows.unit, rows.age, rows.level, sign_of(histories.direction))
+    ends = series.order[~series.first][series.jumps(start)]
+    splits = set(zip(rows.unit[ends], rows.age[ends], strict=True))
+    for at in (at for at in suspects if (histories.unit[at], histories.age[at]) in splits):
         raise InputError(
             f"{histories.describe_step(at, 'jumps back')}; if it was replaced, {BY_HAND}; if a reading is "
             "wrong, remove it; if the gauge is that noisy, give `sigma`"
         )
+    step = histories.describe_step(suspects[0], "goes back")
+    return [f"At {step}. That is taken for noise; if it is another unit, {BY_HAND}."]

@@ -88,7 +88,12 @@ class Series:
         wear = self.sign * (self.level - self.new_level(start))
         whole = np.median(np.maximum.reduceat(wear, np.flatnonzero(self.first)))
         resolution = np.min(np.diff(np.unique(wear)), initial=np.inf)
-        return jumps_back(self.span, self.increment, wear[~self.first], whole, resolution)
+        jumps = jumps_back(self.span, self.increment, wear[~self.first], whole, resolution)
+        if 0 < 2 * len(moves := np.abs(self.increment[self.increment != 0])) < len(jumps):
+            # Most steps stand still, so their scatter is 0. A small fall with no wear to undo is a slip.
+            worn = (np.roll(wear, 1) - wear[self.first][self.unit])[~self.first]
+            jumps &= -self.increment > np.where(2 * worn < -self.increment, 2 * np.median(moves), 0)
+        return jumps
 
     def early_pace(self, start: float | None) -> float:
         """The wear in a unit of time over the first half of each record, or 0 if noise hides it."""
