@@ -25,7 +25,9 @@ Wide = Annotated[bool, typer.Option("--wide", help="Every column but the time is
 Across = Annotated[
     bool, typer.Option("--across", help="Every row is a unit, and the headings are the times.")
 ]
-Dates = Annotated[Literal["day-first", "month-first"] | None, typer.Option(help="How to read 03/04/2021.")]
+Dates = Annotated[
+    Literal["day-first", "month-first", "year-first"] | None, typer.Option(help="How to read 03/04/21.")
+]
 Installed = Annotated[
     str | None,
     option(

@@ -3,19 +3,26 @@
 import contextlib
 import datetime
 import functools
+import itertools
 import re
 import unicodedata
+import zoneinfo
+from collections.abc import Sequence
 
 from jaxcbm._errors import InputError
 from jaxcbm._io.cells import Cell, quote
 
-_ORDERS = ("day-first", "month-first")
-_NUMERIC = re.compile(r"(?<![\d:.])(\d{4}|\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)(?![\d:])")
+_ORDERS = _DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST = "day-first", "month-first", "year-first"
+# No date is longer. The limit also bounds the time that the patterns below can take.
+_LONGEST = 100
+# Days of the month that are taken for years scatter over three decades, as hardly any record does.
+_SCATTERED = datetime.timedelta(days=25 * 365)
+_NUMERIC = re.compile(r"(?<![\d:.])(\d{4}|\d\d?) ?([-/.]) ?(\d\d?) ?\2 ?(\d{4}|\d\d?)(?![\d:])")
 _YEAR_AND_MONTH = re.compile(r"((?:19|20)\d\d)[-/](\d\d)|(\d\d)/((?:19|20)\d\d)")
 _EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
 # Spreadsheets write a month and its year so. With only a space between them, the figure may be a day.
 MONTH_AND_SHORT_YEAR = re.compile(r"([^\W\d_]{3,})\.?(?:[-/]| ?['’])(\d\d)")
-_REGION = re.compile(r"\[?\b([A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+)]?$")
+_REGION = re.compile(r"(.*\d.*?)(?: [\[(]?|[\[(]|(?<=\d)(?=[A-Z][A-Za-z]+/))([A-Za-z][\w/+-]+)[\])]?")
 _DOTTED_CLOCK = re.compile(r"(?<=\d) (\d\d?)(?:h(\d\d)\b|\.(\d\d)\.(\d\d)(?=[. ]|$))")
 _CLOCK = re.compile(r"\d\d?:\d\d.*?(?= \d{4}$|$)|\d\d? ?[ap]\.?m\b.*")
 # In English, German, French, Spanish, Italian, Portuguese, Dutch and the Scandinavian languages.
@@ -50,30 +57,101 @@ _ZONES = {
 
 
 def dates_in(cell: Cell) -> dict[str, datetime.datetime]:
-    """The cell's date when read "day-first" and "month-first", where each is a date. Zones become UTC."""
+    """The cell's date in each order of day, month and year that makes it one. Zones become UTC."""
     if isinstance(cell, datetime.datetime):
         return dict.fromkeys(_ORDERS, _in_utc(cell))
-    return _dates_in_text(cell) if isinstance(cell, str) and 6 <= len(cell) <= 100 else {}
+    return _dates_in_text(cell) if isinstance(cell, str) and 6 <= len(cell) <= _LONGEST else {}
 
 
-def to_date(cell: Cell, order: str | None) -> datetime.datetime:
-    """The cell's date. `order` is "day-first" or "month-first", if it is known."""
+def to_date(cell: Cell, order: str | None, usual: str | None = None) -> datetime.datetime:
+    """The cell's date. `order` is "day-first", "month-first" or "year-first", if it is known.
+
+    Otherwise the cell is read in the `usual` order of the dates beside it, if it can be.
+    """
     dates = dates_in(cell)
     if not dates:
         raise InputError(f"{quote(cell)} is not a date")
-    if order is not None and order not in dates:
-        raise InputError(f"{quote(cell)} is not a {order} date, as the others are")
-    if order is None and len(set(dates.values())) > 1:
-        either = " or ".join(f"{date.day} {date:%B}" for date in dates.values())
-        raise InputError(f"{quote(cell)} could be {either}; pass --dates day-first or --dates month-first")
-    return dates[order] if order else next(iter(dates.values()))
+    if order is None:
+        orders = likely_orders([cell], usual) or [_DAY_FIRST]
+        if len(orders) > 1:
+            raise InputError(question(cell, orders))
+        (order,) = orders
+    if order not in dates:
+        hint = "; if the year comes first, pass --dates year-first" * (_YEAR_FIRST in dates)
+        raise InputError(f"{quote(cell)} is not a {order} date, as the others are{hint}")
+    return dates[order]
 
 
-def order_shown(cells: list[Cell]) -> str | None:
-    """The order of day and month in the first cell that can be read in only one way."""
-    return next(
-        (order for dates in map(dates_in, dict.fromkeys(cells)) if len(dates) == 1 for order in dates), None
-    )
+def question(cell: Cell, orders: Sequence[str]) -> str:
+    """What the cell could be in these orders, and the flags that say which."""
+    dates = {order: date for order, date in dates_in(cell).items() if order in orders}
+    has_year = _YEAR_FIRST in dates
+    either = (f"{date.day} {date:%B}" + f" {date.year}" * has_year for date in dates.values())
+    flags = " or ".join(f"--dates {order}" for order in dates)
+    return f"{quote(cell)} could be {' or '.join(dict.fromkeys(either))}; pass {flags}"
+
+
+def depends_on(cell: Cell, orders: Sequence[str] = _ORDERS) -> bool:
+    """Whether it matters to the cell in which of these orders it is read."""
+    return len(set(map(dates_in(cell).get, orders))) > 1
+
+
+def possible_orders(cells: Sequence[Cell]) -> list[str]:
+    """An order for each different way to read a column. There is none if the order does not matter.
+
+    One slip, such as 31/04/21, would leave only the year first. So that is never the only order.
+    """
+    if not (found := [dates_in(cell) for cell in dict.fromkeys(cells) if depends_on(cell)]):
+        return []
+    fitting = [order for order in _ORDERS if all(order in dates for dates in found)]
+    if fitting in ([], [_YEAR_FIRST]):
+        fitting.insert(0, max(_ORDERS[:2], key=lambda order: sum(order in dates for dates in found)))
+    ways: dict[tuple[datetime.datetime | None, ...], str] = {}
+    for order in fitting:
+        ways.setdefault(tuple(dates.get(order) for dates in found), order)
+    return list(ways.values())
+
+
+def likely_orders(cells: Sequence[Cell], usual: str | None = None) -> list[str]:
+    """The `possible_orders`, less those that custom and the run of the dates down the column tell against.
+
+    `usual` is the order of the dates beside these, and is taken if it fits them all.
+    """
+    if len(orders := possible_orders(cells)) < 2:
+        return orders
+    texts = [str(cell) for cell, _ in itertools.groupby(cells) if depends_on(cell)]
+    if usual and all(usual in dates_in(text) for text in texts):
+        return [usual]
+    if not all(orders[0] in dates_in(text) for text in texts):
+        return orders
+    runs = {order: [dates_in(text)[order] for text in texts] for order in orders}
+    turns = {order: _turns(run) for order, run in runs.items()}
+    spans = {order: max(run) - min(run) for order, run in runs.items()}
+    days = {order: len({date.day for date in run}) for order, run in runs.items()}
+    first, *rivals = orders
+
+    def is_unlikely(rival: str) -> bool:
+        if rival == _MONTH_FIRST:  # with points, the day comes first by custom
+            is_dotted = all(re.match(r"\D*\d\d? ?\.", text) for text in texts)
+            return is_dotted and turns[first] <= turns[rival] and days[first] <= days[rival]
+        if all(re.match(r"\D*\d\d\W*[^\W\d_]{2}", text) for text in texts):
+            # Beside a month's name, the year comes last by custom.
+            return turns[first] <= turns[rival] or spans[first] <= spans[rival]
+        is_scattered = spans[rival] > max(_SCATTERED, 2 * spans[first])
+        return is_scattered or (turns[first] < turns[rival] and spans[first] < spans[rival])
+
+    return [first, *itertools.filterfalse(is_unlikely, rivals)]
+
+
+def order_shown(cells: Sequence[Cell]) -> str | None:
+    """The column's order, if only one is likely."""
+    return orders[0] if len(orders := likely_orders(cells)) == 1 else None
+
+
+def _turns(dates: list[datetime.datetime]) -> int:
+    """How many steps go against the way that the dates mostly run."""
+    steps = list(itertools.pairwise(dates))
+    return min(sum(one < other for one, other in steps), sum(one > other for one, other in steps))
 
 
 def _in_utc(date: datetime.datetime) -> datetime.datetime:
@@ -82,8 +160,9 @@ def _in_utc(date: datetime.datetime) -> datetime.datetime:
 
 @functools.lru_cache(2**14)
 def _dates_in_text(text: str) -> dict[str, datetime.datetime]:
-    if region := _REGION.search(text):
-        return _in_region(text[: region.start()].strip(), region[1])
+    named = _REGION.fullmatch(text)
+    if named and dates_in(local := named[1].strip()) and (region := _regions().get(named[2].casefold())):
+        return _in_region(local, region)
     if re.match(r"\d{4}-\d\d-\d\d|\d{8}T", text):
         with contextlib.suppress(ValueError, OverflowError):
             return dict.fromkeys(_ORDERS, _in_utc(datetime.datetime.fromisoformat(text.upper())))
@@ -94,6 +173,7 @@ def _dates_in_text(text: str) -> dict[str, datetime.datetime]:
     text = _EAST_ASIAN.sub(lambda date: f"{date[1]}-{date[2]}-{date[3] or 1} ", text)
     text = re.sub(r" ?\(.*\)$", "", text.strip()).casefold()
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+    text = re.sub("[\u2010-\u2013\u2212]", "-", text)
     text = re.sub(r"(?<=[a-z])(/?\d{4}):", r"\1 ", text)  # as SAS and web servers write it
     text = re.sub(r"\b([ap])\.m\.", r"\1m", text)
     if ":" not in text and re.search("[a-z]", text):
@@ -104,16 +184,19 @@ def _dates_in_text(text: str) -> dict[str, datetime.datetime]:
     return {order: date for order, date in dates.items() if date is not None}
 
 
-def _in_region(text: str, region: str) -> dict[str, datetime.datetime]:
-    """A date and time by the clocks of a region such as Europe/Berlin, unless it gives its own offset."""
-    from dateutil import tz
+@functools.cache
+def _regions() -> dict[str, str]:
+    """The tz database's names in lower case, old ones such as US/Eastern too. CET stays a fixed offset."""
+    return {name.casefold(): name for name in zoneinfo.available_timezones() - {*_ZONES, "localtime"}}
 
-    dates = dates_in(text)
-    if not dates or re.search(r":\d\d(\.\d+)? ?([-+]\d|Z)", text):
+
+def _in_region(text: str, region: str) -> dict[str, datetime.datetime]:
+    """A date and time by the clocks of a region such as Europe/Berlin, unless it gives its own zone."""
+    dates, zone = dates_in(text), zoneinfo.ZoneInfo(region)
+    if re.search(rf"(?i):\d\d(\.\d+)? ?([ap]m )?([-+]\d|Z)|\b({'|'.join(_ZONES)}|UTC|GMT)\b", text):
         return dates
-    zone = tz.gettz(region)
     with contextlib.suppress(OverflowError):
-        return {order: _in_utc(date.replace(tzinfo=zone)) for order, date in dates.items() if zone}
+        return {order: _in_utc(date.replace(tzinfo=zone)) for order, date in dates.items()}
     return {}
 
 
@@ -136,15 +219,18 @@ def _days(text: str) -> dict[str, tuple[str, str, str]]:
         first, separator, second, last = numeric.groups()
         if len(first) == 4:
             return dict.fromkeys(_ORDERS, (first, second, last))
-        # Nobody who writes dates with points puts the month first.
-        swapped = (last, second, first) if separator == "." else (last, first, second)
-        return {"day-first": (last, second, first), "month-first": swapped}
+        days = {_DAY_FIRST: (last, second, first), _MONTH_FIRST: (last, first, second)}
+        # 10.1.2 and 10-1-2 are more often names than dates.
+        is_day = len(last) == 2 or (len(last) == 1 and separator == "/")
+        return days | {_YEAR_FIRST: (first, second, last)} if is_day else days
     if len(figures) == 1 and re.fullmatch(r"(19|20)\d\d", figures[0]):
         figures.append("1")
     if month is None or len(figures) != 2:
         return {}
     day, year = sorted(figures, key=lambda figure: len(figure) == 4)
-    return dict.fromkeys(_ORDERS, (year, month, day))
+    days = dict.fromkeys(_ORDERS, (year, month, day))
+    is_either = re.search(r"(?<!\d)\d\d\W*[^\W\d_]{3,}\W*\d\d(?!\d)", text)
+    return days | {_YEAR_FIRST: (day, month, year)} if is_either else days
 
 
 def _month(word: str) -> str | None:
@@ -160,7 +246,7 @@ def _parsed(year: str, month: str, day: str, clock: str) -> datetime.datetime | 
     try:
         date = datetime.datetime(century + int(year), int(month), int(day))
         return _at_time(date, clock.upper()) if clock else date
-    except (ValueError, OverflowError):
+    except (ValueError, ArithmeticError):  # dateutil counts minutes in decimals
         return None
 
 

@@ -1,13 +1,19 @@
 """Splitting a unit's readings where it was replaced, so that each life is a unit of its own."""
 
+import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcbm._errors import InputError
+from jaxcbm._io.cells import quote
 from jaxcbm._io.rows import Row, listed_rows
 from jaxcbm._io.tables import Table
 from jaxcbm._model.series import Series
+
+_SUCCESSOR = re.compile(r" \(replacement (\d{1,9})\)$")
 
 
 class Records(NamedTuple):
@@ -34,13 +40,25 @@ class Records(NamedTuple):
         return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
+def life_of(name: str) -> tuple[str, int]:
+    """The name in the file of a unit that was `renamed`, and how many lives came before it."""
+    found = _SUCCESSOR.search(name)
+    return (name[: found.start()], int(found[1])) if found else (name, 0)
+
+
 def renamed(table: Table, records: Records, life: np.ndarray, sign: str) -> Records:
     """The records with a name for each `life` after a unit's first, which is 0. A note gives the `sign`."""
     if not life.any():
         return records
-    unit, starts = records.unit.copy(), dict[str, int]()
+    # Lives that an earlier sign told apart are numbered afresh, so that no two share a name.
+    lives = [(*life_of(name), count) for name, count in zip(records.unit, life.tolist(), strict=True)]
+    names, before = {}, Counter[str]()
+    for each in sorted(set(lives)):
+        name = each[0]
+        names[each] = f"{name} (replacement {before[name]})" if before[name] else name
+        before[name] += 1
+    unit, starts = np.array([names[each] for each in lives], object), dict[str, int]()
     for at in np.flatnonzero(life).tolist():
-        unit[at] = f"{unit[at]} (replacement {life[at]})"
         starts.setdefault(unit[at], records.rows[at].number)
     table.notes.append(f"A new unit begins where {sign}: {listed_rows(sorted(starts.values()))}.")
     return records._replace(unit=unit)
@@ -92,9 +110,14 @@ def split_at_restarts(table: Table, records: Records, column: int, *, split: boo
             life[index] = 0
         elif not split and np.count_nonzero(life[index]) > 1:
             row, name = records.rows[index[np.argmax(life[index] > 0)]], records.unit[index[0]]
-            fix = "pass --split if it was replaced, or else sort its rows by time"
-            raise table.error(row, column, f"unit {name!r} starts again at {table.text(row, column)}; {fix}")
+            raise starts_again(table, row, column, name)
     return renamed(table, records, life, "the ages start again") if split else records
+
+
+def starts_again(table: Table, row: Row, column: int, name: str) -> InputError:
+    """The question about a unit whose ages start again in this row."""
+    fix = "pass --split if it was replaced, or else sort its rows by time"
+    return table.error(row, column, f"unit {quote(name)} starts again at {table.text(row, column)}; {fix}")
 
 
 def split_at_jumps(table: Table, records: Records, start: float | None) -> tuple[Records, np.ndarray]:

@@ -21,11 +21,12 @@ from jaxcbm._io.columns import (
 from jaxcbm._io.dates import MONTH_AND_SHORT_YEAR
 from jaxcbm._io.lives import Records, split_at_failures, split_at_jumps, split_at_restarts, with_stand_ins
 from jaxcbm._io.naming import names_in, naming_columns
-from jaxcbm._io.rows import ROW_LIMIT, Row, has_figure, is_figure
+from jaxcbm._io.rows import ROW_LIMIT, Row, has_figure, is_figure, listed_rows
 from jaxcbm._io.selection import conditions, select
-from jaxcbm._io.status import failed_rows, says_failed, status_columns
+from jaxcbm._io.status import HOW_TO_LIMIT, failed_rows, says_failed, says_undetected, status_columns
 from jaxcbm._io.tables import Table
 from jaxcbm._io.text import PathLike
+from jaxcbm._io.unread import Idle, Unread
 from jaxcbm._model.series import are_years
 
 # Squares and products of numbers below this stay finite.
@@ -46,6 +47,8 @@ class Readings(NamedTuple):
         failed: Whether the row says that the unit had failed by then.
         covariates: Each column that was asked for: numbers with NaN for a gap, or else texts with "".
         origin: The file's own time at which the unit had age 0. If it is `dated`, it is in `ages.days`.
+        date_order: That of day, month and year, if it was given or the file shows it.
+        unread: The lives that have no reading, if the units are `in_service`.
     """
 
     time: np.ndarray
@@ -62,6 +65,8 @@ class Readings(NamedTuple):
     covariates: Mapping[str, np.ndarray]
     origin: np.ndarray
     dated: bool
+    date_order: str | None
+    unread: list[Unread]
 
     def place(self, index: int) -> str:
         """Where a reading stands in the file."""
@@ -86,17 +91,20 @@ def read_readings(
     status: str | None = None,
     covariates: Sequence[str] = (),
     categories: Sequence[str] = (),
+    in_service: bool = False,
 ) -> Readings:
-    """Read the file. Each argument is the flag of `jaxcbm fit` with that name, but for the last two.
+    """Read the file. Each argument is the flag of `jaxcbm fit` with that name, but for the last three.
 
     Args:
         covariates: The columns of conditions to read.
         categories: Those among them that hold texts, even if these look like numbers.
+        in_service: Whether to look for units that have no reading yet.
     """
     unit, where = [unit] if isinstance(unit, str) else list(unit or ()), where or ()
     if across and (wide or time or value):
         raise InputError("--across takes the times from the headings; leave out --wide, --time and --value")
-    table = open_table(path, unit, time, value, sheet=sheet, decimal=decimal, dates=dates)
+    table = _open_table(path, unit, time, value, sheet=sheet, decimal=decimal, dates=dates)
+    headings, lines = list(table.names), list(table.rows)
 
     def aside() -> list[int]:
         return [*ages.column_named(table, installed), *status_columns(table, status), *condition_columns()]
@@ -104,13 +112,19 @@ def read_readings(
     def condition_columns() -> list[int]:
         return [table.named(name, "--covariate") for name in covariates]
 
-    columns, is_across = arranged(table, unit, time, value, where, aside, wide=wide, across=across)
+    columns, is_across = _arranged(table, unit, time, value, where, aside, wide=wide, across=across)
     if status is not None and (columns.is_wide or is_across):
         raise InputError(f"{path}: --status needs a row for each reading; write failed in place of a reading")
     dated = table.holds_dates(columns.time)
+    order = ages.settle_dates(table, columns.time) if dated else None
     if columns.units and not where:
         table.notes += _conditions(table, columns, aside())
+    if is_across:
+        table.rows = table.rows + _unstacked(table, headings, lines)
     select(table, where)
+    lines = table.rows
+    if is_across:
+        table.rows = [row for row in lines if row.cell(columns.time) != ""]
     records = _records(table, columns, status, dated=dated)
     for at in measure_columns(table):
         layouts.require_one_unit(table, {table.text(row, at) for row in records.rows})
@@ -132,12 +146,21 @@ def read_readings(
             raise table.error(records.rows[0], columns.time, f"this is not a date; {fix}")
         records = split_at_restarts(table, records, columns.time, split=split)
     clock = ages.DATES if dated else ages.clock_of(table, columns.time, records, start)
-    records = ages.with_ages(table, columns.time, records, clock, installed, start=start, split=split)
+    source = ages.installation_column(table, clock, installed)
+    if source is not None and table.holds_dates(source):
+        ages.settle_dates(table, source, order)
+    used = {row.number for row in records.rows}
+    idle = Idle(table, [row for row in lines if row.number not in used], columns, records, clock, installed)
+    records = ages.with_ages(
+        table, columns.time, records, clock, installed, idle.fittings, order=order, start=start, split=split
+    )
     after_jump = np.zeros(len(records.time), bool)
     if split:
         records, after_failure = split_at_failures(table, records)
         records, after_jump = split_at_jumps(table, records, start)
         after_jump |= after_failure
+    origin = shown.time - records.time
+    unread = idle.lives(records, origin, split=split) if in_service else []
     level_units = {table.unit(at) for at in columns.values}
     return Readings(
         time=records.time,
@@ -155,12 +178,14 @@ def read_readings(
             name: _condition(table, records.rows, at, is_category=name in categories)
             for name, at in zip(covariates, condition_columns(), strict=True)
         },
-        origin=shown.time - records.time,
+        origin=origin,
         dated=dated,
+        date_order=order,
+        unread=unread,
     )
 
 
-def open_table(
+def _open_table(
     path: PathLike, unit: list[str], time: str | None, value: str | None, **spelling: str | None
 ) -> Table:
     """The table of readings. The columns that the user named help to find its header."""
@@ -173,7 +198,7 @@ def open_table(
     )
 
 
-def arranged(
+def _arranged(
     table: Table,
     unit: list[str],
     time: str | None,
@@ -207,6 +232,13 @@ def arranged(
     return find_columns(table, unit, time, value, wide, [*aside(), *measure_columns(table)]), bool(headings)
 
 
+def _unstacked(table: Table, headings: list[str], lines: list[Row]) -> list[Row]:
+    """The `lines` with no reading under their times, in the columns that the table has now."""
+    labels = [headings.index(name) if name in headings else 0 for name in table.names[:-2]]
+    read = {row.number for row in table.rows}
+    return [Row(row.number, [row.cell(at) for at in labels]) for row in lines if row.number not in read]
+
+
 def _records(table: Table, columns: Columns, status: str | None, *, dated: bool) -> Records:
     """The readings that are there. In a wide table, each has its column's name for its unit."""
     found, used = [], {columns.time, *columns.values, *columns.units}
@@ -233,6 +265,10 @@ def _records(table: Table, columns: Columns, status: str | None, *, dated: bool)
             raise LimitError(f"{table.path} has more than the limit of {ROW_LIMIT:,} readings")
     if all(np.isnan(each[3]) for each in found):
         raise InputError(f"{table.path} holds no readings")
+    if blank := [
+        row.number for row in table.rows if any(says_undetected(row.cell(at)) for at in columns.values)
+    ]:
+        table.notes.append(f"The word in {listed_rows(blank)} is taken for no reading; {HOW_TO_LIMIT}.")
     rows, units, *numbers = zip(*found, strict=True)
     if columns.is_wide:
         _check_wide(table, columns)
@@ -244,7 +280,13 @@ def _entry(table: Table, row: Row, column: int, *, failed: bool) -> tuple[float,
     """A cell's `value`, `censored` and `failed`, or None if it says nothing."""
     if says_failed(cell := row.cell(column)):
         return np.nan, 0, True
-    if (level := table.number(row, column, or_limit=True)) is None:
+    try:
+        level = table.number(row, column, or_limit=True)
+    except InputError as error:
+        if str(error).endswith("is not a number") and not re.match(r"[-+]?\d", show(cell)):
+            raise InputError(f"{error}; {HOW_TO_LIMIT}") from None
+        raise
+    if level is None:
         return (np.nan, 0, True) if failed else None
     return level, split_bound(cell)[0], failed
 
@@ -263,6 +305,10 @@ def _check_wide(table: Table, columns: Columns) -> None:
     layouts.require_one_unit(table, map(table.unit, columns.values))
     unread = [at for at, name in enumerate(table.names) if name and at not in (columns.time, *columns.values)]
     unread = [at for at in unread if at not in with_role(table, "installed")]
+    for at in unread:
+        if all(says_undetected(cell) or is_missing(cell) for cell in table.column(at)):
+            for row in table.rows:
+                _entry(table, row, at, failed=False)  # refuses a unit that only ever reads ND
     for what, has_numbers in ("the totals or averages", True), ("the columns with no numbers", False):
         if names := [quote(table.names[at]) for at in unread if has_figure(table.column(at)) == has_numbers]:
             table.notes.append(f"Left out {what}: {', '.join(names)}.")

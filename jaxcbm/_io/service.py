@@ -4,7 +4,6 @@ import contextlib
 import datetime
 import math
 import os
-import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,16 +12,15 @@ import numpy as np
 from jaxcbm._errors import InputError
 from jaxcbm._inference.advice import InService
 from jaxcbm._io import ages, measures
-from jaxcbm._io.cells import numbers_in, to_number
+from jaxcbm._io.cells import numbers_in, quote, to_number
 from jaxcbm._io.dates import to_date
+from jaxcbm._io.lives import life_of
 from jaxcbm._io.readings import Readings, read_readings
 from jaxcbm._io.text import PathLike
-from jaxcbm._io.unread import unread_units
 from jaxcbm._model.series import are_years
 from jaxcbm._model.study import Study
 
 DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
-_SUCCESSOR = re.compile(r" \(replacement (\d+)\)$")
 
 
 class Calendar(NamedTuple):
@@ -55,11 +53,12 @@ def read_service(
     path: PathLike, study: Study, today: str | None = None, sigma: float | None = None, **options: Any
 ) -> Service:
     """Read the file as `fit` does, with its `options`. `sigma` takes the place of the cheap inspection's."""
-    readings = _with_conditions(path, study, options)
+    readings = _with_conditions(path, study, options | {"in_service": True})
     scale = _scale(readings, study)
     notes = list(readings.notes)
     time = readings.origin + readings.time
-    moment = _today(today, readings, options) if today else time.max() if _is_shared(readings) else None
+    latest = max([time.max(), *(life.origin for life in readings.unread if life.is_fitted)])
+    moment = _today(today, readings, options) if today else latest if _is_shared(readings) else None
     calendar = Calendar(readings.dated, scale, None if moment is None else scale * moment)
     if moment is None:
         notes.append("Each unit is taken to be as old as at its last reading. If it is older, pass --today.")
@@ -71,17 +70,18 @@ def read_service(
     if sigma is None:
         sigma = study.problem.noise.sigma
         notes += _on_sigma(study)
-    units = list(_units(readings, study, calendar, sigma))
-    if (is_piped := not os.path.isfile(path)) and readings.notes:
-        notes.append("A pipe cannot be read twice, so any unit with no reading is missing from this list.")
-    for name, origin, seen in [] if is_piped else unread_units(path, readings, **options):
-        now = (seen if moment is None else moment) - origin
-        if not now < 0:
-            none = np.zeros(0)
-            units.append(InService(name, none, none, none, scale * now, scale * origin, remarks=("unread",)))
+    units = {unit.name: unit for unit in _units(readings, study, calendar, sigma)}
+    for life in sorted(readings.unread):
+        now = (life.seen if moment is None else moment) - life.origin
+        is_past = life.name in units and scale * life.origin < units[life.name].origin and life.is_fitted
+        if not is_past and not (today and now < 0):
+            none, age = np.zeros(0), scale * float(np.maximum(now, 0))
+            units[life.name] = InService(
+                life.name, none, none, none, age, scale * life.origin, remarks=("unread",)
+            )
     if not units:
         raise InputError(f"--today is {today}, and no unit of {path} was in service by then")
-    return Service(units, calendar, notes)
+    return Service(list(units.values()), calendar, notes)
 
 
 def _with_conditions(path: PathLike, study: Study, options: dict[str, Any]) -> Readings:
@@ -125,12 +125,12 @@ def _is_shared(readings: Readings) -> bool:
 def _today(text: str, readings: Readings, options: dict[str, Any]) -> float:
     try:
         if readings.dated:
-            return ages.days(to_date(text, options.get("dates")))
+            return ages.days(to_date(text, options.get("dates"), readings.date_order))
         if numbers_in(text) and 0 <= (number := to_number(text, "point")) < math.inf:
             return number
     except InputError as error:
         raise InputError(f"--today must be a date, as the file has them: {error}") from None
-    raise InputError(f"--today must be a number, 0 or more, as the file's times are, not {text!r}")
+    raise InputError(f"--today must be a number, 0 or more, as the file's times are, not {quote(text)}")
 
 
 def _on_sigma(study: Study) -> list[str]:
@@ -149,8 +149,8 @@ def _latest_lives(readings: Readings, today: float) -> dict[str, np.ndarray]:
     for at in np.lexsort((readings.failed, readings.time)).tolist():
         if readings.origin[at] <= today:
             lives.setdefault(str(readings.unit[at]), []).append(at)
-    by_birth = sorted(lives.items(), key=lambda life: list(map(int, _SUCCESSOR.findall(life[0]))))
-    return {_SUCCESSOR.sub("", name): np.array(rows) for name, rows in by_birth}
+    by_birth = sorted(lives.items(), key=lambda life: life_of(life[0])[1])
+    return {life_of(name)[0]: np.array(rows) for name, rows in by_birth}
 
 
 def _units(readings: Readings, study: Study, calendar: Calendar, sigma: float) -> Iterator[InService]:

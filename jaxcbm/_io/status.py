@@ -1,4 +1,4 @@
-"""Rows that record a failure in place of a reading."""
+"""Rows that have words in place of a reading: a failure, or that nothing was detected."""
 
 import re
 import unicodedata
@@ -16,6 +16,12 @@ _WORKING = re.compile(
     r"in.service|not.failed|survived|censored|suspended|suspension|inspected|measured|s|w|0|n|no|false"
 )
 _YES = re.compile(r"(?i)1|f|x|y|yes|true")
+_UNDETECTED = re.compile(
+    r"(?i)n[./]?[dn]\b.*|none|nil|trace|bdl|ndf|nri|(<|below) ?(the )?(lo[dq]|m?dl|detection.*|limit.*)|"
+    r"(not?|none|nothing)[ -](detect|found|seen|visible|measurable|indication|crack|defect|damage|wear).*|"
+    r"(un|non-?)detect.*|nicht nachweisbar"
+)
+HOW_TO_LIMIT = "if nothing was detected, write < and the least that the gauge detects, as in <0.5"
 # Under these headings, a yes can only mean a failure.
 _FAILED_HEADING = re.compile(r"(?i)((has|is).)?(failed|failure|broken)\??")
 
@@ -23,6 +29,11 @@ _FAILED_HEADING = re.compile(r"(?i)((has|is).)?(failed|failure|broken)\??")
 def says_failed(cell: Cell) -> bool:
     """Whether the cell is a word for a failure."""
     return isinstance(cell, str) and bool(_FAILED.fullmatch(unicodedata.normalize("NFKC", cell)))
+
+
+def says_undetected(cell: Cell) -> bool:
+    """Whether the cell is a word for wear too small to be seen."""
+    return isinstance(cell, str) and bool(_UNDETECTED.fullmatch(cell))
 
 
 def status_columns(table: Table, status: str | None) -> list[int]:
@@ -75,9 +86,11 @@ def _on_other_words(table: Table, values: list[int], spare: list[int], failed: s
             if at not in failed and cell not in usual and not (is_missing(cell) or is_figure(cell))
         }
         if words:
+            limit = f"; {HOW_TO_LIMIT}" * any(map(says_undetected, words.values()))
             notes.append(
                 f"{quote(table.names[column])} says {quote(next(iter(words.values())))} or the like where "
-                f"there is no reading, in {listed_rows(list(words))}. If a unit had failed, write failed."
+                f"there is no reading, in {listed_rows(list(words))}. If a unit had failed, write "
+                f"failed{limit}."
             )
     return notes
 

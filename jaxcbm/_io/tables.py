@@ -3,23 +3,25 @@
 import datetime
 import itertools
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import cache
 from typing import TypeVar
 
-from jaxcbm._errors import InputError
+from jaxcbm._errors import InputError, LimitError
 from jaxcbm._io import cells, measures
 from jaxcbm._io.cells import Cell, Formatted, Uncalculated, quote
 from jaxcbm._io.dates import dates_in, order_shown, to_date
 from jaxcbm._io.delimited import delimited_rows
 from jaxcbm._io.header import find_header, gives_units, joined, with_units
-from jaxcbm._io.rows import SAMPLE, Row, is_figure, listed_rows
+from jaxcbm._io.rows import CELL_LIMIT, SAMPLE, Row, is_figure, listed_rows
 from jaxcbm._io.summaries import summary_rows
 from jaxcbm._io.text import PathLike, decode, read_bytes
 from jaxcbm._io.workbooks import is_workbook, workbook_rows
 
 SIZE_LIMIT = 32 * 2**20
+# Columns are walked in full, so the empty cells that end short rows take time too.
+_GRID_LIMIT = 4 * CELL_LIMIT
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 T = TypeVar("T")
 
@@ -33,6 +35,7 @@ class Table:
         rows: Each has its `.number` in the file.
         skipped: How many rows were left out, by reason.
         notes: Other sentences on how the file was read.
+        date_orders: The order of day, month and year in each column for which a caller has settled it.
     """
 
     def __init__(
@@ -52,7 +55,7 @@ class Table:
             figures_in: A column of numbers or dates. If its heading is one too, there is no header.
             sheet: The sheet of a workbook, if several hold a table.
             decimal: "point" or "comma", if the file does not show which.
-            dates: "day-first" or "month-first", if the file does not show which.
+            dates: "day-first", "month-first" or "year-first", if the file does not show which.
         """
         self.path, self.dates, self.decimal = path, dates, DECIMAL_MARKS[decimal] if decimal else None
         rows, self._delimiter, self.notes = _read_rows(path, sheet)
@@ -69,6 +72,11 @@ class Table:
         self._margin, body = _without_margin(rows[top:])
         self.header = body[0] if has_header else None
         names, self.rows = self._split_off_header(body)
+        if len(names) * len(self.rows) > _GRID_LIMIT:
+            raise LimitError(
+                f"{path} has {len(names):,} columns and {len(self.rows):,} rows, which is over the limit of "
+                f"{_GRID_LIMIT:,} cells with the empty ones; remove the columns that are not needed"
+            )
         self._skip("with a comment", lambda row: len(row.cells) == 1 and str(row.cells[0]).startswith("# "))
         self._skip("of dashes", lambda row: not any(str(cell).strip("-–—=") for cell in row.cells))
         if not self.rows:
@@ -111,9 +119,12 @@ class Table:
         # These keep to the rows given here, so rows that are left out later still settle the spelling.
         self._stated = cache(lambda at: _stated_unit(names[at], column(at)))
         self._parts = cache(lambda at: [_parts(cell, self._stated(at)) for cell in column(at)])
-        self._date_order = cache(lambda at: self.dates or order_shown(column(at)))
+        self.date_orders: dict[int, str] = {}
+        self._date_order = cache(lambda at: self.dates or self.date_orders.get(at) or order_shown(column(at)))
         self._marks_shown = cache(lambda at: cells.marks_shown(figure for figure, _ in self._parts(at)))
+        self._all_marks = cache(lambda: set[str]().union(*map(self._marks_shown, range(len(names)))))
         self._mark, self._units = cache(self._find_mark), cache(self._count_units)
+        self._by_name = cache(self._index_names)
 
     def remarks(self) -> list[str]:
         """Sentences on what was skipped or assumed."""
@@ -128,11 +139,7 @@ class Table:
 
     def matches(self, name: str) -> list[int]:
         """The columns that `named` could mean."""
-        key, titles = " ".join(name.split()).casefold(), [title.casefold() for title in self.names]
-        numbers = map(self.place, range(len(titles)))
-        spellings = titles, map(measures.without_unit, titles), numbers
-        found = ([at for at, title in enumerate(spelled) if title == key] for spelled in spellings)
-        return next(filter(None, found), [])
+        return list(self._by_name().get(" ".join(name.split()).casefold(), ()))
 
     def place(self, column: int) -> str:
         """A column's number in the file."""
@@ -230,6 +237,17 @@ class Table:
         except InputError as error:
             raise self.error(row, column, str(error)) from None
 
+    def _index_names(self) -> dict[str, list[int]]:
+        """The columns under each spelling. A whole name outranks one without its unit, and both a number."""
+        titles = [title.casefold() for title in self.names]
+        index: dict[str, list[int]] = {}
+        for spelled in map(self.place, range(len(titles))), map(measures.without_unit, titles), titles:
+            columns = defaultdict(list)
+            for at, title in enumerate(spelled):
+                columns[title].append(at)
+            index |= columns
+        return index
+
     def _count_units(self, column: int) -> Counter[str]:
         """How many numbers bear each unit, under its first spelling. A 0 needs none. Units win a tie."""
         parts = Counter(self._parts(column))
@@ -243,7 +261,7 @@ class Table:
 
     def _find_mark(self, column: int) -> str | None:
         """The decimal mark that the column shows, or else the rest of the file."""
-        marks = self._marks_shown(column) or set().union(*map(self._marks_shown, range(len(self.names))))
+        marks = self._marks_shown(column) or self._all_marks()
         texts = [figure for figure, _ in self._parts(column) if isinstance(figure, str)]
         if not marks and self._delimiter == "," and not any("," in text for text in texts):
             return "."

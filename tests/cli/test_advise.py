@@ -138,14 +138,13 @@ def test_a_censored_reading_is_known_only_to_lie_past_its_limit(advise, sigma):
 
 @pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="this system gives a pipe no name")
 @pytest.mark.parametrize("blank", ["", "B,12,\n"])
-def test_a_pipe_is_read_once_and_a_note_says_what_it_may_have_hidden(cli, study_file, blank):
+def test_a_pipe_shows_its_unread_units_too(cli, study_file, blank):
     source, sink = os.pipe()
     with open(source, "rb"):
         with open(sink, "w", encoding="utf-8") as pipe:
             pipe.write(f"unit,age,depth\nA,5,2\n{blank}A,10,5\n")
         outcome = cli("advise", study_file(None, POLICY), f"/dev/fd/{source}", "--json")
-    assert list(by_id(outcome)) == ["A"]
-    assert any("unit with no reading is missing" in note for note in outcome.json["notes"]) == bool(blank)
+    assert sorted(by_id(outcome)) == ["A", "B"][: 1 + bool(blank)]
 
 
 def test_conditions_set_a_units_pace(advise):
@@ -179,6 +178,13 @@ def test_spreadsheets_keep_ids_as_text_and_carry_the_doubts(advise):
         (["--horizon", "-3"], "--horizon must be a finite time above 0"),
         (["--horizon", "3 km"], "--horizon is in km, but the study's times are in month"),
         (["--horizon", "300 years"], "300 periods"),
+        (["--horizon", "1e300", "--period", "1e-300"], "2.36e+298 nominal lives"),
+        (["--horizon", "5", "--period", "1e-320"], "periods, and the limit is 240"),
+        (["--horizon", "1e308 years"], "--horizon 1e308 years is too long"),
+        (["--horizon", "5", "--period", "1e-323 minutes"], "too short"),
+        (["--tau", "1e-300"], "tau is 1e-300, so a unit has more than"),
+        (["--tau", "1e308"], "tau reaches 1e+308"),
+        (["--set", "process.exponent=1e-300"], "a nominal life of inf"),
         (["--period", "3"], "pass --horizon too"),
         (["--sigma", "-1"], "--sigma must be"),
         (["--out", "list.pdf"], "must end in .csv or .xlsx"),
@@ -187,6 +193,16 @@ def test_spreadsheets_keep_ids_as_text_and_carry_the_doubts(advise):
 )
 def test_bad_options_are_named(advise, options, message):
     assert message in advise(FLEET.replace("blank,12,\n", ""), *options).error
+
+
+def test_the_half_life_date_comes_with_the_codes_cap(advise):
+    assert "10 years or less, so the date can be later than they allow" in advise(FLEET).out
+
+
+@pytest.mark.slow
+def test_a_budget_of_endless_short_lives_is_given_up(advise):
+    brief = "\n[policy]\ntau = 5\nd_pm = -100\nm = 0\nfirst = 1e-9\n"
+    assert "more than 20,000 inspections and replacements" in advise(FLEET, "--horizon", 1, added=brief).error
 
 
 def test_readings_in_other_units_are_refused(advise):

@@ -127,3 +127,24 @@ def test_a_new_date_of_installation_begins_a_unit(read):
     )
     readings = read(text(["id", "installed", "date", "wear"], *dated), split=True)
     assert histories(readings) == [[[2, 0.5], [5, 1.2]], [[4, 1], [7, 2]]]
+
+
+@pytest.mark.parametrize("split", [False, True])
+@pytest.mark.parametrize("units", [9, 3])
+def test_a_unit_that_has_not_worn_does_not_jump_back_by_one_step(read, units, split):
+    lines = (CASES / "split_again.csv").read_text().splitlines()[: 1 + 10 * units]
+    readings = read("\n".join(lines), installed="first", split=split)
+    found = histories_of(*readings[:3], after_jump=readings.after_jump)
+    assert (found.count, found.units) == (10 * units, units)
+
+
+def test_a_jump_that_would_not_be_split_is_pointed_out_and_not_refused(read):
+    readings = read(text(["id", "age", "wear"], *(["A", age, age % 4] for age in range(8))), split=True)
+    assert "index 4: unit 'A' goes back from 3 (index 3) to 0" in histories_of(*readings[:3]).notes[-1]
+
+
+def test_lives_that_different_signs_tell_apart_have_different_names(read):
+    wear = [1, 2, 3, 4, 5, 6.1]
+    rows = (["A", 1990 + 12 * (at > 11), 1991 + at, level] for at, level in enumerate(3 * wear))
+    readings = read(text(["id", "installed", "year", "wear"], *rows), split=True)
+    assert list(readings.unit) == 6 * ["A"] + 6 * ["A (replacement 1)"] + 6 * ["A (replacement 2)"]

@@ -80,3 +80,23 @@ def test_conditions_and_origins(read):
     assert np.isnan(celsius[1]) and np.delete(celsius, 1).tolist() == [25, 40, 40]
     assert found.covariates["site"].tolist() == ["north", "", "south", "south"]
     assert (found.dated, found.origin[-1]) == (True, days(datetime.datetime(2021, 1, 1)))
+
+
+@pytest.mark.parametrize("word", ["ND", "n.d.", "not detected", "<LOD", "BDL", "no crack", "ND (<15)"])
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "id,age,crack\nA,1,{0}\nA,2,{0}\nA,3,17\nB,1,{0}\nB,2,{0}\n",
+        "id,1,2,3\nA,{0},{0},17\nB,{0},16,19\n",
+        "age,A,B,C\n1,{0},16,15\n2,{0},18,19\n",
+    ],
+)
+def test_a_word_for_not_detected_is_told_how_to_give_its_limit(read, layout, word):
+    with pytest.raises(cbm.InputError, match=r"row 2, .* is not a number; if nothing was detected, write <"):
+        read(layout.format(word), wide=layout.startswith("age"))
+
+
+@pytest.mark.parametrize("cells", ["none,", ",ND"])
+def test_a_row_that_is_skipped_though_nothing_was_detected_is_pointed_out(read, cells):
+    notes = read(f"id,age,crack,remark\nA,1,{cells}\nA,2,17,\nA,3,19,\n").notes
+    assert "row 2" in notes[-1] and "if nothing was detected, write <" in notes[-1]
