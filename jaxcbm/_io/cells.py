@@ -15,7 +15,7 @@ _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "#n/a", "nan", "na
 _OTHER_MARK = {".": ",", ",": "."}
 _SPELLING = str.maketrans({"−": "-", "–": "-", "’": " ", "'": " "})
 _BOUND = re.compile(
-    r"(?i)(?:(<=?|[≤＜]|below |under |less than )|>=?|[≥＞]|above |over |more than ) ?(.*\d.*)"
+    r"(?i)(?:(<=?|[≤＜]|below |under |less than )|>=?|[≥＞]|above |over |more than ) ?(\D*\d.*)"
 )
 _NUMBERS = {
     mark: re.compile(

@@ -1,5 +1,6 @@
 """Which columns of a table hold the unit, the time and the readings."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -59,6 +60,7 @@ class Columns(NamedTuple):
         return f"The time is {time}, and the reading is {first}{each}."
 
 
+@functools.lru_cache(2**15)
 def role_of(name: str) -> str | None:
     """What a column's name says that it holds. The last known word decides: "sample time" is a time."""
     name = re.split(r"(?i)[ _](?:since|after)[ _]", without_unit(name))[0]
@@ -116,7 +118,7 @@ def find_columns(
     if wide or (may_be_wide and _are_units([table.names[at] for at in series])):
         return Columns(time_at, series or [_only(table, "value", [])], [], is_wide=True)
     units = candidates("unit")
-    spare = [at for at in range(len(table.names)) if at not in taken and at not in candidates("value")]
+    spare = sorted(set(range(len(table.names))) - taken - set(candidates("value")))
     could_be_units = any(_splits_rows(table, at) for at in spare if [at] != others)
     if not unit and (units or times_repeat or could_be_units):
         units = _naming(table, units or candidates("place"), time_at)

@@ -20,7 +20,7 @@ def delimited_rows(text: str, path: PathLike) -> tuple[list[Row], str]:
         raise InputError(f"{path} is a web page or XML; open it in a spreadsheet, and save it as xlsx or CSV")
     if text.count("\n") > ROW_LIMIT + SAMPLE:
         raise too_large(path)
-    if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
+    if declared := re.match(r'"?sep=([^"\n])"?[^\w\n]*\n', text, re.IGNORECASE):
         text, delimiter = text[declared.end() - 1 :], declared[1]
     else:
         delimiter = _find_delimiter(text)
@@ -51,7 +51,9 @@ def _find_delimiter(text: str) -> str:
 
 def _records(lines: list[str], delimiter: str, path: PathLike) -> Iterator[tuple[int, list[str]]]:
     """Each record with its first line's number. A stray quote must not swallow the rows below it."""
-    lone_quote = re.compile(rf'(?<![^{re.escape(delimiter)}]) *" *(?![^{re.escape(delimiter)}])')
+    # A match starts at the first of a run of spaces, or the run would be scanned again from each.
+    other = f"[^{re.escape(delimiter)}]"
+    lone_quote = re.compile(rf'(?<!{other})(?:(?<!  ) +)?" *(?!{other})')
     sample = [_split(line, delimiter) for line in itertools.islice(filter(str.strip, lines), SAMPLE)]
     width = statistics.mode([len(row) for row in sample if row and not row[-1].endswith("\n")] or [0])
     number = 1

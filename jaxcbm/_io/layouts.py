@@ -15,6 +15,8 @@ from jaxcbm._io.tables import Table
 from jaxcbm._model.series import are_years
 
 _DITTO_MARKS = ('"', "''", "〃", "”", "“", "„", "ditto", '-"-')
+# A bracket that is never closed matches too, or the rest would be scanned again from each.
+_BRACKETS = re.compile(r"[(\[]([^)\]]*)([)\]]?)")
 
 
 def fill_down(table: Table, columns: Iterable[int]) -> bool:
@@ -79,7 +81,7 @@ def _time_in(heading: Cell) -> Cell:
     """The date or age in a heading such as 2010-06-01, 250 h, "year 2" or "depth 2010", or else ""."""
     if not isinstance(heading, str) or dates_in(heading) or numbers_in(heading):
         return heading
-    text = re.sub(r"[(\[].*?[)\]]", lambda unit: unit[0][1:-1] * _is_time(unit[0][1:-1]), heading).strip()
+    text = _BRACKETS.sub(lambda unit: unit[1] * _is_time(unit[1]) if unit[2] else unit[0], heading).strip()
     text = re.sub(r"(?i)^(?:at|after) |^FY ?(?=\d{4}$)", "", text)
     if (named := re.fullmatch(r"(\d{4})[ _](\D+)", text)) and role_of(named[2]) == "value":
         return named[1] if are_years(int(named[1])) else ""

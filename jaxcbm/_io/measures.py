@@ -41,7 +41,8 @@ def same(one: str, other: str) -> bool:
 
 def unit_in(heading: str) -> str:
     """The unit that a heading states, as in "depth (mm)" or "age_hours", or else ""."""
-    if bracketed := _BRACKETED.search(heading):
+    # Only the first bracket is tried, since a search would scan the rest again from each.
+    if bracketed := _BRACKETED.match(heading, len(re.split(r"[(\[]", heading, maxsplit=1)[0])):
         return bracketed[1].strip()
     last = re.split("[ _/]", heading.lower())[-1]
     is_word = last in ("h", "%") or (len(last) > 1 and last not in ("in", "min"))

@@ -12,6 +12,11 @@ from jaxcbm._io.text import PathLike
 
 ROW_LIMIT = 1_000_000
 CELL_LIMIT = 5_000_000
+COLUMN_LIMIT = 100_000
+# A workbook stores a text once, however many cells hold it.
+TEXT_LIMIT = 100_000_000
+# The longest cell that Python's csv module reads. Excel's is a quarter of it.
+LENGTH_LIMIT = 2**17
 # Enough rows to see past any title.
 SAMPLE = 200
 
@@ -33,6 +38,8 @@ def is_figure(cell: Cell) -> bool:
     """Whether the cell is a date, a number or limit with or without a unit, or a formula that gives one."""
     if isinstance(cell, Uncalculated):
         return True
+    if cell == "":
+        return False
     return bool(numbers_in(cell) or dates_in(cell) or numbers_in(split_unit(str(split_bound(cell)[1]))[0]))
 
 
@@ -44,11 +51,18 @@ def has_figure(cells: Iterable[Cell]) -> bool:
 def filled_rows(rows: Iterable[tuple[int, list[Any]]], path: PathLike) -> list[Row]:
     """The numbered rows that are not empty, tidied."""
     filled: list[Row] = []
-    size = 0
+    size = characters = 0
     for number, values in rows:
         size += len(values)
         if size > CELL_LIMIT or len(filled) > ROW_LIMIT + SAMPLE:
             raise too_large(path)
+        if len(values) > COLUMN_LIMIT and any(values[COLUMN_LIMIT:]):
+            raise LimitError(f"{path}, row {number}: there are over {COLUMN_LIMIT:,} columns")
+        lengths = [len(value) for value in values if isinstance(value, str)]
+        if (characters := characters + sum(lengths)) > TEXT_LIMIT:
+            raise LimitError(f"{path} has more than the limit of {TEXT_LIMIT:,} characters in its cells")
+        if lengths and max(lengths) > LENGTH_LIMIT:
+            raise LimitError(f"{path}, row {number}: a cell has over {LENGTH_LIMIT:,} characters")
         cells = [tidy(value) for value in values]
         while cells and cells[-1] == "":
             cells.pop()
