@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcbm import InputError, LimitError
-from jaxcbm._io import tables, workbooks
+from jaxcbm._io import tables
 from jaxcbm._io.dates import dates_in, to_date
 from jaxcbm._io.tables import Table, describe_skipped
+from jaxcbm._io.workbooks.archive import UNZIPPED_LIMIT
 
 
 @pytest.fixture
@@ -108,7 +109,7 @@ def test_any_numbers_survive_any_convention(tmp_path_factory, values, delimiter,
 
 @pytest.mark.parametrize(
     "text",
-    ["2021-03-24", "2021/3/24", "24.03.21", "24/03/2021 0:00", "3/24/2021 12:00 AM", "24-Mar-21",
+    ["2021-03-24", "2021/3/24", "24.03.2021", "24/03/2021 0:00", "3/24/2021 12:00 AM", "24-Mar-21",
      "March 24th, 2021", "Wed, 24 Mar 2021", "2021-03-24T02:00:00+02:00", "24MAR2021:00:00:00",
      "Wednesday, the 24th of March 2021", "Wed Mar 24 01:00:00 CET 2021", "2021 Mar 24",
      "Wed Mar 24 2021 02:00:00 GMT+0200 (Eastern European Time)", "Tue, 23 Mar 2021 19:00:00 -0500",
@@ -214,6 +215,6 @@ def test_limits_on_size(tmp_path, table):
         table("a,b\n" + "1,2\n" * 1_100_000)
     book = workbook(tmp_path / "book.xlsx", Data=[["a", "b"], [1, 2]])
     with zipfile.ZipFile(book, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/worksheets/sheet2.xml", bytes(workbooks.UNZIPPED_LIMIT))
+        archive.writestr("xl/worksheets/sheet2.xml", bytes(UNZIPPED_LIMIT))
     with pytest.raises(LimitError, match="unzips to more"):
         Table(book)

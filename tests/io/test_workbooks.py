@@ -11,7 +11,7 @@ import jaxcbm as cbm
 from jaxcbm._io.cells import show
 from jaxcbm._io.readings import read_readings
 from jaxcbm._io.tables import Table
-from jaxcbm._io.workbooks.sheet import formatted
+from jaxcbm._io.workbooks.formats import formatted
 from jaxcbm._sweep.assets import read_fleet
 from tests.walls import CASES, histories
 

@@ -1,21 +1,21 @@
 """Excel's format up to 2003, through xlrd. python-calamine reads it too, but without the number formats."""
 
-import datetime
 import functools
 import io
-import re
 from typing import Any
 
-from jaxcbm._io.workbooks.sheet import Content, Sheet, formatted
+from jaxcbm._io.workbooks.formats import BUILT_IN, EPOCH_1900, EPOCH_1904, formatted
+from jaxcbm._io.workbooks.sheet import Content, Sheet
 
 
 def sheets(data: bytes) -> list[Sheet]:
-    """The worksheets."""
+    """The worksheets. One is held at a time, since a few bytes can stand for a row of empty cells."""
     import xlrd
 
     book = xlrd.open_workbook(
-        file_contents=data, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+        file_contents=data, formatting_info=True, ragged_rows=True, on_demand=True, logfile=io.StringIO()
     )
+    codes = BUILT_IN | {key: style.format_str for key, style in book.format_map.items() if style.format_str}
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_ERROR:
@@ -24,18 +24,18 @@ def sheets(data: bytes) -> list[Sheet]:
             return bool(cell.value)
         if cell.ctype not in (xlrd.XL_CELL_NUMBER, xlrd.XL_CELL_DATE):
             return cell.value
-        style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
-        code = getattr(style, "format_str", None) or ""
-        if re.search(r"\[(h+|m+|s+)]", code, re.IGNORECASE):
-            return datetime.timedelta(days=cell.value)
-        if cell.ctype == xlrd.XL_CELL_NUMBER:
-            return formatted(cell.value, code)
-        date = xlrd.xldate_as_datetime(cell.value, book.datemode)
-        return date if cell.value >= 1 else date.time()
+        code = codes.get(book.xf_list[cell.xf_index].format_key, "General")
+        return formatted(cell.value, code, EPOCH_1904 if book.datemode else EPOCH_1900)
 
-    def content(page: Any) -> Content:
+    def content(index: int) -> Content:
+        page = book.sheet_by_index(index)
+        if book.on_demand:  # the oldest versions are read whole
+            book.unload_sheet(index)
         rows = ((number, list(map(value, row))) for number, row in enumerate(page.get_rows(), 1))
         merged = [(top + 1, left, bottom, right - 1) for top, bottom, left, right in page.merged_cells]
         return Content(rows, merged, {at + 1 for at, row in page.rowinfo_map.items() if row.hidden}, [])
 
-    return [Sheet(page.name, not page.visibility, functools.partial(content, page)) for page in book.sheets()]
+    return [
+        Sheet(title, not book._sheet_visibility[index], functools.partial(content, index))
+        for index, title in enumerate(book.sheet_names())
+    ]
