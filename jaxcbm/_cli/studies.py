@@ -83,7 +83,8 @@ def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence
     """The study in a file, with the gauges of `--gauge` and then the numbers of `--set`."""
     from jaxcbm._io.study import load_draft
     from jaxcbm._model.evidence import WEAR
-    from jaxcbm._model.problem import Gauge, GaussianNoise
+    from jaxcbm._model.policy import require_in_proportion
+    from jaxcbm._model.problem import Gauge, GaussianNoise, require_in_scale
 
     values = {}
     for text in changes or ():
@@ -106,7 +107,11 @@ def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence
         study = dataclasses.replace(study, fit=None)
     if study.evidence is not None and any(name.startswith(WEAR) for name in values):
         study = dataclasses.replace(study, evidence=dataclasses.replace(study.evidence, rivals=()))
-    return study.replace(values)
+    study = study.replace(values)
+    require_in_scale(study.problem)
+    if study.policy is not None:
+        require_in_proportion(study.problem, study.policy)
+    return study
 
 
 def with_search(study: Study, **options: Any) -> Study:
@@ -118,6 +123,7 @@ def with_search(study: Study, **options: Any) -> Study:
 def with_policy(study: Study, confirm: bool | None, **options: str | None) -> Study:
     """The study with the policy that the options name. Its own [policy] supplies what they leave out."""
     from jaxcbm._model.parts import parts_of, policy_from
+    from jaxcbm._model.policy import require_in_proportion
 
     given: dict[str, Any] = {} if confirm is None else {"confirm": confirm}
     for name, text in options.items():
@@ -130,7 +136,8 @@ def with_policy(study: Study, confirm: bool | None, **options: str | None) -> St
     displaced = ("tau", "first") if "times" in given else ("times",) if "tau" in given else ()
     stored = {} if study.policy is None else parts_of(study.policy)
     stored = {name: value for name, value in stored.items() if name not in displaced}
-    return dataclasses.replace(study, policy=policy_from({**stored, **given}))
+    require_in_proportion(study.problem, policy := policy_from({**stored, **given}))
+    return dataclasses.replace(study, policy=policy)
 
 
 def number(flag: str, text: str) -> float:

@@ -3,17 +3,27 @@
 import json
 from typing import Any
 
-from jaxcbm._errors import InputError
+import numpy as np
+
+from jaxcbm._errors import InputError, LimitError
 from jaxcbm._io.study import parse_study
 from jaxcbm._io.study_writer import study_text
 from jaxcbm._io.text import PathLike, read_text, write_text
-from jaxcbm._model.adaptive import AdaptivePolicy
+from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
+from jaxcbm._model.problem import require_in_scale
 from jaxcbm._model.study import Study
 
 VERSION = 1
 _FORMAT = "jaxcbm adaptive policy"
 _ARRAYS = ("ages", "variances", "levels", "repair", "wait", "kind")
 _SIZE_LIMIT = 2**26
+# An empty list takes three bytes of a file, and twenty times as many of memory.
+_MOST_LISTS = 2**20
+_EXACT_DIGITS = 16
+# A table ends within so many times d_cm, of wear or of its mean by that age.
+_FURTHEST = 1e12
+# In nominal lives, either way. With a small exponent, real waits span dozens of powers of ten.
+_WIDEST_WAIT = 1e100
 
 
 def save_policy(policy: AdaptivePolicy, path: PathLike, *, overwrite: bool = False) -> None:
@@ -61,9 +71,14 @@ def load_policy(path: PathLike) -> AdaptivePolicy:
         Traceback (most recent call last):
         jaxcbm...InputError: ...no-such-policy.json...
     """
+    text = read_text(path, limit=_SIZE_LIMIT)
+    if (lists := text.count("[") + text.count("{") + text.count('"')) > _MOST_LISTS:
+        raise LimitError(f"{path} has {lists:,} brackets and quotes, and the limit is {_MOST_LISTS:,}")
     try:
-        stored = json.loads(read_text(path, limit=_SIZE_LIMIT))
-    except (json.JSONDecodeError, RecursionError) as error:
+        stored = json.loads(text, parse_int=_whole_number)
+    except RecursionError:
+        raise InputError(f"{path}: not a policy file: its brackets are nested too deeply") from None
+    except json.JSONDecodeError as error:
         raise InputError(f"{path}: not a whole policy file: {error}") from None
     if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
         raise InputError(f"{path}: not a policy file; `jaxcbm optimize --save-policy` writes one")
@@ -74,8 +89,34 @@ def load_policy(path: PathLike) -> AdaptivePolicy:
             raise InputError(f"{path}: {name} is missing or damaged")
     problem = parse_study(stored["problem"], path).problem
     try:
-        return AdaptivePolicy(
+        policy = AdaptivePolicy(
             problem, filtered=stored["filtered"], **{name: stored[name] for name in _ARRAYS}
         )
+        _require_in_scale(policy)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
+    return policy
+
+
+def _whole_number(digits: str) -> int | float:
+    """A long one becomes a float, and so infinity if it is too large. `int` would refuse it."""
+    return int(digits) if len(digits) < _EXACT_DIGITS else float(digits)
+
+
+def _require_in_scale(policy: AdaptivePolicy) -> None:
+    """Refuse numbers that no planner gives for the policy's own problem, and that would overflow or stall."""
+    require_in_scale(policy.problem)
+    life, d_cm = np.float64(policy.problem.nominal_life), np.float64(policy.problem.d_cm)
+    with np.errstate(all="ignore"):
+        shares = {
+            "ages": policy.problem.standard_clock.at(policy.ages / life),
+            "levels": np.abs(policy.levels) / d_cm,
+            "variances": np.sqrt(policy.variances) / (d_cm if policy.filtered else 1),
+        }
+        for name, share in shares.items():
+            if (far := getattr(policy, name)[~(share <= _FURTHEST)]).size:
+                raise LimitError(f"{name} holds {far[0]:g}, which is far beyond the failure of any unit")
+        waits = np.append(policy.wait[policy.kind != REPLACE], policy.decide().wait)
+        for wait in waits.min(), policy.wait.max():
+            if not 1 / _WIDEST_WAIT <= wait / life <= _WIDEST_WAIT:
+                raise LimitError(f"a wait of {wait:g} is out of all proportion to a life of {life:.3g}")

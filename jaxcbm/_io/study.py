@@ -5,9 +5,10 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
-from jaxcbm._errors import InputError
+from jaxcbm._errors import InputError, LimitError
 from jaxcbm._io.examples import STUDIES, example_text
 from jaxcbm._io.study_fit import covariance_in, covariates_in, evidence_in
+from jaxcbm._io.study_limits import require_modest
 from jaxcbm._io.study_values import (
     KEYS,
     as_number,
@@ -114,13 +115,16 @@ def parse_study(text: str, source: PathLike, supplied: Mapping[str, float] | Non
     try:
         return _study(_toml(text), supplied or {})
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise type(error)(f"{source}: {error}") from None
 
 
 def _toml(text: str) -> dict[str, Any]:
+    if len(text) > SIZE_LIMIT:
+        raise LimitError(f"the study is larger than the limit of {SIZE_LIMIT / 2**20:g} MiB")
+    require_modest(text)
     try:
         return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         cause = str(error)
     place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)$", cause)
     if place is None:

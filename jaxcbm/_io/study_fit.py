@@ -43,7 +43,9 @@ def covariance_in(table: dict[str, Any], problem: Problem) -> FitCovariance:
     covariance = np.array([[as_number("fit.covariance", value) for value in row] for row in rows])
     require("fit.covariance", covariance, FINITE)
     deviation = np.sqrt(np.abs(np.diag(covariance)))
-    correlation = covariance / np.outer(*[np.where(deviation > 0, deviation, 1)] * 2)
+    with np.errstate(all="ignore"):
+        # A correlation past 1 is wrong by any amount, and an infinite one has no eigenvalues.
+        correlation = np.clip(covariance / np.outer(*[np.where(deviation > 0, deviation, 1)] * 2), -2, 2)
     # The margin allows for a matrix that was typed with three or four digits.
     if np.abs(correlation - correlation.T).max() > 1e-3 or np.linalg.eigvalsh(correlation)[0] < -1e-3:
         raise InputError("fit.covariance must be symmetric, with no negative variance in any direction")

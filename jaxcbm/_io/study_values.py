@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from jaxcbm._errors import InputError
+from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.record import suggest
 from jaxcbm._model.search import Search
 from jaxcbm._model.study import Units
@@ -14,6 +14,8 @@ from jaxcbm._model.study import Units
 _TOP_VALUES = ("version", "name", "d_cm", "start", "direction", "interest", "spread")
 _TABLES = ("units", "process", "clock", "noise", "costs", "repair", "gauges", "policy", "search")
 _FIT_TABLES = ("covariates", "fit", "evidence")
+# Gauges, covariates and rivals are each compared with the others, or multiply the work.
+_MOST_TABLES = 256
 KEYS = {
     "": (*_TOP_VALUES, *_TABLES, *_FIT_TABLES),
     "units": Units._fields,
@@ -97,4 +99,6 @@ def of_kind(name: str, table: object, kinds: Mapping[str, Any]) -> Any:
 def tables_of(name: str, tables: object, item: str) -> list[dict[str, Any]]:
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise InputError(f"each {item} needs a table of its own, headed [[{name}]] in double brackets")
+    if len(tables) > _MOST_TABLES:
+        raise LimitError(f"there are {len(tables):,} [[{name}]] tables, and the limit is {_MOST_TABLES}")
     return tables

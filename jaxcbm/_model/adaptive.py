@@ -90,6 +90,8 @@ class AdaptivePolicy(Record):
         for name, constraint in constraints.items():
             try:
                 vars(self)[name] = np.asarray(getattr(self, name), float)
+            except OverflowError:
+                raise InputError(f"{name} holds too large a number") from None
             except (TypeError, ValueError):
                 raise InputError(f"{name} must be an array of numbers") from None
             require(name, getattr(self, name), constraint)

@@ -107,7 +107,7 @@ class Evidence:
             return self.doubts
         beyond = (
             f"The failure level of {d_cm:.6g} lies beyond every reading: the furthest is {furthest:.6g}, or "
-            f"{max(int(100 * share), 0)} % of the way. The wear from there on is extrapolated, and the "
+            f"{int(100 * max(0, share))} % of the way. The wear from there on is extrapolated, and the "
             "readings cannot show whether it changes pace."
         )
         return (*self.doubts, beyond)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcbm._errors import InputError
+from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Real, Record, known, number, static
 
 if TYPE_CHECKING:
@@ -164,6 +164,8 @@ class Schedule(Record):
 
 AnyPolicy = Policy | Schedule
 STRATEGIES = ("S0", "SA", "SB")
+# Both leave room for a million intervals, and the first for the clock's power of them.
+_MOST_LIVES, _LONGEST_TIME = 1e100, 1e300
 
 
 def strategy_of(m: float) -> str:
@@ -180,6 +182,16 @@ def require_repair(problem: Problem, policy: AnyPolicy) -> None:
     """Raise InputError if the policy makes repairs, and the problem does not say what one is."""
     if problem.repair is None and has_repairs(policy):
         raise InputError("the policy has repairs, so the problem needs a repair, with its price and effect")
+
+
+def require_in_proportion(problem: Problem, policy: AnyPolicy) -> None:
+    """Raise LimitError if one known policy waits for so many lives that its ages would overflow."""
+    last = policy.times[-1] if isinstance(policy, Schedule) else policy.first
+    life = float(problem.nominal_life)
+    for name, time in ("times" if isinstance(policy, Schedule) else "first", last), ("tau", policy.tau):
+        if time is not None and not (float(time) / life <= _MOST_LIVES and time <= _LONGEST_TIME):
+            most = min(_MOST_LIVES * life, _LONGEST_TIME)
+            raise LimitError(f"{name} reaches {time:g}, and the limit for this unit is {most:.3g}")
 
 
 def require_single(record: Record, remedy: str) -> None:

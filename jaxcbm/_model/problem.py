@@ -1,12 +1,17 @@
 """What is given: how a unit wears, how it is read, and what things cost."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
-from jaxcbm._errors import InputError
+import numpy as np
+
+from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.clock import Clock, StandardClock, age_at
 from jaxcbm._model.process import Process
-from jaxcbm._model.record import FINITE, NOT_NEGATIVE, POSITIVE, SHARE, Real, Record, number
+from jaxcbm._model.record import FINITE, NOT_NEGATIVE, POSITIVE, SHARE, Real, Record, number, on_host
+
+# With this exponent, the clock overflows at twice the nominal life.
+_MOST_EXPONENT = 1024
 
 
 class GaussianNoise(Record):
@@ -193,6 +198,21 @@ class Problem(Record):
         mean, variance = self.process.moments()
         process = self.process.from_moments(pace * mean, pace * variance, self.process.exponent)
         return dataclasses.replace(self, process=process)
+
+
+def require_in_scale(problem: Problem) -> None:
+    """Raise LimitError if one problem's clock, life or steadiness overflows, as with an exponent of 1e-300."""
+    host: Any = on_host(problem)
+    if (exponent := host.process.exponent) > _MOST_EXPONENT:
+        raise LimitError(f"process.exponent is {exponent:g}, and the limit is {_MOST_EXPONENT:,}")
+    with np.errstate(all="ignore"):
+        scales = {"nominal life": host.nominal_life, "steadiness": host.steadiness}
+    for name, value in scales.items():
+        if not 0 < value < np.inf:
+            raise LimitError(
+                f"the process's parameters and d_cm give a {name} of {value:g}, which floating point"
+                " cannot work with"
+            )
 
 
 def _require_type(name: str, value: object, kind: object, words: str) -> None:
