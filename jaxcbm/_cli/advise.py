@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Annotated
 
 from jaxcbm._cli import reading, studies
+from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Device, Force, Json, StudyFile, computing, option
 from jaxcbm._cli.printing import show
 from jaxcbm._cli.terminal import note, working
 from jaxcbm._errors import InputError
 from jaxcbm._io import measures
-from jaxcbm._io.text import require_apart, require_writable, write_text
+from jaxcbm._io.text import write_text
 
 _MOST_PRINTED = 50
 _PERIODS_WITHOUT_CALENDAR = 5
@@ -59,7 +60,10 @@ def advise(
 
     It follows the study's [policy], or else the best one. The readings are read as `fit` reads them.
     """
-    _check_outputs(study_file, file, out, report, force)
+    if out is not None and Path(out).suffix.lower() not in (".csv", ".xlsx"):
+        raise InputError(f"--out must end in .csv or .xlsx, and {out} does not")
+    inputs = {"study": study_file, "readings": file, "policy": policy_file}
+    check_files(inputs, {"--out": out, "--report": report}, force=force)
     error = None if sigma is None else studies.number("--sigma", sigma)
     if error is not None and not 0 <= error < math.inf:
         raise InputError(f"--sigma must be a finite number, 0 or more, not {sigma}")
@@ -110,17 +114,6 @@ def advise(
         note(f"Wrote {path}")
 
 
-def _check_outputs(study: str, readings: str, out: str | None, report: str | None, force: bool) -> None:
-    if study == readings == "-":
-        raise InputError("the study and the readings cannot both come from standard input")
-    if out is not None and Path(out).suffix.lower() not in (".csv", ".xlsx"):
-        raise InputError(f"--out must end in .csv or .xlsx, and {out} does not")
-    for path, other in (out, None), (report, out):
-        if path is not None:
-            require_apart(path, study=study, readings=readings, list=other)
-            require_writable(path, overwrite=force)
-
-
 def _lengths(horizon: str, period: str | None, unit: str) -> tuple[float, float]:
     """The horizon and the period in the study's unit of time. Either may name a unit of the calendar."""
     from jaxcbm._io.service import DAYS
@@ -135,7 +128,9 @@ def _lengths(horizon: str, period: str | None, unit: str) -> tuple[float, float]
             return number
         if own is None or (days := DAYS.get(measures.standard(named) or "")) is None:
             raise InputError(f"{flag} is in {named}, but the study's times are in {unit or 'no named unit'}")
-        return number * days / own
+        if not 0 < (converted := number * days / own) < math.inf:
+            raise InputError(f"{flag} {text} is too {'long' if converted else 'short'} to count in {unit}")
+        return converted
 
     whole = length("--horizon", horizon)
     if period is not None:

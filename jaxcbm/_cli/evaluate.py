@@ -1,6 +1,7 @@
 """`jaxcbm evaluate`."""
 
 from jaxcbm._cli import studies
+from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Device, Json, Precision, StudyFile, computing
 from jaxcbm._cli.printing import show
 from jaxcbm._cli.terminal import working
@@ -27,6 +28,7 @@ def evaluate(
 
     Options that are left out come from the study's [policy] table.
     """
+    check_files({"study": file})
     import jax
 
     import jaxcbm as cbm

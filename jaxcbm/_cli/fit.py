@@ -1,6 +1,6 @@
 """`jaxcbm fit`."""
 
-import os
+import io
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,12 +9,13 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxcbm._cli import reading
+from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Force, Json, computing, option
 from jaxcbm._cli.printing import print_blocks
 from jaxcbm._cli.studies import number
 from jaxcbm._cli.terminal import note, print_json, working
 from jaxcbm._errors import InputError
-from jaxcbm._io.text import require_writable, write_text, writing
+from jaxcbm._io.text import write_bytes, write_text
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -91,7 +92,9 @@ def fit(
     The file has a row for each reading (unit, time, value), a time column and a column for each unit, or a
     row for each unit and a column for each time.
     """
-    _check_outputs(file, out, plot, force)
+    check_files({"readings": file}, {"--out": out, "--plot": plot}, force=force)
+    if plot is not None and Path(plot).suffix.lower() not in _PICTURES:
+        raise InputError(f"--plot must end in {', '.join(_PICTURES)}, and {plot} does not")
     for_study = {
         "d_cm": _number("--d-cm", d_cm, signed=True),
         "noise.sigma": _number("--cheap-sigma", cheap_sigma),
@@ -197,8 +200,8 @@ def _save_plot(path: str, fit: Any, units: Any, d_cm: float | None, *, overwrite
 
     picture = Figure(figsize=(7, 4.6), layout="constrained")
     draw_fit(picture.subplots(), fit, band(fit), units, d_cm)
-    with writing(path, overwrite=overwrite) as draft:
-        picture.savefig(draft, dpi=150)
+    picture.savefig(content := io.BytesIO(), format=Path(path).suffix[1:].lower(), dpi=150)
+    write_bytes(path, content.getvalue(), overwrite=overwrite)
 
 
 def _number(flag: str, text: str | None, *, signed: bool = False) -> float | None:
@@ -234,17 +237,6 @@ def _conditions(at: list[str], covariates: Mapping[str, Any]) -> dict[str, float
         is_number = column in covariates and covariates[column].dtype == float
         conditions[column] = number(f"--at {name}", wanted) if is_number else wanted
     return conditions
-
-
-def _check_outputs(file: str, out: str | None, plot: str | None, force: bool) -> None:
-    paths = [os.path.realpath(path) for path in (file, out, plot) if path is not None]
-    if len(set(paths)) < len(paths):
-        raise InputError("the readings, --out and --plot must be different files")
-    if plot is not None and Path(plot).suffix.lower() not in _PICTURES:
-        raise InputError(f"--plot must end in {', '.join(_PICTURES)}, and {plot} does not")
-    for path in (out, plot):
-        if path is not None:
-            require_writable(path, overwrite=force)
 
 
 def _with_flags(message: object) -> str:

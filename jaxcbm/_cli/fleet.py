@@ -8,10 +8,10 @@ import typer
 
 from jaxcbm._cli import interrupt, reading, studies
 from jaxcbm._cli import sweep as shared
+from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Device, Force, Precision, StudyFile, option
 from jaxcbm._cli.terminal import data_output, note
 from jaxcbm._errors import InputError
-from jaxcbm._io.text import require_apart, require_writable
 
 _MOST_FAULTS_SHOWN = 5
 
@@ -53,12 +53,10 @@ def fleet(
         max_failure_probability=max_failure_probability,
         confirm=confirm,
     )
-    if out is not None:
-        if Path(out).suffix.lower() in (".xls", ".xlsm", ".ods", ".zarr"):
-            raise InputError(f"--out writes .csv or .xlsx, not {Path(out).suffix}")
-        require_apart(out, study=file, assets=assets)
-        require_writable(out, overwrite=force)
+    if out is not None and Path(out).suffix.lower() in (".xls", ".xlsm", ".ods", ".zarr"):
+        raise InputError(f"--out writes .csv or .xlsx, not {Path(out).suffix}")
     folder = None if out is None else Path(f"{out}.unfinished")
+    check_files({"study": file, "assets": assets}, {"--out": out}, store=folder, force=force)
     interrupt.keeps_work_in(folder)
     from jaxcbm._present.caveats import notes_on_asset
     from jaxcbm._sweep.assets import read_fleet

@@ -1,4 +1,4 @@
-"""Ctrl-C ends the program at once, with a word on what is kept.
+"""Ctrl-C, SIGTERM or SIGHUP ends the program at once, with a word on what is kept.
 
 Python would wait for XLA: it hears no signal while the main thread compiles, and joins the other threads
 before it exits. Files are written so that being stopped at any moment loses nothing.
@@ -15,12 +15,17 @@ from collections.abc import Iterator
 from typing import NoReturn
 
 from jaxcbm._cli.terminal import note
+from jaxcbm._io.drafts import abandon_drafts
 
 STATUS = 130
-# The main thread has this long to unwind by itself, which removes its drafts.
+# A shell reports the end by a signal as this number plus the signal's.
+_SIGNALLED = 128
+_REQUESTS_TO_END = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+# The main thread has this long to unwind by itself.
 _GRACE_SECONDS = 0.7
 _SHOW_CURSOR = "\x1b[?25h"
 _farewell = ["Stopped."]
+_status = [STATUS]
 _leaving = threading.Lock()
 
 
@@ -35,14 +40,22 @@ def keeps_work_in(place: object | None) -> None:
 
 @contextlib.contextmanager
 def watched() -> Iterator[None]:
-    """Within this block, a thread hears Ctrl-C even if the main one is busy, and ends the process."""
+    """Within this block, a thread hears these signals even if the main one is busy, and ends the process."""
     listener, bell = socket.socketpair()
     bell.setblocking(False)
+
+    # A signal that is ignored, as under nohup, stays so.
+    requests = [each for each in _REQUESTS_TO_END if signal.getsignal(each) == signal.SIG_DFL]
+
+    def unwind(number: int, _: object) -> None:
+        _status[0] = _SIGNALLED + number
+        raise KeyboardInterrupt
 
     def listen() -> None:
         with listener:
             while signals := listener.recv(64):
-                if signal.SIGINT in signals:
+                if heard := {signal.SIGINT, *requests}.intersection(signals):
+                    _status[0] = _SIGNALLED + min(heard)
                     time.sleep(_GRACE_SECONDS)
                     leave()
 
@@ -53,8 +66,12 @@ def watched() -> Iterator[None]:
     with bell:
         before = signal.set_wakeup_fd(bell.fileno())
         try:
+            for request in requests:
+                signal.signal(request, unwind)
             yield
         finally:
+            for request in requests:
+                signal.signal(request, signal.SIG_DFL)
             signal.set_wakeup_fd(before)
             sys.unraisablehook = report
 
@@ -63,9 +80,10 @@ def leave() -> NoReturn:
     """Say what is kept, and end the process without waiting for its threads."""
     with _leaving:
         try:
+            abandon_drafts()
             if sys.stderr.isatty():
                 print(_SHOW_CURSOR, file=sys.stderr)  # a progress bar hides it
             note(" ".join(_farewell))
             sys.stderr.flush()
         finally:
-            os._exit(STATUS)
+            os._exit(_status[0])

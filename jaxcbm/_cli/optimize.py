@@ -1,17 +1,17 @@
 """`jaxcbm optimize`."""
 
-import os
 from concurrent.futures import Future
 from typing import Annotated, Any
 
 import typer
 
 from jaxcbm._cli import studies
+from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Device, Force, Json, Precision, StudyFile, computing, option
 from jaxcbm._cli.printing import show
 from jaxcbm._cli.terminal import note, working
 from jaxcbm._errors import InputError
-from jaxcbm._io.text import require_writable, write_text
+from jaxcbm._io.text import write_text
 
 
 def optimize(
@@ -53,13 +53,7 @@ def optimize(
     It picks its own ranges. A RANGE is one fixed value, LOW:HIGH for bounds, or A,B,C or LOW:HIGH:COUNT
     for a grid to search and refine within. Options take the place of those in the study's [search] table.
     """
-    for flag, path in ("--report", report), ("--save-policy", save_policy):
-        if path is not None:
-            if os.path.realpath(path) == os.path.realpath(file):
-                raise InputError(f"{flag} {path} is the study itself; choose another name")
-            require_writable(path, overwrite=force)
-    if report and save_policy and os.path.realpath(report) == os.path.realpath(save_policy):
-        raise InputError(f"--report and --save-policy are both {report}; choose another name")
+    check_files({"study": file}, {"--report": report, "--save-policy": save_policy}, force=force)
     from jaxcbm._present.answer import answer
     from jaxcbm._present.details import Details, risk_curve_of
     from jaxcbm._present.verdict import describe_answer

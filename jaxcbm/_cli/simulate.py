@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from jaxcbm._cli import studies
+from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Device, Json, Precision, StudyFile, computing, option
 from jaxcbm._cli.printing import show
 from jaxcbm._cli.terminal import working
@@ -31,6 +32,7 @@ def simulate(
 
     Options that are left out come from the study's [policy] table.
     """
+    check_files({"study": file, "policy": policy_file})
     import jaxcbm as cbm
     from jaxcbm._present.given import describe_simulation
 

@@ -10,11 +10,11 @@ from typing import Annotated, Any
 import typer
 
 from jaxcbm._cli import interrupt, studies
+from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Device, Force, Precision, StudyFile, computing, option
 from jaxcbm._cli.printing import print_blocks
 from jaxcbm._cli.terminal import data_output, note
 from jaxcbm._errors import InputError, LimitError
-from jaxcbm._io.text import require_apart, require_writable
 
 Scheduler = Annotated[str | None, option("ADDRESS", "Compute on the workers of this Dask scheduler.")]
 
@@ -102,11 +102,9 @@ def sweep(
         raise InputError("name a number to vary, as in --vary noise.sigma=0.5:3.5:7")
     if out is not None and out.lower().endswith((".csv", ".xlsx")):
         raise InputError(f"--out names a Zarr store, not a table such as {out}; for CSV, use --csv")
-    if csv is not None:
-        if csv.lower().endswith(".xlsx"):
-            raise InputError(f"--csv writes CSV, not a workbook such as {csv}")
-        require_apart(csv, study=file, store=out)
-        require_writable(csv, overwrite=force)
+    if csv is not None and csv.lower().endswith(".xlsx"):
+        raise InputError(f"--csv writes CSV, not a workbook such as {csv}")
+    check_files({"study": file}, {"--csv": csv}, store=out, force=force)
     if surface:
         search |= {
             name: _listed(name, search[name])

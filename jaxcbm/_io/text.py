@@ -9,11 +9,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxcbm._errors import InputError, LimitError
+from jaxcbm._io.drafts import draft_in
 
 PathLike = str | os.PathLike[str]
 
 # Read as Windows-1252, another code page (or damaged UTF-8) gives runs of accented letters and signs.
 GARBLED = re.compile("[\x80-\xff]{3}|[ÂÃ][\x80-\xbf]")
+# What a spreadsheet takes for the start of a formula.
+FORMULA_MARKS = tuple("=+-@＝＋－＠")
+# What a terminal would obey, what reorders text, and what XML cannot hold. Every other character is data.
+_CONTROLS = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -47,7 +54,7 @@ def read_bytes(path: PathLike, *, limit: int) -> bytes:
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except OSError as error:
-        raise InputError(f"cannot read {path}: {_cause(error)}") from None
+        raise InputError(f"cannot read {path}: {cause_of(error)}") from None
     if len(data) > limit:
         raise too_large
     return data
@@ -78,6 +85,11 @@ def _encodings(data: bytes) -> list[str]:
     return [_ZERO_PATTERNS[zeros]] if zeros in _ZERO_PATTERNS else ["utf-8", "cp1252"]
 
 
+def printable(text: str) -> str:
+    """The text on one line, with a space for each character that would steer what shows it."""
+    return _CONTROLS.sub(" ", text)
+
+
 def require_writable(path: PathLike, *, overwrite: bool = False) -> None:
     """Raise InputError if the file could not be written. Call it before long work."""
     target = Path(os.path.realpath(path))
@@ -93,40 +105,35 @@ def require_writable(path: PathLike, *, overwrite: bool = False) -> None:
         raise InputError(f"cannot write {path}: its folder is read-only")
 
 
-def require_apart(output: str, **others: str | None) -> None:
-    """Refuse an output that would overwrite an input, or lie inside a store."""
-    for what, other in others.items():
-        if other is not None and Path(os.path.realpath(output)).is_relative_to(os.path.realpath(other)):
-            raise InputError(f"{output} would overwrite the {what}; choose another name")
-
-
 @contextlib.contextmanager
 def writing(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
-    """Yield a draft path with the same suffix. It becomes `path` in one step, if the block succeeds."""
+    """Yield the path of an empty draft. It becomes `path` in one step, if the block succeeds."""
     require_writable(path, overwrite=overwrite)
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".draft-{os.urandom(6).hex()}{Path(path).suffix}")
     try:
-        yield draft
-        with open(draft, "rb+") as file:
-            os.fsync(file.fileno())
-        if overwrite:
-            os.replace(draft, target)
-        else:
-            _publish_new(draft, target)
+        with draft_in(target.parent) as draft:
+            yield draft
+            with open(draft, "rb+") as file:
+                os.fsync(file.fileno())
+            if overwrite:
+                os.replace(draft, target)
+            else:
+                _publish_new(draft, target)
     except FileExistsError:
         raise _exists(path) from None
     except OSError as error:
-        raise InputError(f"cannot write {path}: {_cause(error)}") from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+        raise InputError(f"cannot write {path}: {cause_of(error)}") from None
+
+
+def write_bytes(path: PathLike, content: bytes, *, overwrite: bool = False) -> None:
+    """Write the whole content or nothing."""
+    with writing(path, overwrite=overwrite) as draft:
+        draft.write_bytes(content)
 
 
 def write_text(path: PathLike, text: str, *, overwrite: bool = False) -> None:
     """Write the whole text or nothing, with its line ends as they are."""
-    with writing(path, overwrite=overwrite) as draft:
-        draft.write_bytes(text.encode(errors="replace"))
+    write_bytes(path, text.encode(errors="replace"), overwrite=overwrite)
 
 
 def _publish_new(draft: Path, target: Path) -> None:
@@ -141,5 +148,6 @@ def _exists(path: PathLike) -> InputError:
     return InputError(f"{path} already exists; choose another name, or overwrite it with --force")
 
 
-def _cause(error: OSError) -> str:
+def cause_of(error: OSError) -> str:
+    """The system's words for a fault, without the name of the file."""
     return (error.strerror or str(error)).lower()

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcbm._errors import LimitError
+from jaxcbm._io.text import printable
 from jaxcbm._present.plots.style import SIZE, axes
 from jaxcbm._version import __version__
 
@@ -42,8 +43,9 @@ def picture(title: str, draw: Callable[[Axes, Any], str], subject: Any) -> Pictu
 
 
 def rendered(template: str, **parts: Any) -> str:
-    """One HTML page with nothing to fetch and no script."""
+    """One HTML page with nothing to fetch and no script, and no character that would steer a browser."""
     folder = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
     templates = jinja2.Environment(loader=folder, autoescape=True, undefined=jinja2.StrictUndefined)
     templates.filters["unbroken"] = lambda text: text.replace(" %", "\N{NO-BREAK SPACE}%")
-    return templates.get_template(template).render(version=__version__, **parts)
+    page = templates.get_template(template).render(version=__version__, **parts)
+    return "\n".join(map(printable, page.split("\n")))

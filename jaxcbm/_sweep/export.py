@@ -11,26 +11,21 @@ from typing import TYPE_CHECKING, Any, TextIO
 import numpy as np
 
 from jaxcbm._io.cells import numbers_in
-from jaxcbm._io.text import PathLike, writing
+from jaxcbm._io.text import FORMULA_MARKS, PathLike, printable, write_bytes, writing
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_FORMULA_MARKS = tuple("=+-@＝＋－＠")
 _VALUES_IN_A_BLOCK = 2**18
-# What a terminal would obey, what reorders text, and what XML cannot hold. Every other character is data.
-_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
-
-
-def printable(text: str) -> str:
-    return _CONTROLS.sub(" ", text).strip()
+# Where the decimal mark is a comma, a spreadsheet begins a new cell at each semicolon, even between quotes.
+_INNER_FORMULA = re.compile(rf'(?<=;)(?=[\s"]*[{re.escape("".join(FORMULA_MARKS))}])')
 
 
 def _csv_cell(value: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula. NaN is an empty cell."""
     if isinstance(value, str):
-        text = printable(value)
-        return f"'{text}" if text.startswith(_FORMULA_MARKS) and not numbers_in(text) else text
+        text = _INNER_FORMULA.sub("'", printable(value).strip())
+        return f"'{text}" if text.startswith(FORMULA_MARKS) and not numbers_in(text) else text
     if isinstance(value, float):
         return None if math.isnan(value) else repr(value).removesuffix(".0")
     return value
@@ -53,25 +48,13 @@ def write_table(path: PathLike, rows: Sequence[Sequence[Any]], *, overwrite: boo
         # Excel takes a file with no byte-order mark to be in the local code page.
         is_ascii = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
         return write_csv(path, rows, overwrite=overwrite, encoding="utf-8" if is_ascii else "utf-8-sig")
-    import openpyxl
+    from jaxcbm._sweep.workbook import cell_of, fill, new_workbook, workbook_bytes
 
-    book = openpyxl.Workbook(write_only=True)
+    book = new_workbook()
     sheet = book.create_sheet("policies")
     sheet.freeze_panes = "A2"
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, float) and not math.isfinite(value):
-            value = None if math.isnan(value) else str(value)
-        if not isinstance(value, str):
-            return value
-        text = openpyxl.cell.WriteOnlyCell(sheet, printable(value))
-        text.data_type, text.quotePrefix = "s", text.value.startswith(_FORMULA_MARKS)
-        return text
-
-    with writing(path, overwrite=overwrite) as draft:
-        for row in rows:
-            sheet.append(list(map(cell, row)))
-        book.save(draft)
+    fill(sheet, ([cell_of(sheet, value) for value in row] for row in rows))
+    write_bytes(path, workbook_bytes(book), overwrite=overwrite)
 
 
 def blocks(data: "xr.Dataset", dims: Sequence[str]) -> Iterator["xr.Dataset"]:

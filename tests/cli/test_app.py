@@ -34,6 +34,12 @@ def test_mistakes_get_one_line(cli):
     assert "none.toml: no such file" in cli("optimize", "none.toml").error
 
 
+def test_a_huge_value_is_quoted_in_part(cli, blade):
+    message = cli("optimize", blade, "--set", "a." * 15_000 + "a=1").error
+    assert "there is no number 'a.a." in message
+    assert len(message) < 1000
+
+
 def test_progress_shows_on_a_terminal(monkeypatch):
     class Terminal(io.StringIO):
         def isatty(self):

@@ -69,7 +69,7 @@ def test_no_file_is_overwritten_unasked(cli, pipes):
     Path("mine.png").write_text("mine")
     assert "already exists" in cli("fit", pipes, "--out", "mine.png").error
     assert "already exists" in cli("fit", pipes, "--out", "new.toml", "--plot", "mine.png").error
-    assert "different files" in cli("fit", pipes, "--out", pipes, "--force").error
+    assert "would overwrite the readings" in cli("fit", pipes, "--out", pipes, "--force").error
     assert (Path("mine.png").read_text(), Path("new.toml").exists()) == ("mine", False)
     assert cli("fit", pipes, *QUICK, "--plot", "mine.png", "--force").status == 0
     assert Path("mine.png").read_bytes().startswith(b"\x89PNG")

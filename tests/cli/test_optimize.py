@@ -153,7 +153,7 @@ def test_a_fitted_study_gives_a_range_and_a_loss(cli, study_file):
         ("--schedule staged", "needs a further kind of inspection"),
         ("--schedule free --tau 5", "cannot go with tau"),
         ("--report none/page.html", "there is no folder"),
-        ("--report blade.toml --force", "is the study itself"),
+        ("--report blade.toml --force", "would overwrite the study"),
     ],
 )
 def test_bad_options_get_one_line(cli, blade, options, message):

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import pytest
 
 import jaxcbm as cbm
@@ -35,3 +39,19 @@ def test_a_file_that_appears_meanwhile_is_kept(tmp_path):
 def test_places_that_cannot_be_written(tmp_path, name, cause):
     with pytest.raises(cbm.InputError, match=cause):
         write_text(tmp_path / name, "text", overwrite=True)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs locks")
+def test_a_write_clears_the_drafts_of_killed_runs_and_nothing_else(tmp_path):
+    killed = "import os, jaxcbm._io.text as text\nwith text.writing('out.txt'): os._exit(0)"
+    subprocess.run([sys.executable, "-c", killed], cwd=tmp_path, check=True)
+    (stale,) = tmp_path.iterdir()
+    theirs = [
+        tmp_path / name for name in (".draft-0123456789ab.txt", ".jaxcbm-notes.draft", f"{stale.name}2")
+    ]
+    for path in theirs:
+        path.touch()
+    (link := tmp_path / f".jaxcbm-{'0' * 16}.draft").symlink_to(theirs[0])
+    with writing(tmp_path / "slow.txt") as live:
+        write_text(tmp_path / "quick.txt", "text")
+        assert set(tmp_path.iterdir()) == {*theirs, link, live, tmp_path / "quick.txt"}
