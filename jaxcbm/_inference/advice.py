@@ -30,6 +30,8 @@ _UNLIKELY = 11.5
 _MANY_UNITS = 100
 # The filter's own error would show in a smaller limit on risk.
 _LEAST_LIMIT = 1e-5
+# An inspection's number must fit in 32 bits.
+_MOST_INSPECTIONS = 10**9
 
 
 class InService(NamedTuple):
@@ -154,6 +156,7 @@ def _scheduled(plan: Plan, units: Sequence[InService]) -> list[Advice]:
     """The policy's actions. The last reading counts as the inspection nearest to it in age."""
     if isinstance(policy := plan.policy, AdaptivePolicy):
         return _adapted(plan.problem, policy, units)
+    _require_countable(policy, max(float(plan.problem.nominal_life), *(unit.last_age for unit in units)))
     model, life = simulation_model(plan.problem, policy), plan.problem.nominal_life
     ages, last = life * model.ages, np.array([unit.last_age for unit in units])
     intervals = np.diff(ages, append=ages[-1] + policy.tau)
@@ -177,6 +180,14 @@ def _scheduled(plan: Plan, units: Sequence[InService]) -> list[Advice]:
         return advice._replace(kind=-1, due=unit.last_age)
 
     return list(map(action, units, done.tolist(), dues.tolist(), kinds.tolist(), thresholds.tolist()))
+
+
+def _require_countable(policy: AnyPolicy, oldest: float) -> None:
+    if oldest / _MOST_INSPECTIONS > policy.tau:
+        raise LimitError(
+            f"tau is {policy.tau:g}, so a unit has more than {_MOST_INSPECTIONS:,} inspections by the age"
+            f" of {oldest:g}, which is the limit"
+        )
 
 
 def _unless_failed(problem: Problem, advice: Advice) -> Advice:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._errors import LimitError
 from jaxcbm._inference.advice import Advice, Plan
-from jaxcbm._model.adaptive import AdaptivePolicy
+from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.moments import Estimate
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import select
@@ -29,6 +29,8 @@ SPARES_COVER = 0.95
 # The runs of all units together, the fewest of each, and how many run side by side.
 _RUNS, _FEWEST_RUNS, _LANES = 2**17, 32, 2**12
 _MOST_PERIODS, _MOST_LIVES, _MOST_INTERVALS = 240, 200, 10_000
+# A lane is given up after so many. Short lives can hold more actions than the usual interval suggests.
+_MOST_ACTIONS = 2 * _MOST_INTERVALS
 
 
 class Budget(NamedTuple):
@@ -57,13 +59,16 @@ def runs_for(units: int) -> int:
 
 def edges_of(horizon: float, period: float, life: float) -> np.ndarray:
     """The ends of the periods, of which the last may be short."""
-    if (count := math.ceil(horizon / period - 1e-6)) > _MOST_PERIODS:
-        raise LimitError(f"the horizon holds {count:,} periods, and the limit is {_MOST_PERIODS}")
-    if horizon > _MOST_LIVES * life:
-        raise LimitError(
-            f"the horizon is {horizon / life:,.0f} nominal lives, and the limit is {_MOST_LIVES}"
-        )
-    return np.append(period * np.arange(max(count, 1)), horizon)
+    if not horizon <= _MOST_LIVES * life:
+        _refuse(horizon / float(life), "nominal lives", _MOST_LIVES)
+    if not (count := horizon / period - 1e-6) <= _MOST_PERIODS:
+        _refuse(np.ceil(count), "periods", _MOST_PERIODS)
+    return np.append(period * np.arange(max(math.ceil(count), 1)), horizon)
+
+
+def _refuse(count: float, what: str, most: int) -> NoReturn:
+    amount = f"{count:,.0f}" if count < 1e9 else f"{count:.3g}" if count < math.inf else "over 1e+308"
+    raise LimitError(f"the horizon holds {amount} {what}, and the limit is {most:,}")
 
 
 def budget(plan: Plan, advice: Sequence[Advice], edges: np.ndarray) -> Budget:
@@ -71,18 +76,23 @@ def budget(plan: Plan, advice: Sequence[Advice], edges: np.ndarray) -> Budget:
     process, life, loop = type(plan.problem.process), plan.problem.nominal_life, None
     if isinstance(plan.policy, AdaptivePolicy):
         model = (loop := closed_loop(plan.problem, plan.policy)).model
-    elif (intervals := edges[-1] / plan.policy.tau) > _MOST_INTERVALS:
-        raise LimitError(
-            f"the horizon holds {intervals:,.0f} intervals, and the limit is {_MOST_INTERVALS:,}"
-        )
+        waits = plan.policy.wait[plan.policy.kind != REPLACE]
+        interval = np.median(waits) if waits.size else plan.policy.decide().wait
     else:
-        model = simulation_model(plan.problem, plan.policy)
+        model, interval = simulation_model(plan.problem, plan.policy), plan.policy.tau
+    if edges[-1] / _MOST_INTERVALS > interval:
+        _refuse(float(edges[-1]) / float(interval), "intervals", _MOST_INTERVALS)
     runs, periods = runs_for(len(advice)), len(edges) - 1
     means, variance, chances = np.zeros((4, periods)), np.zeros(periods), [np.ones(1)] * (2 * periods)
     for start in range(0, len(advice), size := _LANES // runs):
         starts = np.hstack([_start(each, runs, life) for each in advice[start : start + size]])
         padded = np.pad(starts, ((0, 0), (0, _LANES - starts.shape[1])), mode="wrap")
-        lanes = _simulated(process, model, loop, *as_floats((padded, edges / life)), np.uint32(start))
+        lanes, most = _simulated(process, model, loop, *as_floats((padded, edges / life)), np.uint32(start))
+        if most > _MOST_ACTIONS:
+            raise LimitError(
+                f"a unit and its successors need more than {_MOST_ACTIONS:,} inspections and replacements"
+                " within the horizon, which is the limit"
+            )
         tally = np.asarray(lanes)[:, : starts.shape[1]].reshape(4, -1, runs, periods)
         means, variance = means + tally.mean(2).sum(1), variance + tally[3].var(1, ddof=1).sum(0) / runs
         used = np.rint(tally[1] + tally[2]).astype(int)
@@ -159,6 +169,7 @@ class _FleetState(NamedTuple):
     Attributes:
         tally: The inspections, planned replacements, failures and cost.
         failure: The clock's step, the gap and the increment of the interval in which a unit failed, or 0.
+        actions: How many intervals each lane has run.
     """
 
     key: Array
@@ -166,10 +177,14 @@ class _FleetState(NamedTuple):
     running: Array
     tally: Float[Array, "item lane period"]
     failure: Float[Array, "3 lane"]
+    actions: Array
 
 
 def _while_running(step: Callable[[_FleetState], _FleetState], lanes: _FleetState) -> _FleetState:
-    return jax.lax.while_loop(lambda lanes: lanes.running.any(), step, lanes)
+    def goes_on(lanes: _FleetState) -> Array:
+        return lanes.running.any() & (lanes.actions.max() <= _MOST_ACTIONS)
+
+    return jax.lax.while_loop(goes_on, step, lanes)
 
 
 class _Simulator(NamedTuple):
@@ -201,7 +216,7 @@ class _Simulator(NamedTuple):
 
     def interval(self, lanes: _FleetState) -> _FleetState:
         """The wear until each unit's next action, and that action."""
-        (process, model, _, edges), (key, unit, running, tally, failure) = self, lanes
+        (process, model, _, edges), (key, unit, running, tally, failure, actions) = self, lanes
         key, increment_key, touch_key, reading_key = jax.random.split(key, 4)
         until = jnp.clip(edges[-1] - unit.born, unit.age, unit.due)
         step, gap = model.clock_step(unit.age, until, unit.pace), 1 - unit.level
@@ -217,12 +232,14 @@ class _Simulator(NamedTuple):
         tally = self.entered(tally, unit.born + unit.due, inspected * (1.0 + confirmed), planned, 0, cost)
 
         running &= ~failed & ~planned & (unit.born + unit.due < edges[-1])
-        return _FleetState(key, select(running, later, unit), running, tally, failure)
+        return _FleetState(
+            key, select(running, later, unit), running, tally, failure, actions + lanes.running
+        )
 
     def life(self, lanes: _FleetState) -> _FleetState:
         """The rest of each unit's life, any failure at its end, and the new unit that takes its place."""
         process, model, loop, edges = self
-        key, unit, _, tally, (step, gap, increment) = _while_running(self.interval, lanes)
+        key, unit, _, tally, (step, gap, increment), actions = _while_running(self.interval, lanes)
         key, passage_key = jax.random.split(key)
         # A unit that had failed already has a gap below 0, and no passage to draw.
         failed, is_timed = gap != 0, gap > 0
@@ -238,7 +255,7 @@ class _Simulator(NamedTuple):
         born = jnp.minimum(end, edges[-1])
         new = _Life(zero, zero, pace, unit.conditions, born, zero + model.ages[1], zero + 1, *[zero] * 6)
         new = new if loop is None else new.decided(loop, Estimate(zero, zero))
-        return _FleetState(key, new, lanes.running & (end < edges[-1]), tally, lanes.failure)
+        return _FleetState(key, new, lanes.running & (end < edges[-1]), tally, lanes.failure, actions)
 
 
 @program(0)
@@ -249,9 +266,11 @@ def _simulated(
     start: Array,
     edges: Array,
     seed: Array,
-) -> Float[Array, "item lane period"]:
-    """The tally of each lane, one life after another."""
+) -> tuple[Float[Array, "item lane period"], Array]:
+    """The tally of each lane, one life after another, and the most intervals that a lane ran."""
     count = start.shape[1]
     tally, failure = jnp.zeros((4, count, len(edges) - 1)), jnp.zeros((3, count))
-    lanes = _FleetState(jax.random.key(seed), _Life(*start), jnp.ones(count, bool), tally, failure)
-    return _while_running(_Simulator(process, model, loop, edges).life, lanes).tally
+    running, actions = jnp.ones(count, bool), jnp.zeros(count, jnp.int32)
+    lanes = _FleetState(jax.random.key(seed), _Life(*start), running, tally, failure, actions)
+    lanes = _while_running(_Simulator(process, model, loop, edges).life, lanes)
+    return lanes.tally, lanes.actions.max()

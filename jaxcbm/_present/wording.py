@@ -256,7 +256,7 @@ def _runs(parts: dict[str, Any]) -> list[tuple[float, str]]:
 
 
 def _inspections(count: float, index: int) -> str:
-    return "inspection" if count == 1 else str(count) if index else f"{count} inspections"
+    return "inspection" if count == 1 else f"{count:.15g}" + ("" if index else " inspections")
 
 
 def _ways(parts: dict[str, Any]) -> str:

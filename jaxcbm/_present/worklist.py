@@ -38,6 +38,10 @@ REMARKS = {
     "last_alone": "The model finds its readings very unlikely, so only the last is used: check its records.",
     "no_estimate": "The model finds it very unlikely to be still working, and has no estimate: check it.",
 }
+_HALF_LIFE_CAVEAT = (
+    "The half-life date has no cap. API 510 and 570 also cap the interval between inspections, at 10 years "
+    "or less, so the date can be later than they allow."
+)
 # Running to failure is replacement at this many nominal lives.
 _NEVER = 1e9
 
@@ -166,6 +170,8 @@ class WorkList:
             notes.append("In the budget, a unit with no estimate is replaced today.")
         if self.budget is not None and any(each.has_failed for each in self.advice):
             notes.append("In the budget, a unit that has failed or is past the failure level fails today.")
+        if any(row["half_life_due"] is not None for row in self.rows):
+            notes.append(_HALF_LIFE_CAVEAT)
         return notes
 
     def description(self, most: int) -> Description:

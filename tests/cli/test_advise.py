@@ -185,6 +185,7 @@ def test_spreadsheets_keep_ids_as_text_and_carry_the_doubts(advise):
         (["--tau", "1e-300"], "tau is 1e-300, so a unit has more than"),
         (["--tau", "1e308"], "tau reaches 1e+308"),
         (["--set", "process.exponent=1e-300"], "a nominal life of inf"),
+        (["--set", "process.exponent=1e300"], "process.exponent is 1e+300"),
         (["--period", "3"], "pass --horizon too"),
         (["--sigma", "-1"], "--sigma must be"),
         (["--out", "list.pdf"], "must end in .csv or .xlsx"),
