@@ -1,5 +1,7 @@
 """Naming each reading's unit, by one column or by several, such as a line and a point on it."""
 
+import functools
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,8 +26,14 @@ def names_in(table: Table, rows: Sequence[Row], columns: Sequence[int]) -> np.nd
         parts = [table.text(row, column) for column in columns]
         if "" in parts:
             raise table.error(row, columns[parts.index("")], "the reading has no unit; name it on every row")
-        names.append(spellings.setdefault(tuple(map(str.casefold, parts)), " / ".join(parts) or "1"))
+        names.append(spellings.setdefault(tuple(map(_plain, parts)), " / ".join(parts) or "1"))
     return np.array(names, object)
+
+
+@functools.lru_cache(2**12)
+def _plain(name: str) -> str:
+    """A name without what typists vary: letter case, wide or composed letters, and a closing point."""
+    return unicodedata.normalize("NFKC", name).casefold().removesuffix(".")
 
 
 def naming_columns(

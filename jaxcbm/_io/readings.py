@@ -283,7 +283,8 @@ def _entry(table: Table, row: Row, column: int, *, failed: bool) -> tuple[float,
     try:
         level = table.number(row, column, or_limit=True)
     except InputError as error:
-        if str(error).endswith("is not a number") and not re.match(r"[-+]?\d", show(cell)):
+        is_word = says_undetected(cell) or not re.search(r"[\d#]", show(cell))
+        if is_word and str(error).endswith("is not a number"):
             raise InputError(f"{error}; {HOW_TO_LIMIT}") from None
         raise
     if level is None:

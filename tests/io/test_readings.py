@@ -32,6 +32,8 @@ def listed(readings):
         pytest.param("Wear survey,,\nUnit:,north,\n\n" + CLEAN, id="titles"),
         pytest.param(CLEAN.replace("\n", "\n,,\n\n"), id="empty rows"),
         pytest.param(CLEAN.replace("unit,days", "UNIT,Days").replace("B,20", "b,20"), id="letter case"),
+        pytest.param(CLEAN.replace("B,20", "B.,20").replace("B,45", "Ｂ,45"), id="a point and a wide letter"),
+        pytest.param(CLEAN.replace("Ä,20", "A\u0308,20"), id="a letter in two parts"),
         pytest.param(CLEAN.replace(",", " ,\xa0"), id="spaces"),
         pytest.param("\n".join([HEADER, *ROWS[::-2], *ROWS[::2]]), id="any order"),
         pytest.param(DATED, id="dates"),
