@@ -10,7 +10,7 @@ from jaxcbm._errors import InputError
 from jaxcbm._io import measures
 from jaxcbm._io.cells import numbers_in, quote, to_number
 from jaxcbm._io.columns import METERS, with_role
-from jaxcbm._io.dates import dates_in, depends_on, likely_orders, possible_orders, question, to_date
+from jaxcbm._io.dates import dates_in, depends_on, orders_of, question, to_date
 from jaxcbm._io.lives import Records, renamed
 from jaxcbm._io.rows import Row
 from jaxcbm._io.tables import Table
@@ -30,14 +30,17 @@ def settle_dates(table: Table, column: int, usual: str | None = None) -> str | N
 
     Returns the order if it tells day from month, so that it can be the `usual` one of other dates.
     """
-    cells = table.column(column)
-    if table.dates or not (orders := likely_orders(cells, usual)):
+    if table.dates:
         return table.dates
+    possible, orders = orders_of(cells := table.column(column), usual)
+    if not orders:
+        table.date_orders[column] = "day-first"  # any will do, and the table need not look again
+        return None
     if len(orders) > 1:
         row = next(row for row in table.rows if depends_on(row.cell(column), orders))
         raise table.error(row, column, question(row.cell(column), orders))
     table.date_orders[column] = order = orders[0]
-    if order != usual and len(possible := possible_orders(cells)) > 1:
+    if order != usual and len(possible) > 1:
         cell = next(cell for cell in cells if depends_on(cell, possible))
         date, flags = to_date(cell, order), " or ".join(f"--dates {other}" for other in possible[1:])
         table.notes.append(f"{quote(cell)} is read as {date.day} {date:%B %Y}. If it is not, pass {flags}.")

@@ -8,13 +8,14 @@ import re
 import unicodedata
 import zoneinfo
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from jaxcbm._errors import InputError
 from jaxcbm._io.cells import Cell, quote
 
 _ORDERS = _DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST = "day-first", "month-first", "year-first"
-# No date is longer. The limit also bounds the time that the patterns below can take.
-_LONGEST = 100
+# The lengths that a date can have. They also bound the time that the patterns below can take.
+_SHORTEST, _LONGEST = 6, 100
 # Days of the month that are taken for years scatter over three decades, as hardly any record does.
 _SCATTERED = datetime.timedelta(days=25 * 365)
 _NUMERIC = re.compile(r"(?<![\d:.])(\d{4}|\d\d?) ?([-/.]) ?(\d\d?) ?\2 ?(\d{4}|\d\d?)(?![\d:])")
@@ -56,11 +57,22 @@ _ZONES = {
 }  # fmt: skip
 
 
+class Orders(NamedTuple):
+    """An order for each different way to read a column. There is none if the order does not matter.
+
+    Attributes:
+        likely: Those that are left by custom, and by how the dates run down the column.
+    """
+
+    possible: list[str]
+    likely: list[str]
+
+
 def dates_in(cell: Cell) -> dict[str, datetime.datetime]:
     """The cell's date in each order of day, month and year that makes it one. Zones become UTC."""
     if isinstance(cell, datetime.datetime):
         return dict.fromkeys(_ORDERS, _in_utc(cell))
-    return _dates_in_text(cell) if isinstance(cell, str) and 6 <= len(cell) <= _LONGEST else {}
+    return _dates_in_text(cell) if isinstance(cell, str) and _SHORTEST <= len(cell) <= _LONGEST else {}
 
 
 def to_date(cell: Cell, order: str | None, usual: str | None = None) -> datetime.datetime:
@@ -72,7 +84,7 @@ def to_date(cell: Cell, order: str | None, usual: str | None = None) -> datetime
     if not dates:
         raise InputError(f"{quote(cell)} is not a date")
     if order is None:
-        orders = likely_orders([cell], usual) or [_DAY_FIRST]
+        orders = orders_of([cell], usual).likely or [_DAY_FIRST]
         if len(orders) > 1:
             raise InputError(question(cell, orders))
         (order,) = orders
@@ -91,18 +103,38 @@ def question(cell: Cell, orders: Sequence[str]) -> str:
     return f"{quote(cell)} could be {' or '.join(dict.fromkeys(either))}; pass {flags}"
 
 
-def depends_on(cell: Cell, orders: Sequence[str] = _ORDERS) -> bool:
+def depends_on(cell: Cell, orders: Sequence[str]) -> bool:
     """Whether it matters to the cell in which of these orders it is read."""
-    return len(set(map(dates_in(cell).get, orders))) > 1
+    return _differ(dates_in(cell), orders)
 
 
-def possible_orders(cells: Sequence[Cell]) -> list[str]:
-    """An order for each different way to read a column. There is none if the order does not matter.
+def orders_of(cells: Sequence[Cell], usual: str | None = None) -> Orders:
+    """The ways to read a column. `usual` is the order of the dates beside it, which is taken if it fits."""
+    found = {cell: dates for cell in dict.fromkeys(cells) if _differ(dates := dates_in(cell), _ORDERS)}
+    possible = _possible(list(found.values())) if found else []
+    if len(possible) < 2 or not all(possible[0] in dates for dates in found.values()):
+        likely = possible
+    elif usual and all(usual in dates for dates in found.values()):
+        likely = [usual]
+    else:
+        run = [cell for cell, _ in itertools.groupby(cells) if cell in found]
+        likely = _likely(
+            list(map(str, found)), {order: [found[cell][order] for cell in run] for order in possible}
+        )
+    return Orders(possible, likely)
 
-    One slip, such as 31/04/21, would leave only the year first. So that is never the only order.
-    """
-    if not (found := [dates_in(cell) for cell in dict.fromkeys(cells) if depends_on(cell)]):
-        return []
+
+def order_shown(cells: Sequence[Cell]) -> str | None:
+    """The column's order, if only one is likely."""
+    return orders[0] if len(orders := orders_of(cells).likely) == 1 else None
+
+
+def _differ(dates: dict[str, datetime.datetime], orders: Sequence[str]) -> bool:
+    return len(set(map(dates.get, orders))) > 1
+
+
+def _possible(found: list[dict[str, datetime.datetime]]) -> list[str]:
+    """One slip, such as 31/04/21, would leave only the year first. So that is never the only order."""
     fitting = [order for order in _ORDERS if all(order in dates for dates in found)]
     if fitting in ([], [_YEAR_FIRST]):
         fitting.insert(0, max(_ORDERS[:2], key=lambda order: sum(order in dates for dates in found)))
@@ -112,23 +144,12 @@ def possible_orders(cells: Sequence[Cell]) -> list[str]:
     return list(ways.values())
 
 
-def likely_orders(cells: Sequence[Cell], usual: str | None = None) -> list[str]:
-    """The `possible_orders`, less those that custom and the run of the dates down the column tell against.
-
-    `usual` is the order of the dates beside these, and is taken if it fits them all.
-    """
-    if len(orders := possible_orders(cells)) < 2:
-        return orders
-    texts = [str(cell) for cell, _ in itertools.groupby(cells) if depends_on(cell)]
-    if usual and all(usual in dates_in(text) for text in texts):
-        return [usual]
-    if not all(orders[0] in dates_in(text) for text in texts):
-        return orders
-    runs = {order: [dates_in(text)[order] for text in texts] for order in orders}
+def _likely(texts: list[str], runs: dict[str, list[datetime.datetime]]) -> list[str]:
+    """The first order, and the rivals that neither custom nor their `runs` of dates tell against."""
     turns = {order: _turns(run) for order, run in runs.items()}
     spans = {order: max(run) - min(run) for order, run in runs.items()}
     days = {order: len({date.day for date in run}) for order, run in runs.items()}
-    first, *rivals = orders
+    first, *rivals = runs
 
     def is_unlikely(rival: str) -> bool:
         if rival == _MONTH_FIRST:  # with points, the day comes first by custom
@@ -141,11 +162,6 @@ def likely_orders(cells: Sequence[Cell], usual: str | None = None) -> list[str]:
         return is_scattered or (turns[first] < turns[rival] and spans[first] < spans[rival])
 
     return [first, *itertools.filterfalse(is_unlikely, rivals)]
-
-
-def order_shown(cells: Sequence[Cell]) -> str | None:
-    """The column's order, if only one is likely."""
-    return orders[0] if len(orders := likely_orders(cells)) == 1 else None
 
 
 def _turns(dates: list[datetime.datetime]) -> int:
@@ -161,8 +177,8 @@ def _in_utc(date: datetime.datetime) -> datetime.datetime:
 @functools.lru_cache(2**14)
 def _dates_in_text(text: str) -> dict[str, datetime.datetime]:
     named = _REGION.fullmatch(text)
-    if named and dates_in(local := named[1].strip()) and (region := _regions().get(named[2].casefold())):
-        return _in_region(local, region)
+    if named and len(named[1]) >= _SHORTEST and (region := _regions().get(named[2].casefold())):
+        return _in_region(named[1].strip(), region)
     if re.match(r"\d{4}-\d\d-\d\d|\d{8}T", text):
         with contextlib.suppress(ValueError, OverflowError):
             return dict.fromkeys(_ORDERS, _in_utc(datetime.datetime.fromisoformat(text.upper())))
@@ -252,6 +268,8 @@ def _parsed(year: str, month: str, day: str, clock: str) -> datetime.datetime | 
 
 def _at_time(date: datetime.datetime, clock: str) -> datetime.datetime | None:
     """That day at this time and zone, in UTC."""
+    if plain := re.fullmatch(r"(\d\d?):(\d\d)(?::(\d\d))?", clock):
+        return date.replace(hour=int(plain[1]), minute=int(plain[2]), second=int(plain[3] or 0))
     from dateutil import parser
 
     def offset(name: str | None, seconds: int | None) -> int | None:
