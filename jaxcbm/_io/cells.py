@@ -13,7 +13,7 @@ Cell = str | float | datetime.datetime
 
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "null", "none"}
 _OTHER_MARK = {".": ",", ",": "."}
-_SPELLING = str.maketrans({"−": "-", "–": "-", "’": " ", "'": " "})
+_SPELLING = str.maketrans({"−": "-", "–": "-", "－": "-", "．": ".", "，": ",", "’": " ", "'": " "})
 _BOUND = re.compile(
     r"(?i)(?:(<=?|[≤＜]|below |under |less than )|>=?|[≥＞]|above |over |more than ) ?(\D*\d.*)"
 )

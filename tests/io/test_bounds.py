@@ -148,6 +148,14 @@ def test_an_old_word_document_is_named(read):
         read((CASES / "shown.xls").read_bytes().replace(workbook, document))
 
 
+def test_an_xls_whose_sectors_run_in_a_circle_is_refused(read):
+    data = bytearray((CASES / "shown.xls").read_bytes())
+    (table,) = struct.unpack_from("<i", data, 60)  # where the header says that the short sectors are listed
+    struct.pack_into("<i", data, 512 * (table + 1) + 4, 0)  # the second leads back to the first
+    with pytest.raises(InputError, match="is damaged"):
+        read(bytes(data))
+
+
 def test_an_only_sheet_is_read_though_it_is_hidden(tmp_path):
     def hide(part):
         return part.replace(b'state="visible"', b'state="hidden"')

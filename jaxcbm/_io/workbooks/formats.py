@@ -27,6 +27,8 @@ BUILT_IN = {
 }
 # Under a time of day, fewer days than these (up to 1927) are a duration or a slip, and no date.
 _FIRST_TIMESTAMP = 10_000
+# Whole numbers from here on have more digits than a float shows.
+_LONG_ID = 1e15
 
 # Quoted text, an escaped character, padding, a tag in brackets, an exponent, a word, or any one character.
 _TOKEN = re.compile(r'(?is)"[^"]*"?|[\\!_*].|\[[^]]*]?|general|standard|g/[^\W\d_]+|e[-+]|[a-z]+|.')
@@ -69,7 +71,7 @@ class Section(NamedTuple):
 
 def formatted(value: float, code: str, epoch: datetime.datetime = EPOCH_1900) -> object:
     """A number under one of Excel's format codes. Dates count days from the `epoch`."""
-    return shown(value, _sections(code), epoch)
+    return value if code == "General" and value < _LONG_ID else shown(value, _sections(code), epoch)
 
 
 def shown(value: float, sections: Sequence[Section], epoch: datetime.datetime = EPOCH_1900) -> object:
@@ -125,7 +127,7 @@ def _number(stored: float, section: Section, unit: str) -> float | str:
     elif section.factor != 1 or section.prefix:
         text = show(float(value))
     else:
-        return Formatted(stored, str(int(stored))) if is_whole and stored >= 1e15 else stored
+        return Formatted(stored, str(int(stored))) if is_whole and stored >= _LONG_ID else stored
     if section.prefix:
         return f"{section.prefix} {text}"
     return (Scaled if section.factor < 1 else Formatted)(value, text, unit)

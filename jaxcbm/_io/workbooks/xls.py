@@ -7,11 +7,15 @@ from typing import Any
 from jaxcbm._io.workbooks.formats import BUILT_IN, EPOCH_1900, EPOCH_1904, formatted
 from jaxcbm._io.workbooks.sheet import Content, Sheet
 
+# The type of a directory entry that is neither a folder nor unused.
+_STREAM = 2
+
 
 def sheets(data: bytes) -> list[Sheet]:
     """The worksheets. One is held at a time, since a few bytes can stand for a row of empty cells."""
     import xlrd
 
+    _require_no_loop(data)
     book = xlrd.open_workbook(
         file_contents=data, formatting_info=True, ragged_rows=True, on_demand=True, logfile=io.StringIO()
     )
@@ -39,3 +43,19 @@ def sheets(data: bytes) -> list[Sheet]:
         Sheet(title, not book._sheet_visibility[index], functools.partial(content, index))
         for index, title in enumerate(book.sheet_names())
     ]
+
+
+def _require_no_loop(data: bytes) -> None:
+    """xlrd follows a small workbook's chain of sectors until the memory is full, if damage has closed it."""
+    from xlrd.compdoc import CompDoc
+
+    file = CompDoc(data, logfile=io.StringIO())
+    seen = set()
+    for stream in file.dirlist:
+        is_small = stream.name.lower() in ("workbook", "book") and stream.tot_size < file.min_size_std_stream
+        sector = stream.first_SID if is_small and stream.etype == _STREAM else -1
+        while sector >= 0:
+            if sector in seen:
+                raise ValueError(sector)
+            seen.add(sector)
+            sector = file.SSAT[sector]

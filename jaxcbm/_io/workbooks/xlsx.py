@@ -89,10 +89,12 @@ def sheets(parts: Mapping[str, bytes]) -> list[Sheet]:
     def book(*, values: bool) -> Any:
         return openpyxl.load_workbook(data, read_only=True, data_only=values, keep_links=False)
 
+    saved = book(values=True)
+
     def value(cell: Any) -> Any:
-        if type(cell.value) in (int, float):
-            return formatted(cell.value, outline.code(cell._style_id), book(values=True).epoch)
-        return _unescaped(cell.value) if isinstance(cell.value, str) else cell.value
+        if type(stored := cell.value) in (int, float):
+            return formatted(stored, outline.code(cell._style_id), saved.epoch)
+        return _unescaped(stored) if isinstance(stored, str) else stored
 
     def content(page: Any) -> Content:
         name, notes = page._worksheet_path, list[str]()
@@ -104,7 +106,7 @@ def sheets(parts: Mapping[str, bytes]) -> list[Sheet]:
 
     return [
         Sheet(_unescaped(page.title), page.sheet_state == "visible", functools.partial(content, page))
-        for page in book(values=True).worksheets
+        for page in saved.worksheets
     ]
 
 
