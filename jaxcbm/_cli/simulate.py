@@ -34,9 +34,11 @@ def simulate(
     """
     check_files({"study": file, "policy": policy_file})
     import jaxcbm as cbm
+    from jaxcbm._model.problem import require_summable
     from jaxcbm._present.given import describe_simulation
 
     study = studies.open_study(file, changes, gauges)
+    require_summable(study.problem)
     named = {
         "tau": tau,
         "d_pm": d_pm,

@@ -15,6 +15,7 @@ from jaxcbm._errors import LimitError
 from jaxcbm._inference.advice import Advice, Plan
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.moments import Estimate
+from jaxcbm._model.problem import require_summable
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import select
 from jaxcbm._solvers.adaptive_cycles import ClosedLoop, closed_loop
@@ -29,8 +30,9 @@ SPARES_COVER = 0.95
 # The runs of all units together, the fewest of each, and how many run side by side.
 _RUNS, _FEWEST_RUNS, _LANES = 2**17, 32, 2**12
 _MOST_PERIODS, _MOST_LIVES, _MOST_INTERVALS = 240, 200, 10_000
-# A lane is given up after so many. Short lives can hold more actions than the usual interval suggests.
-_MOST_ACTIONS = 2 * _MOST_INTERVALS
+# Short lives can hold more actions than the usual interval suggests. A lane is given up once it is so far
+# ahead of the pace that leads to the most actions by the horizon.
+_MOST_ACTIONS, _MOST_AHEAD = 2 * _MOST_INTERVALS, 250
 
 
 class Budget(NamedTuple):
@@ -73,6 +75,7 @@ def _refuse(count: float, what: str, most: int) -> NoReturn:
 
 def budget(plan: Plan, advice: Sequence[Advice], edges: np.ndarray) -> Budget:
     """The budget of units whose advice holds `runs_for` draws. The same input gives the same answer."""
+    require_summable(plan.problem)
     process, life, loop = type(plan.problem.process), plan.problem.nominal_life, None
     if isinstance(plan.policy, AdaptivePolicy):
         model = (loop := closed_loop(plan.problem, plan.policy)).model
@@ -87,11 +90,11 @@ def budget(plan: Plan, advice: Sequence[Advice], edges: np.ndarray) -> Budget:
     for start in range(0, len(advice), size := _LANES // runs):
         starts = np.hstack([_start(each, runs, life) for each in advice[start : start + size]])
         padded = np.pad(starts, ((0, 0), (0, _LANES - starts.shape[1])), mode="wrap")
-        lanes, most = _simulated(process, model, loop, *as_floats((padded, edges / life)), np.uint32(start))
-        if most > _MOST_ACTIONS:
+        lanes, whole = _simulated(process, model, loop, *as_floats((padded, edges / life)), np.uint32(start))
+        if not whole:
             raise LimitError(
-                f"a unit and its successors need more than {_MOST_ACTIONS:,} inspections and replacements"
-                " within the horizon, which is the limit"
+                f"a unit and its successors are on course for more than {_MOST_ACTIONS:,} inspections and"
+                " replacements within the horizon, which is the limit"
             )
         tally = np.asarray(lanes)[:, : starts.shape[1]].reshape(4, -1, runs, periods)
         means, variance = means + tally.mean(2).sum(1), variance + tally[3].var(1, ddof=1).sum(0) / runs
@@ -169,7 +172,7 @@ class _FleetState(NamedTuple):
     Attributes:
         tally: The inspections, planned replacements, failures and cost.
         failure: The clock's step, the gap and the increment of the interval in which a unit failed, or 0.
-        actions: How many intervals each lane has run.
+        actions: How many intervals each lane has run, or infinity once it is given up.
     """
 
     key: Array
@@ -182,7 +185,7 @@ class _FleetState(NamedTuple):
 
 def _while_running(step: Callable[[_FleetState], _FleetState], lanes: _FleetState) -> _FleetState:
     def goes_on(lanes: _FleetState) -> Array:
-        return lanes.running.any() & (lanes.actions.max() <= _MOST_ACTIONS)
+        return lanes.running.any() & jnp.isfinite(lanes.actions).all()
 
     return jax.lax.while_loop(goes_on, step, lanes)
 
@@ -231,10 +234,11 @@ class _Simulator(NamedTuple):
         cost = inspected * price + planned * model.preventive
         tally = self.entered(tally, unit.born + unit.due, inspected * (1.0 + confirmed), planned, 0, cost)
 
+        share = jnp.clip((unit.born + unit.due) / edges[-1], 0, 1)
+        is_hopeless = running & (actions > _MOST_AHEAD + share * _MOST_ACTIONS)
+        actions = jnp.where(is_hopeless, jnp.inf, actions + running)
         running &= ~failed & ~planned & (unit.born + unit.due < edges[-1])
-        return _FleetState(
-            key, select(running, later, unit), running, tally, failure, actions + lanes.running
-        )
+        return _FleetState(key, select(running, later, unit), running, tally, failure, actions)
 
     def life(self, lanes: _FleetState) -> _FleetState:
         """The rest of each unit's life, any failure at its end, and the new unit that takes its place."""
@@ -267,10 +271,10 @@ def _simulated(
     edges: Array,
     seed: Array,
 ) -> tuple[Float[Array, "item lane period"], Array]:
-    """The tally of each lane, one life after another, and the most intervals that a lane ran."""
+    """The tally of each lane, one life after another, and whether no lane was given up."""
     count = start.shape[1]
     tally, failure = jnp.zeros((4, count, len(edges) - 1)), jnp.zeros((3, count))
-    running, actions = jnp.ones(count, bool), jnp.zeros(count, jnp.int32)
+    running, actions = jnp.ones(count, bool), jnp.zeros(count)
     lanes = _FleetState(jax.random.key(seed), _Life(*start), running, tally, failure, actions)
     lanes = _while_running(_Simulator(process, model, loop, edges).life, lanes)
-    return lanes.tally, lanes.actions.max()
+    return lanes.tally, jnp.isfinite(lanes.actions).all()

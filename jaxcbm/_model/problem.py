@@ -12,6 +12,8 @@ from jaxcbm._model.record import FINITE, NOT_NEGATIVE, POSITIVE, SHARE, Real, Re
 
 # With this exponent, the clock overflows at twice the nominal life.
 _MOST_EXPONENT = 1024
+# A simulation sums the squares of costs.
+_MOST_SIMULATED = 1e140
 
 
 class GaussianNoise(Record):
@@ -201,7 +203,7 @@ class Problem(Record):
 
 
 def require_in_scale(problem: Problem) -> None:
-    """Raise LimitError if one problem's clock, life or steadiness overflows, as with an exponent of 1e-300."""
+    """Raise LimitError if one problem's clock, life or steadiness overflows."""
     host: Any = on_host(problem)
     if (exponent := host.process.exponent) > _MOST_EXPONENT:
         raise LimitError(f"process.exponent is {exponent:g}, and the limit is {_MOST_EXPONENT:,}")
@@ -213,6 +215,13 @@ def require_in_scale(problem: Problem) -> None:
                 f"the process's parameters and d_cm give a {name} of {value:g}, which floating point"
                 " cannot work with"
             )
+
+
+def require_summable(problem: Problem) -> None:
+    """Raise LimitError if one problem's prices or interest would overflow in a simulation."""
+    for name, value, _ in problem.numbers():
+        if (name.startswith("costs.") or name.endswith(("price", "interest"))) and value > _MOST_SIMULATED:
+            raise LimitError(f"{name} is {value:g}, and the limit of a simulation is {_MOST_SIMULATED:g}")
 
 
 def _require_type(name: str, value: object, kind: object, words: str) -> None:

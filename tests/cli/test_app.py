@@ -40,6 +40,11 @@ def test_a_huge_value_is_quoted_in_part(cli, blade):
     assert len(message) < 1000
 
 
+def test_a_price_that_would_overflow_a_simulation(cli, blade):
+    policy = "--tau", 5, "--d-pm", 16, "--m", 5
+    assert "costs.perfect is 1e+308" in cli("simulate", blade, *policy, "--set", "costs.perfect=1e308").error
+
+
 def test_progress_shows_on_a_terminal(monkeypatch):
     class Terminal(io.StringIO):
         def isatty(self):
