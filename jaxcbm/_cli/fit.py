@@ -14,10 +14,12 @@ from jaxcbm._cli.options import Force, Json, computing, option
 from jaxcbm._cli.printing import print_blocks
 from jaxcbm._cli.studies import number
 from jaxcbm._cli.terminal import note, print_json, working
-from jaxcbm._errors import InputError
+from jaxcbm._errors import InputError, LimitError
 from jaxcbm._io.text import write_bytes, write_text
 
 _PICTURES = (".png", ".svg", ".pdf")
+# The likelihood squares these numbers and their ratios.
+_LARGEST = 1e75
 
 
 def fit(
@@ -210,6 +212,8 @@ def _number(flag: str, text: str | None, *, signed: bool = False) -> float | Non
     value = number(flag, text)
     if not abs(value) < float("inf") or (value < 0 and not signed):
         raise InputError(f"{flag} must be a finite number{'' if signed else ', 0 or more'}, not {text}")
+    if value and not 1 / _LARGEST <= abs(value) <= _LARGEST:
+        raise LimitError(f"{flag} must be 0, or from {1 / _LARGEST:g} to {_LARGEST:g} in size, not {text}")
     return value
 
 

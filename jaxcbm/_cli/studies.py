@@ -116,8 +116,13 @@ def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence
 
 def with_search(study: Study, **options: Any) -> Study:
     """The study with those options that are given in the place of its [search] table's."""
+    from jaxcbm._model.policy import Policy, require_in_proportion
+
     given = {name: value for name, value in options.items() if value is not None}
-    return dataclasses.replace(study, search=dataclasses.replace(study.search, **given))
+    search = dataclasses.replace(study.search, **given)
+    if search.tau is not None:
+        require_in_proportion(study.problem, Policy(min(search.tau), 0, 0))
+    return dataclasses.replace(study, search=search)
 
 
 def with_policy(study: Study, confirm: bool | None, **options: str | None) -> Study:
@@ -162,4 +167,6 @@ def choices(flag: str, text: str | None) -> tuple[float, float] | list[float] | 
     count = rest[0]
     if len(rest) > 1 or not math.isfinite(high - low) or not 2 <= count <= _MOST_VALUES or count % 1:
         raise InputError(f"{flag} takes LOW:HIGH:COUNT with 2 to {_MOST_VALUES} values, not {text!r}")
+    if math.isinf((high - low) * count):
+        raise InputError(f"{flag} {text} spans more than floating point can divide into steps")
     return [low + (high - low) * index / (count - 1) for index in range(int(count))]

@@ -24,6 +24,8 @@ _EXACT_DIGITS = 16
 _FURTHEST = 1e12
 # In nominal lives, either way. With a small exponent, real waits span dozens of powers of ten.
 _WIDEST_WAIT = 1e100
+# In nominal lives. A simulation would take minutes to give up on a table of shorter waits.
+_LEAST_USUAL_WAIT = 1e-5
 
 
 def save_policy(policy: AdaptivePolicy, path: PathLike, *, overwrite: bool = False) -> None:
@@ -120,3 +122,5 @@ def _require_in_scale(policy: AdaptivePolicy) -> None:
         for wait in waits.min(), policy.wait.max():
             if not 1 / _WIDEST_WAIT <= wait / life <= _WIDEST_WAIT:
                 raise LimitError(f"a wait of {wait:g} is out of all proportion to a life of {life:.3g}")
+        if (usual := np.median(waits)) < _LEAST_USUAL_WAIT * life:
+            raise LimitError(f"the median wait is {usual:g}, which is too short for a life of {life:.3g}")

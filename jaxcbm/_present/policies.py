@@ -63,7 +63,7 @@ def describe_policy(
         settings=Settings(
             interval="uneven" if "times" in parts else words.time(parts["tau"]),
             threshold="varies" if "times" in parts else words.level(parts["d_pm"]),
-            cheap="all" if math.isinf(parts["m"]) else str(parts["m"]),
+            cheap="all" if math.isinf(parts["m"]) else f"{parts['m']:.15g}",
             repairs="endless" if math.isinf(repairs) else str(repairs),
         ),
         ways=ways_of(0 if policy.stages is None else len(policy.stages)),

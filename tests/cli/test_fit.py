@@ -84,6 +84,8 @@ def test_no_file_is_overwritten_unasked(cli, pipes):
         (("--sigma", "0,5"), "--sigma must be a number"),
         (("--perfect", -1), "--perfect must be a finite number, 0 or more"),
         (("--exponent", 0), "--exponent must be above 0"),
+        (("--sigma", "1e308"), "--sigma must be 0, or from 1e-75 to 1e+75"),
+        (("--rounding", "1e-320"), "--rounding must be 0, or from"),
         (("--process", "gama"), "did you mean 'gamma'"),
         (("--plot", "fit.txt"), "--plot must end in"),
         (("--value", "wall"), "'pipe id', 'age (months)', 'thickness (mm)'"),

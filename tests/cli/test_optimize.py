@@ -153,6 +153,8 @@ def test_a_fitted_study_gives_a_range_and_a_loss(cli, study_file):
         ("--schedule staged", "needs a further kind of inspection"),
         ("--schedule free --tau 5", "cannot go with tau"),
         ("--report none/page.html", "there is no folder"),
+        ("--tau 1e308", "tau reaches 1e+308"),
+        ("--tau 1:9:10000 --d-pm 1:19:10000 --m 0:9999", "1,000,100,000,000 policies to search"),
         ("--report blade.toml --force", "would overwrite the study"),
     ],
 )

@@ -66,6 +66,7 @@ POLICIES = [
     ("levels", "[-1e300, 15]", "levels holds -1e.300"),
     ("variances", "[1e300]", "variances holds"),
     ("wait", "[[[1e-300, 0]]]", "a wait of 1e-300"),
+    ("wait", "[[[1e-9, 0]]]", "the median wait is 1e-09"),
     ("wait", "[[[5, 1e300]]]", "a wait of 1e.300"),
     ("wait", "[" * 100_000, "nested too deeply"),
     ("wait", "[" + "[]," * 2**20 + "[]]", "brackets and quotes"),
