@@ -304,8 +304,8 @@ def _check_wide(table: Table, columns: Columns) -> None:
     for column in columns.values:
         table.named(table.names[column], "a unit")  # no two may share a name
     layouts.require_one_unit(table, map(table.unit, columns.values))
-    unread = [at for at, name in enumerate(table.names) if name and at not in (columns.time, *columns.values)]
-    unread = [at for at in unread if at not in with_role(table, "installed")]
+    read = {columns.time, *columns.values, *with_role(table, "installed")}
+    unread = [at for at, name in enumerate(table.names) if name and at not in read]
     for at in unread:
         if all(says_undetected(cell) or is_missing(cell) for cell in table.column(at)):
             for row in table.rows:

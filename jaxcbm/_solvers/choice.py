@@ -171,7 +171,8 @@ def guess(
     is_quick = np.max(steps) <= _FEW_STEPS and np.max(paces) <= _FEW_PACES
     is_quick &= policy is None or policy.repairs is None
     sizes = {**rounded(padded and is_quick, **sizes), **rounded(padded, steps=steps)}
-    _require_reach(np.max(life / repeated), np.max(steps))
+    with np.errstate(over="ignore"):
+        _require_reach(np.max(life / repeated), np.max(steps))
     # Some tables are so cheap that only a long tail gains by interpolating them.
     long_tail = np.max(steps_needed(problem, life, cutoff)) > _LONG_TAIL
     cheap = has_cheap_tables(problem, layout)
