@@ -77,7 +77,7 @@ def optimize(
     def begin_curve() -> None:
         """The risk curve takes as long as all the rest, so it has a thread of its own."""
         if risk_curve or report is not None:
-            curves.append(beside.submit(risk_curve_of, study))
+            curves.append(beside.submit(risk_curve_of, study, method))
 
     with computing(precision, device), threads(1) as beside:
         with working("Starting") as announce:

@@ -33,12 +33,15 @@ if TYPE_CHECKING:
     from jaxcbm._state.resolution import Resolution
 
 _POINTS = 10
+_ABOVE_THE_SAFEST = 1.001
 
 
-def _optima(goal: Goal, limits: np.ndarray, names: tuple[str, ...], best_only: bool) -> Iterator[Optimum]:
+def _optima(
+    goal: Goal, ranges: Ranges, limits: np.ndarray, names: tuple[str, ...], best_only: bool
+) -> Iterator[Optimum]:
     """The optimum under each limit in turn. They share the search's tables and its resolution."""
     wanted: Any = np.isin(STRATEGIES, names)
-    ranges, tightest = Ranges.of(None, None, None), dataclasses.replace(goal, limit=limits.min())
+    tightest = dataclasses.replace(goal, limit=limits.min())
     multiplier: Any = USUAL_MULTIPLIER
     resolution = None
 
@@ -71,6 +74,10 @@ def risk_curve(
     strategy: str | None = None,
     confirm: bool = False,
     best_only: bool = False,
+    method: str = "exact",
+    tau: Any = None,
+    d_pm: Any = None,
+    m: Any = None,
 ) -> Optimum:
     """The optimum under each limit on risk, stacked along a leading axis with the least risk first.
 
@@ -83,6 +90,10 @@ def risk_curve(
         strategy: `"S0"`, `"SA"` or `"SB"`. By default the best of them.
         confirm: Whether an alarm from an imperfect inspection calls a perfect one, which decides.
         best_only: Leave `.strategies` empty, which saves refining those that cannot be the best.
+        method: `"exact"`, or the paper's approximate `"pairwise"` chain.
+        tau: The intervals to search, as for `optimize`.
+        d_pm: The thresholds to search.
+        m: The numbers of imperfect inspections that SB may have.
 
     Returns:
         An `Optimum` in which every number has an entry for each limit.
@@ -96,19 +107,21 @@ def risk_curve(
         >>> [round(float(rate)) for rate in curve.cost_rate]
         [7331, 6910]
     """
-    check_problem(problem)
+    check_problem(problem, method)
     if problem.repair is not None:
         raise InputError("risk_curve makes no repairs: leave out the repair, or call optimize for each limit")
     names = wanted_strategies(strategy)
     given = None if limits is None else as_vector("limits", limits)
-    if (known := on_host((problem, given))) is None:
+    if (known := on_host((problem, Ranges.of(tau, d_pm, m), given))) is None:
         raise InputError("risk_curve needs known values: under jit, vmap optimize over its limit")
     with jax.core.eval_context():
-        return _curve(Goal(known[0], None, "exact", bool(confirm)), known[1], names, best_only)
+        return _curve(Goal(known[0], None, method, bool(confirm)), *known[1:], names, best_only)
 
 
-def _curve(goal: Goal, given: np.ndarray | None, names: tuple[str, ...], best_only: bool) -> Optimum:
-    under = partial(_optima, goal, names=names, best_only=bool(best_only))
+def _curve(
+    goal: Goal, ranges: Ranges, given: np.ndarray | None, names: tuple[str, ...], best_only: bool
+) -> Optimum:
+    under = partial(_optima, goal, ranges, names=names, best_only=bool(best_only))
 
     if given is not None:
         for limit in given:
@@ -117,6 +130,10 @@ def _curve(goal: Goal, given: np.ndarray | None, names: tuple[str, ...], best_on
     else:
         optima, least = list(under(np.ones(1))), 1e-6 if is_double() else 1e-3
         most = float(optima[0].evaluation.p_cm)
+        if most > least and jax.tree.leaves(
+            ranges[:2]
+        ):  # within the bounds, even the safest may be far riskier
+            least = max(least, _ABOVE_THE_SAFEST * float(next(under(np.array([least]))).evaluation.p_cm))
         falling = np.geomspace(most, least, _POINTS)[1:] if most > least else np.empty(0)
         for limit, optimum in zip(falling, under(falling), strict=False):
             if optimum.evaluation.p_cm > limit:

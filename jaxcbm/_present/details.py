@@ -15,10 +15,12 @@ from jaxcbm._optimize.surface import RoundPolicy, Surface, rounded_age, surface
 from jaxcbm._present.answer import Answer
 
 
-def risk_curve_of(study: Study) -> Any:
-    """The best evenly spaced policy with no repair for each limit on risk, on the host."""
-    search, problem = study.search, study.problem.replace(repair=None)
-    curve = cbm.risk_curve(problem, strategy=search.strategy, confirm=search.confirm, best_only=True)
+def risk_curve_of(study: Study, method: str) -> Any:
+    """The best evenly spaced policy with no repair for each limit on risk, within the study's search."""
+    search = study.search_arguments()
+    for name in "max_failure_probability", "repairs":
+        search.pop(name, None)
+    curve = cbm.risk_curve(study.problem.replace(repair=None), best_only=True, method=method, **search)
     return jax.device_get(curve)
 
 
@@ -51,4 +53,6 @@ class Details:
     @cached_property
     def risk_curve(self) -> Any:
         self.announce("Tracing cost against risk")
-        return self.curve_under_way.result() if self.curve_under_way else risk_curve_of(self.answer.study)
+        if self.curve_under_way:
+            return self.curve_under_way.result()
+        return risk_curve_of(self.answer.study, self.answer.method)

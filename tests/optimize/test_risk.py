@@ -7,6 +7,8 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxcbm as cbm
+from jaxcbm._model.search import Search
+from jaxcbm._present.details import risk_curve_of
 from jaxcbm._solvers.choice import guess_for_search
 from tests import oracle
 from tests.problems import EXAMPLE, LASER, approx
@@ -100,6 +102,22 @@ def test_the_curve_falls_to_the_unlimited_optimum():
         curve.evaluation.p_cm, np.geomspace(1e-6, unlimited.evaluation.p_cm, 10), rtol=1e-4
     )
     assert curve.cost_rate[-1] == approx(unlimited.cost_rate, rel=1e-8)
+
+
+def test_a_studys_curve_keeps_to_its_search():
+    search = Search(tau=(1.2, 3), d_pm=(5.5, 8), m=[2], strategy="SB", max_failure_probability=0.5)
+    curve = risk_curve_of(dataclasses.replace(cbm.Study(EXAMPLE), search=search), "exact")
+    assert (curve.policy.tau >= 1.2 - 1e-9).all() and (curve.policy.d_pm >= 5.5 - 1e-9).all()
+    assert curve.policy.m.tolist() == [2] * 10
+    safest = cbm.evaluate(EXAMPLE, cbm.Policy(1.2, 5.5, 2))
+    assert curve.evaluation.p_cm[0] == pytest.approx(float(safest.p_cm), rel=2e-3)
+
+
+@pytest.mark.slow
+def test_a_curve_takes_the_method():
+    curve = cbm.risk_curve(EXAMPLE, [1], strategy="SA", method="pairwise")
+    wanted = cbm.optimize(EXAMPLE, strategy="SA", method="pairwise").cost_rate
+    assert curve.cost_rate[0] == pytest.approx(float(wanted), rel=1e-7)
 
 
 def test_a_limit_of_one_allows_running_to_failure():
