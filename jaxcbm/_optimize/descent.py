@@ -1,7 +1,8 @@
 """Refining a batch of policies: L-BFGS in a box, on the augmented Lagrangian of any limit on risk.
 
-The curvature at a start preconditions its steps, and shows early that it cannot win. Each round evaluates one
-point of each start, so traced code holds the engine once. Every array has the starts along its first axis.
+optax gives the directions. The curvature at a start preconditions them, and shows early that it cannot win.
+The line search backtracks by one point of each start in a round, so traced code holds the engine once. Every
+array has the starts along its first axis.
 """
 
 from __future__ import annotations
@@ -13,10 +14,10 @@ import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._numerics.special import is_double
-from jaxcbm._optimize import lbfgs
 from jaxcbm._optimize.goal import COST, RISK, tie
-from jaxcbm._optimize.lagrangian import Lagrangian, Preconditioner, trust_region, updated
+from jaxcbm._optimize.lagrangian import Lagrangian, Preconditioner, times, trust_region, updated
 from jaxcbm._optimize.local import Local
+from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import fetched, namespace, select, while_loop
 
 if TYPE_CHECKING:
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 _MOST_ROUNDS, _EAGER_ROUNDS = 200, 40
 # L-BFGS remembers two steps for each variable, up to this many.
 _MOST_REMEMBERED = 20
+# A step is cut to this share of itself until it gains this share of what its slope promises, so many times.
+_SHORTER, _SUFFICIENT, _MOST_TRIALS = 0.3, 1e-4, 8
 # These lengths are in cells. How far a step may go at first and at most, and what counts as no way at all.
 _FIRST_RADIUS, _GREATEST_RADIUS, _LEAST_RADIUS = 2.0, 64.0, 1e-2
 # A curvature serves this far from where it was measured, and tells where a basin's bottom is if that is near.
@@ -81,7 +84,7 @@ class _State(NamedTuple):
     Attributes:
         path: Where the last steps ended, along the second axis.
         measured_at: The point of the `curvature`.
-        trials: What the current step has tried, and `values` the Lagrangian there.
+        step: The step that is being tried, before the box cuts it, and `trials` how many have failed.
         trial: The point to evaluate next.
         restarts: Whether it is taken as it is, with a new curvature and an empty memory.
     """
@@ -92,8 +95,8 @@ class _State(NamedTuple):
     multiplier: Float[Array, " start"]
     preconditioner: Preconditioner
     radius: Float[Array, " start"]
-    trials: Float[Array, "start trial x"]
-    values: Float[Array, "start trial"]
+    step: Float[Array, "start x"]
+    trials: Float[Array, " start"]
     trial: Float[Array, "start x"]
     restarts: Bool[Array, " start"]
     converged: Bool[Array, " start"]
@@ -103,6 +106,22 @@ class _State(NamedTuple):
     @property
     def here(self) -> Local:
         return Local(*(each[:, -1] for each in self.path))
+
+
+@program()
+@jax.vmap
+def _directions(path: Array, slopes: Array, root: Array, inverse_root: Array) -> Float[Array, " x"]:
+    """That of L-BFGS at the end of a path. `root` is a symmetric square root of the curvature."""
+    import optax
+
+    # optax works in the variables root @ (x - here), in which the curvature is near the identity.
+    # Its memory is filled anew for each step, since a multiplier or the preconditioner may have changed.
+    lbfgs = optax.lbfgs(memory_size=len(path) - 1, scale_init_precond=False, linesearch=None)
+    known = times(inverse_root, slopes), times(root, path - path[-1])
+    _, found = jax.lax.scan(
+        lambda state, at: lbfgs.update(at[0], state, at[1])[::-1], lbfgs.init(path[0]), known
+    )
+    return times(inverse_root, found[-1])
 
 
 def _appended(queue: Array, last: Array) -> Array:
@@ -142,8 +161,8 @@ class _Descent:
                 filled(0, size, size), filled(0, size, size), filled(0, size) > 0, no
             ),
             radius=filled(_FIRST_RADIUS),
-            trials=filled(np.nan, lbfgs.MOST_TRIALS, size),
-            values=filled(np.nan, lbfgs.MOST_TRIALS),
+            step=filled(0, size),
+            trials=filled(0),
             trial=xp.clip(task.point, task.low, task.high),
             restarts=~no,
             converged=no,
@@ -151,41 +170,40 @@ class _Descent:
             done=~task.active,
         )
 
-    def step(self, state: _State) -> lbfgs.Step:
-        xp, here, (root, inverse_root, free, _) = namespace(), state.here, state.preconditioner
-        value, slopes, _ = Lagrangian.of(state.path, state.multiplier[:, None])
-        known = state.path.point, slopes, value[:, -1] + self.noise, state.trials, state.values
-        # A coordinate that a bound holds is projected onto it.
-        low, high = self.task.low, self.task.high
-        nearer = xp.where(here.point - low < high - here.point, low, high)
-        box = xp.where(free, low, nearer), xp.where(free, high, nearer)
-        return lbfgs.Step(
-            *known, root, inverse_root, *box, trust_region(here, state.radius, state.multiplier)
+    def known(self, state: _State) -> tuple[Array, ...]:
+        """The arguments of `_directions`."""
+        slopes = Lagrangian.of(state.path, state.multiplier[:, None]).slope
+        return as_floats((state.path.point, slopes, *state.preconditioner[:2]))
+
+    def _trying(self, state: _State, step: Array) -> _State:
+        """The state with this step to try. A coordinate that a bound holds is projected onto it."""
+        xp, point, low, high = namespace(), state.here.point, self.task.low, self.task.high
+        held = xp.where(point - low < high - point, low, high)
+        return state._replace(
+            step=step, trial=xp.where(state.preconditioner.free, xp.clip(point + step, low, high), held)
         )
 
     def after(self, state: _State, tried: Local, curvature: Curvature, count: Array) -> _State:
         """The state after the round of this count, which evaluated each start's trial."""
         xp, before = namespace(), state.here
-        value = xp.nan_to_num(Lagrangian.of(tried, state.multiplier).value, nan=np.inf, posinf=np.inf)
-        stayed = state._replace(
-            trials=_appended(state.trials, tried.point), values=_appended(state.values, value)
-        )
-        moved = self._moved(state, tried, curvature, count)
-        # One call says whether the line search takes the trial, and what to try next in either case.
-        next_step = self.step(moved)
-        both = jax.tree.map(lambda *parts: xp.concatenate(parts), self.step(stayed), next_step)
-        points, are_ends = fetched(lbfgs.ends(as_floats(both)))
-        (shorter, onward), has_ended = xp.split(points, 2), are_ends[: len(value)]
-
-        is_lower = value <= Lagrangian.of(before, state.multiplier).value + self.noise
+        start = Lagrangian.of(before, state.multiplier)
+        rise = Lagrangian.of(tried, state.multiplier).value - start.value - self.noise
+        is_lower, is_sufficient = rise <= 0, rise <= _SUFFICIENT * (start.slope * state.step).sum(1)
+        has_ended = is_sufficient | (state.trials + 1 >= _MOST_TRIALS)
+        stayed = self._trying(state._replace(trials=state.trials + 1), _SHORTER * state.step)
         # If no trial was lower, it restarts with shorter steps. If they fail too, the minimum is a kink.
         is_kink, radius = state.radius < _LEAST_RADIUS, _length(tried.point - before.point)
         failed = state._replace(
             trial=before.point, radius=radius, restarts=~is_kink, converged=is_kink, done=is_kink
         )
-        stayed = select(has_ended, failed, stayed._replace(trial=shorter))
-        moved = self._judged(moved, onward, next_step.faces)
-        return select(state.restarts | (has_ended & is_lower), moved, stayed)
+        moved = self._moved(state, tried, curvature, count)
+        step, faces = (
+            fetched(_directions(*self.known(moved))),
+            trust_region(moved.here, moved.radius, moved.multiplier),
+        )
+        moved = self._trying(moved, step / xp.maximum(times(faces, step).max(1, keepdims=True), 1))
+        takes_it = state.restarts | (has_ended & is_lower)
+        return select(takes_it, self._judged(moved, faces), select(has_ended, failed, stayed))
 
     def _moved(self, state: _State, here: Local, curvature: Curvature, count: Array) -> _State:
         """The state if the step ends here."""
@@ -193,7 +211,7 @@ class _Descent:
         curvature, measured_at = select(
             state.restarts, (curvature, here.point), (state.curvature, state.measured_at)
         )
-        radius, was_first_trial = 2 * _length(here.point - state.here.point), xp.isnan(state.values[:, -1])
+        radius, was_first_trial = 2 * _length(here.point - state.here.point), state.trials == 0
         radius = xp.where(was_first_trial, xp.clip(radius, state.radius, _GREATEST_RADIUS), radius)
         radius = xp.where(state.restarts, state.radius, radius)
         multiplier, preconditioner, is_stuck = updated(
@@ -215,21 +233,20 @@ class _Descent:
             multiplier=multiplier,
             preconditioner=preconditioner,
             radius=radius,
-            trials=state.trials + np.nan,
-            values=state.values + np.nan,
+            trials=0 * state.trials,
             restarts=~remembers,
             done=is_stuck,
         )
 
-    def _judged(self, state: _State, trial: Array, faces: Array) -> _State:
-        """A state that has moved, with its next trial, and with whether that is worth evaluating."""
-        xp, task, here = namespace(), self.task, state.here
+    def _judged(self, state: _State, faces: Array) -> _State:
+        """A state that has moved, with whether its next trial is worth evaluating."""
+        xp, task, here, trial = namespace(), self.task, state.here, state.trial
         value, slope, _ = Lagrangian.of(here, state.multiplier)
         step = trial - here.point
         gain = -(slope * step).sum(1) / 2
         # The gain of a step that is cut short says little of what is left. The preconditioner's then counts.
         meets_bound = (((trial <= task.low) | (trial >= task.high)) & (step != 0)).any(1)
-        is_cut = meets_bound | (lbfgs.times(faces, step).max(1) > 0.9)
+        is_cut = meets_bound | (times(faces, step).max(1) > 0.9)
         uncut = state.preconditioner.gain(slope) / xp.clip(state.radius, _LEAST_RADIUS, 1)
         is_last = self._is_last(state, step, xp.where(is_cut, xp.maximum(gain, uncut / 2), gain))
         # Far from where the curvature was measured, a start restarts before it ends or forgets its path.
@@ -317,6 +334,6 @@ def refine(goal: Goal, task: Task, function: Function, enough: float = 0) -> Ref
 def prepare(goal: Goal, starts: int, size: int) -> None:
     """Start compiling the step, for so many starts of so many variables."""
     xp = namespace()
-    points, each = xp.ones((2 * starts, size)), xp.ones(2 * starts)
+    points, each = xp.ones((starts, size)), xp.ones(starts)
     descent = _Descent(goal, Task(points, points, points, points, each, each, each, each > 0), 0)
-    lbfgs.ends.prepare(as_floats(descent.step(descent.first())))
+    _directions.prepare(*descent.known(descent.first()))

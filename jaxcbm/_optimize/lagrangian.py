@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxcbm._optimize.goal import COST, RISK
-from jaxcbm._optimize.lbfgs import times
 from jaxcbm._runtime.tracing import namespace
 
 if TYPE_CHECKING:
@@ -31,6 +30,11 @@ _BOLDEST = 5
 _OVERSHOOT = 0.01
 # A bound holds a coordinate that is pushed toward it from this near, in cells. Else it would cut every step.
 _NEAR_BOUND = 1e-3
+
+
+def times(matrix: Float[Array, "*b x x"], vectors: Float[Array, "*b x"]) -> Array:
+    """The product of a small matrix with vectors, at full precision on any device."""
+    return (matrix * vectors[..., None, :]).sum(-1)
 
 
 class Lagrangian(NamedTuple):
