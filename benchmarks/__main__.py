@@ -10,6 +10,8 @@ from benchmarks import adaptive, advising, engine, fitting, grids, operations, p
 from benchmarks.timing import Row
 
 PARTS = ("grids", "engine", "startup", "operations", "peers", "fit", "advise", "adaptive", "savings", "sweep")
+# These take an hour between them, and run only if they are named.
+LONG_PARTS = ("optima", "million")
 
 
 def _show(rows: Iterable[Row]) -> None:
@@ -18,12 +20,13 @@ def _show(rows: Iterable[Row]) -> None:
 
 
 def main() -> None:
+    known = PARTS + LONG_PARTS
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(known)}")
     parser.add_argument("--quick", action="store_true", help="only show that the quicker parts run")
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    if unknown := set(options.parts) - set(known):
+        parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(known)}")
 
     # The command line's processes need the device too.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -42,7 +45,9 @@ def main() -> None:
         "advise": advising.measure,
         "adaptive": adaptive.measure,
         "savings": adaptive.savings,
-        "sweep": lambda: sweeping.measure(baseline, options.quick),
+        "sweep": lambda: sweeping.surfaces(options.quick),
+        "optima": lambda: sweeping.optima(baseline),
+        "million": lambda: sweeping.million(baseline),
     }
     for part in options.parts or (("grids", "engine", "sweep") if options.quick else PARTS):
         _show(measures[part]())

@@ -1,10 +1,11 @@
-"""What would limit a GPU: how many operations a warm `optimize` executes, and how often the host must wait.
+"""What would limit a GPU: how many operations a warm search executes, and how often the host must wait.
 
 JAX's profiler lists the operations that a CPU executes, and XLA's dump says which of them test a loop. The
 programs that an accelerator would get are counted on the CPU too. Each count has a process of its own.
 """
 
 import collections
+import itertools
 import json
 import os
 import re
@@ -19,9 +20,18 @@ from unittest import mock
 import jax
 
 import jaxcbm as cbm
+from benchmarks.scenarios import points
 from benchmarks.timing import Row
 
 Operation = tuple[int, str]  # the program's number, and the instruction's name
+_BLADE = cbm.example("blade").problem
+_WORK: dict[str, Callable[[], object]] = {
+    "`optimize` of the blade": lambda: cbm.optimize(_BLADE),
+    "`optimize` of the blade at σ = 0.1": lambda: cbm.optimize(_BLADE.replace({"noise.sigma": 0.1})),
+    "a sweep of 8,192 sets of prices, with its table": lambda: cbm.sweep(
+        _BLADE, points(_BLADE, "prices", 8192), paired=True, progress=False
+    ),
+}
 
 
 def _tests(dump: Path) -> set[Operation]:
@@ -57,25 +67,24 @@ def count(work: Callable[[], object], dump: Path) -> dict[str, int]:
 
 
 def measure() -> Iterator[Row]:
-    for device in "an accelerator", "a CPU":
-        for study, changes in ("the blade", {}), ("the blade at σ = 0.1", {"noise.sigma": 0.1}):
-            with tempfile.TemporaryDirectory() as dump:
-                environment = {**os.environ, "JAXCBM_CACHE": "off", "JAX_PLATFORMS": "cpu"}
-                environment["XLA_FLAGS"] = f"--xla_dump_to={dump} --xla_dump_hlo_as_text"
-                command = [sys.executable, "-m", __name__, json.dumps([dump, changes, device != "a CPU"])]
-                root = Path(__file__).parents[1]
-                done = subprocess.run(command, cwd=root, env=environment, stdout=subprocess.PIPE, check=True)
-            counts = "{operations:,} operations, {tests:,} data-dependent tests, {calls} calls from the host"
-            work = f"`optimize` of {study}, in the programs for {device}"
-            yield work, counts.format(**json.loads(done.stdout))
+    for device, work in itertools.product(("an accelerator", "a CPU"), _WORK):
+        with tempfile.TemporaryDirectory() as dump:
+            environment = {**os.environ, "JAXCBM_CACHE": "off", "JAX_PLATFORMS": "cpu"}
+            environment["XLA_FLAGS"] = f"--xla_dump_to={dump} --xla_dump_hlo_as_text"
+            command = [sys.executable, "-m", __name__, json.dumps([dump, work, device != "a CPU"])]
+            root = Path(__file__).parents[1]
+            done = subprocess.run(command, cwd=root, env=environment, stdout=subprocess.PIPE, check=True)
+        counts = "{operations:,} operations, {tests:,} data-dependent tests, {calls:,} calls from the host"
+        yield f"{work}, in the programs for {device}", counts.format(**json.loads(done.stdout))
 
 
 if __name__ == "__main__":
-    dump, changes, accelerated = json.loads(sys.argv[1])
+    dump, work, accelerated = json.loads(sys.argv[1])
     jax.config.update("jax_enable_x64", True)
     # Names that are loaded before the patch keep the real device, so the programs still run on it.
-    problem, optimize = cbm.example("blade").problem.replace(changes), cbm.optimize
+    _ = cbm.optimize, cbm.sweep
     if accelerated:
         gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: None)
         mock.patch("jaxcbm._numerics.devices.device_in_use", lambda: gpu).start()
-    print(json.dumps(count(lambda: optimize(problem), Path(dump))))
+        mock.patch("jaxcbm._sweep.question.Chunks.usual", lambda chunks, _: chunks.accelerator).start()
+    print(json.dumps(count(_WORK[work], Path(dump))))

@@ -1,48 +1,87 @@
 """Sweeps: the time of a scenario, and how time and memory grow with the number of policies."""
 
+import itertools
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from unittest import mock
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxcbm as cbm
+from benchmarks.scenarios import VARIANTS, points
+from benchmarks.startup import Folder
 from benchmarks.timing import Row
 
 _GIB = 2**30
+_KINDS = {
+    "prices": (100_000, "scenarios of the blade in which only prices vary"),
+    "all": (32_768, "Sobol points over the blade's eight numbers"),
+}
 
 
-def _scenarios(baseline_seconds: float, quick: bool) -> list[Row]:
-    vary = {
-        "noise.sigma": [2, 3] if quick else np.linspace(0.5, 3.5, 50),
-        "costs.perfect": [2, 3] if quick else np.linspace(2, 5, 4),
-        "costs.corrective": [80] if quick else np.linspace(60, 140, 5),
-    }
-    seconds = []
-    with mock.patch.dict(os.environ, JAXCBM_CACHE="off"):
-        for _ in ("cold", "warm"):
-            start = time.perf_counter()
-            data = cbm.sweep(cbm.example("example"), vary, progress=False)
-            seconds.append(time.perf_counter() - start)
-    if data["status"].any():
-        raise RuntimeError("some scenarios have no optimum")
-    counts = [len(values) for values in vary.values()]
-    each = seconds[1] / np.prod(counts)
-    work = f"{np.prod(counts):,} scenarios ({counts[0]} gauges × {counts[1] * counts[2]} sets of costs)"
-    return [
-        (
-            f"{work}, three strategies, warm",
-            f"{1e3 * each:.1f} ms each, {each / baseline_seconds:.2f} of the baseline",
-        ),
-        ("the same, compiling, once", f"{max(seconds[0] - seconds[1], 0):.0f} s"),
+def _timed(kind: str, variant: str, count: int, out: str | None = None) -> float:
+    problem, options = VARIANTS[variant]
+    vary, start = points(problem, kind, count), time.perf_counter()
+    data = cbm.sweep(problem, vary, paired=True, out=out, progress=False, **options)
+    if data["status"].any() or float(data["error"].max()) > 1e-7:
+        raise RuntimeError("some scenarios have no optimum, or an inaccurate one")
+    return time.perf_counter() - start
+
+
+def _cold_and_warm(kind: str, variant: str, count: int, runs: int) -> list[float]:
+    """The tables are made anew each time. The first run also compiles."""
+    os.environ["JAXCBM_CACHE"] = "off"
+    return [_timed(kind, variant, count) for _ in range(runs)]
+
+
+def _in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    command = [
+        sys.executable,
+        "-m",
+        __name__,
+        json.dumps([function.__name__, *arguments, jax.config.jax_enable_x64]),
     ]
+    return json.loads(
+        subprocess.run(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True).stdout
+    )
+
+
+def optima(baseline_seconds: float) -> Iterator[Row]:
+    """The rate of each kind of sweep: warm for the blade, and with the time to compile for its variants."""
+    for variant, (kind, (count, words)) in itertools.product(VARIANTS, _KINDS.items()):
+        *cold, seconds = _in_a_new_process(
+            _cold_and_warm, kind, variant, count, 1 + (variant == "gamma wear")
+        )
+        rate = f"{count * baseline_seconds / seconds:.0f} scenarios for each baseline ({seconds:.0f} s)"
+        yield f"{count:,} {words}, {'warm' if cold else f'with {variant}, compiling included'}", rate
+        if cold:
+            one_import = statistics.median(Folder(Path()).seconds("-c", "import jax") for _ in range(3))
+            yield "what compiling adds to that", f"{(cold[0] - seconds) / one_import:.0f} imports"
+
+
+def _stored(kind: str, count: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        return {"seconds": _timed(kind, "gamma wear", count, f"{folder}/a.zarr"), "peak": _peak_bytes()}
+
+
+def million(baseline_seconds: float) -> Iterator[Row]:
+    """A million scenarios of each kind, stored, each in a new process."""
+    for kind, (_, words) in _KINDS.items():
+        run = _in_a_new_process(_stored, kind, 2**20)
+        rate = f"{2**20 * baseline_seconds / run['seconds']:.0f} scenarios for each baseline"
+        yield (
+            f"{2**20:,} {words}, stored",
+            f"{rate} ({run['seconds']:.0f} s), in {run['peak'] / _GIB:.2f} GiB",
+        )
 
 
 def _peak_bytes() -> int:
@@ -77,13 +116,7 @@ def _policies(kind: str, tens: int, quick: bool) -> dict[str, float]:
 
 
 def _growth(kind: str, words: str, quick: bool) -> list[Row]:
-    def in_a_new_process(tens: int) -> dict[str, float]:
-        command = [sys.executable, "-m", __name__, json.dumps([kind, tens, quick, jax.config.jax_enable_x64])]
-        return json.loads(
-            subprocess.run(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True).stdout
-        )
-
-    small, large = in_a_new_process(1), in_a_new_process(10)
+    small, large = (_in_a_new_process(_policies, kind, tens, quick) for tens in (1, 10))
     work = f"{words}, {small['size']:.0e} to {large['size']:.0e} policies".replace("e+0", "e")
     memory = " to ".join(f"{run['peak'] / _GIB:.2f}" for run in (small, large)) + " GiB"
     if large["held"]:
@@ -96,16 +129,12 @@ def _growth(kind: str, words: str, quick: bool) -> list[Row]:
     ]
 
 
-def measure(baseline_seconds: float, quick: bool) -> list[Row]:
+def surfaces(quick: bool) -> list[Row]:
     """`quick` only shows that it all runs."""
-    return [
-        *_scenarios(baseline_seconds, quick),
-        *_growth("grid", "`grid`", quick),
-        *_growth("sweep", "a stored sweep of surfaces", quick),
-    ]
+    return [*_growth("grid", "`grid`", quick), *_growth("sweep", "a stored sweep of surfaces", quick)]
 
 
 if __name__ == "__main__":
-    *arguments, double = json.loads(sys.argv[1])
+    name, *arguments, double = json.loads(sys.argv[1])
     jax.config.update("jax_enable_x64", double)
-    print(json.dumps(_policies(*arguments)))
+    print(json.dumps(globals()[name](*arguments)))

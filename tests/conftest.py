@@ -50,6 +50,7 @@ GROUPS = {
     "optima": ("optimize/", "adaptive/", "test_docs", "test_plot"),
     "commands": ("cli/", "present/", "release/", "inference/test_predict", "inference/test_budget"),
     "engine": ("solvers/",),
+    "tables": ("sweep/test_tables",),
     "adaptive": ("slow adaptive/",),
     "range": ("solvers/test_range",),
     "experiments": ("test_experiments",),

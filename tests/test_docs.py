@@ -101,3 +101,12 @@ def test_gradient_descent_finds_the_best_gauge():
 @pytest.mark.slow
 def test_the_network_learns_policies():
     assert runpy.run_path(str(ROOT / "examples/policy_network.py"))["main"]() < 0.005
+
+
+@pytest.mark.slow
+def test_the_price_of_a_planned_replacement_and_the_pace_decide_the_least_cost(optimised_code):
+    totals = runpy.run_path(str(ROOT / "examples/sobol_indices.py"))["main"](128)
+    # The cost goes with the pace, and nearly with that price, so each has about half of the variance.
+    assert totals["process.shape"] == pytest.approx(0.6, abs=0.1)
+    assert totals["costs.preventive"] == pytest.approx(0.4, abs=0.1)
+    assert max(totals["costs.imperfect"], totals["costs.perfect"]) < 0.01

@@ -17,6 +17,7 @@ LAYERS = [
     {"_inference"},
     {"_adaptive"},
     {"_optimize"},
+    {"_table"},
     {"_analysis"},
     {"_solvers"},
     {"_state"},

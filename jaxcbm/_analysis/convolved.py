@@ -5,6 +5,7 @@ docs/method.md derives it. It takes fewer rows than the grid has intervals, unle
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -28,38 +29,53 @@ if TYPE_CHECKING:
 _GRAIN = 8
 
 
-def _lattice(problem: Problem, tau: Any, resolution: Resolution) -> tuple[Any, Any, Any]:
-    """The least log tau of the rows, the greatest, and their widest spacing."""
-    xp, paces, deviation = (
-        namespace(),
-        Paces.of(problem, resolution),
-        problem.spread / problem.process.exponent,
-    )
-    low, high = xp.log(tau.min()) + deviation * paces.lowest, xp.log(tau.max()) + deviation * paces.highest
+def _span(problem: Problem, intervals: Any, resolution: Resolution) -> tuple[Any, Any, Any]:
+    """The least and the greatest log tau of the rows that these need, and the rows' widest spacing."""
+    paces, deviation = Paces.of(problem, resolution), problem.spread / problem.process.exponent
+    low, high = intervals.min() + deviation * paces.lowest, intervals.max() + deviation * paces.highest
     return low, high, deviation * paces.spacing
 
 
+def lattice_of(problem: Problem, intervals: np.ndarray, resolution: Resolution) -> np.ndarray | None:
+    """The rows for some log tau of a problem on the host, or None if no lattice can serve or save work."""
+    if not problem.spread or problem.clock is not None or problem.interest is not None:
+        return None
+    low, high, spacing = _span(problem, intervals, resolution)
+    rows, each = math.ceil(1 + (high - low) / spacing), Paces.of(problem, resolution).count
+    is_worth = rows <= min(max(len(intervals) / 2, 4) * each, 4 * MOST_PACES)
+    return np.linspace(low, high, rows) if is_worth else None
+
+
 def rows_needed(problem: Problem, tau: Any, resolution: Resolution) -> int:
-    """How many rows a lattice takes for these intervals, or 0 if none can serve or save work."""
+    """How many rows a grid's lattice has for these intervals, or 0 if it takes none."""
     if (known := on_host((problem, tau))) is None or not is_convolution(known[0]):
         return 0
     with jax.core.eval_context():
-        (low, high, spacing), each = _lattice(*known, resolution), Paces.of(known[0], resolution).count
-    rows = _GRAIN * int(np.ceil((1 + (high - low) / spacing) / _GRAIN))
-    return rows if rows <= min(len(tau) * each / 2, 4 * MOST_PACES) else 0
+        lattice, each = (
+            lattice_of(known[0], np.log(known[1]), resolution),
+            Paces.of(known[0], resolution).count,
+        )
+    rows = 0 if lattice is None else _GRAIN * -(-len(lattice) // _GRAIN)
+    return rows if rows <= len(tau) * each / 2 else 0
+
+
+def mean_weights(problem: Problem, lattice: Any, intervals: Any) -> tuple[Any, Any]:
+    """What each row weighs in the mean at each log tau: for chances and counts, and then for times."""
+    xp, shift = namespace(), lattice - intervals[:, None]
+    weight = xp.exp(-((shift * problem.process.exponent / problem.spread) ** 2) / 2)
+    weight = weight / weight.sum(1, keepdims=True)
+    return weight, weight * xp.exp(-shift)
 
 
 def convolution(
     problem: Problem, tau: Array, rows: int, resolution: Resolution
 ) -> tuple[Float[Array, " row"], Callable[[Cycle, Array], Cycle]]:
     """The intervals of the rows, and what takes the median unit's cycles there to the mean at some `tau`."""
-    low, high, _ = _lattice(*jax.lax.stop_gradient((problem, tau)), resolution)
+    low, high, _ = _span(*jax.lax.stop_gradient((problem, jnp.log(tau))), resolution)
     lattice = low + (high - low) * np.linspace(0, 1, rows)
 
     def mean(cycles: Cycle, tau: Array) -> Cycle:
-        shift = lattice - jnp.log(tau)[:, None]
-        weight = jax.nn.softmax(-((shift * problem.process.exponent / problem.spread) ** 2) / 2, axis=1)
-        in_time = weight * jnp.exp(-shift)
+        weight, in_time = mean_weights(problem, lattice, jnp.log(tau))
         weights = type(cycles)(in_time, weight, weight, in_time, jnp.maximum(weight, in_time))
         weights = weights._replace(repairs=None if cycles.repairs is None else weight)
         cycles = cycles._replace(left=abs(cycles.left))

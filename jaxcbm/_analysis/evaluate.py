@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
     from jaxcbm._model.problem import Problem
+    from jaxcbm._solvers.cycle import Cycle
     from jaxcbm._state.resolution import Resolution
 
 T = TypeVar("T")
@@ -65,20 +66,9 @@ class Evaluation(Displayed):
     n_repairs: Array | None = None
 
 
-@program(2, 3)
-def evaluated(
-    problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
-) -> tuple[Evaluation, Array]:
-    """The evaluation at a fixed resolution, and its error."""
-    result = solve_with_error(problem, policy, resolution, method)
-    rate, error, present_cost = result.cycle.cost_rate(problem), result.error(problem), None
-    if problem.interest is not None:
-        present_cost = rate / problem.interest
-        problem = problem.replace(interest=None)
-        result = solve_with_error(problem, policy, resolution, method)
-        error = jnp.maximum(error, result.error(problem))
-    cycle = result.cycle
-    evaluation = Evaluation(
+def evaluation_of(problem: Problem, rate: Array, cycle: Cycle, error: Array) -> Evaluation:
+    """From the cost rate, and the cycle with no discount."""
+    return Evaluation(
         cost_rate=jnp.maximum(rate, 0),
         length=cycle.length,
         p_cm=jnp.clip(cycle.p_cm, 0, 1),
@@ -86,9 +76,23 @@ def evaluated(
         n_perfect=jnp.maximum(cycle.inspections[-1], 0),
         error=error,
         availability=jnp.minimum(1 - cycle.downtime / cycle.length, 1),
-        present_cost=present_cost,
+        present_cost=None if problem.interest is None else rate / problem.interest,
         n_repairs=None if cycle.repairs is None else jnp.maximum(cycle.repairs, 0),
     )
+
+
+@program(2, 3)
+def evaluated(
+    problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
+) -> tuple[Evaluation, Array]:
+    """The evaluation at a fixed resolution, and its error."""
+    result = solve_with_error(problem, policy, resolution, method)
+    rate, error = result.cycle.cost_rate(problem), result.error(problem)
+    if problem.interest is not None:
+        plain = problem.replace(interest=None)
+        result = solve_with_error(plain, policy, resolution, method)
+        error = jnp.maximum(error, result.error(plain))
+    evaluation = evaluation_of(problem, rate, result.cycle, error)
     return dataclasses.replace(flagged(evaluation, error, resolution), error=error), error
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -208,3 +209,16 @@ def kind_of_inspection(policy: AnyPolicy, n: Int[Array, "*any"]) -> Int[Array, "
     if policy.stages is not None:
         lengths = jnp.concatenate([lengths, policy.stages])
     return jnp.sum(jnp.asarray(n)[..., None] > jnp.cumsum(lengths), axis=-1)
+
+
+_STRUCTURES = {
+    (confirm, repairs is None): jax.tree.structure(Policy(1, 1, 1, confirm=confirm, repairs=repairs))
+    for confirm in (False, True)
+    for repairs in (None, 1)
+}
+
+
+def periodic(tau: Real, d_pm: Real, m: Real, confirm: bool, repairs: Real | None = None) -> Policy:
+    """A policy whose numbers are not checked: they may be NaN, a batch, or tangents."""
+    leaves = [tau, d_pm, m] if repairs is None else [tau, d_pm, m, repairs]
+    return jax.tree.unflatten(_STRUCTURES[confirm, repairs is None], leaves)

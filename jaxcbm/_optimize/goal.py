@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxcbm._model.policy import Policy
+from jaxcbm._model.policy import Policy, periodic
 from jaxcbm._numerics.special import is_double
 from jaxcbm._runtime.tracing import namespace
 from jaxcbm._solvers.estimate import solve
@@ -26,22 +26,11 @@ COST, RISK = 0, 1
 _COST_FLOOR, _RISK_FLOOR = 1e-6, 1e-3
 # What a unit of excess in the logarithm of the risk counts for, against the logarithm of the cost.
 INFEASIBLE = 10.0
-_STRUCTURES = {
-    (confirm, repairs is None): jax.tree.structure(Policy(1, 1, 1, confirm=confirm, repairs=repairs))
-    for confirm in (False, True)
-    for repairs in (None, 1)
-}
 
 
 def tie() -> float:
     """Log costs that are closer than this are the same."""
     return 1e-8 if is_double() else 3e-6
-
-
-def periodic(tau: Real, d_pm: Real, m: Real, confirm: bool, repairs: Real | None = None) -> Policy:
-    """A policy whose numbers are not checked: they may be NaN, a batch, or tangents."""
-    leaves = [tau, d_pm, m] if repairs is None else [tau, d_pm, m, repairs]
-    return jax.tree.unflatten(_STRUCTURES[confirm, repairs is None], leaves)
 
 
 @jax.tree_util.register_dataclass

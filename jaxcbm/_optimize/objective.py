@@ -6,7 +6,6 @@ sensitivity, uncertainty and the cost surface.
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats
+from jaxcbm._model.policy import periodic
 from jaxcbm._numerics.devices import is_accelerated
-from jaxcbm._numerics.loops import in_chunks
-from jaxcbm._optimize.goal import periodic
 from jaxcbm._optimize.local import Local
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
-from jaxcbm._solvers.estimate import SLOWEST_SEEN, solve
-from jaxcbm._solvers.paces import over_paces, unit_at
+from jaxcbm._solvers.estimate import solve
+from jaxcbm._solvers.paces import over_paces
 from jaxcbm._solvers.repairs import every_count
-from jaxcbm._state.layouts import batch_size, discretised
+from jaxcbm._state.layouts import batch_size
+from jaxcbm._table.rows import Engine, cycles_on_grid
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -36,7 +35,6 @@ if TYPE_CHECKING:
 
 # The thresholds that each member of a batch of derivatives has. They share its tables.
 THRESHOLDS_EACH = 2
-_MOST_THRESHOLDS_AT_ONCE = 32
 
 
 def members_at_once(resolution: Resolution) -> int:
@@ -55,16 +53,9 @@ def tabulated(
     confirm: bool,
 ) -> Float[Array, "3 tau d_pm m"]:
     """The cost rate, the chance of failing and the length. They are NaN where the nodes miss the steps."""
-
-    def at(tau: Array, m: Array, d_pm: Array) -> Float[Array, "3 m"]:
-        policy = periodic(tau, d_pm, math.inf, confirm)
-        cycle = solve(problem, policy, resolution, method, m)
-        seen = discretised(unit_at(problem, SLOWEST_SEEN), policy, resolution).sees_steps()
-        return jnp.where(seen, jnp.stack([cycle.cost_rate(problem), cycle.p_cm, cycle.length]), jnp.nan)
-
-    over_intervals = jax.vmap(at, (0, 0, None))
-    table = in_chunks(lambda d_pm: over_intervals(tau, m, d_pm), d_pm, _MOST_THRESHOLDS_AT_ONCE)
-    return table.transpose(2, 1, 0, 3)
+    cycle, seen = cycles_on_grid(Engine(resolution, method, confirm), problem, tau, d_pm, m)
+    table = jnp.stack([cycle.cost_rate(problem), cycle.p_cm, cycle.length])
+    return jnp.where(seen[..., None], table, jnp.nan).swapaxes(1, 2)
 
 
 @program(5, 6)

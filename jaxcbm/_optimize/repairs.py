@@ -15,9 +15,9 @@ import numpy as np
 
 from jaxcbm._analysis.evaluate import with_repairs_counted
 from jaxcbm._errors import InputError, LimitError
-from jaxcbm._model.policy import STRATEGIES
+from jaxcbm._model.policy import STRATEGIES, periodic
 from jaxcbm._model.record import COUNT, known, on_host
-from jaxcbm._optimize.goal import INFEASIBLE, Goal, periodic, tie
+from jaxcbm._optimize.goal import INFEASIBLE, Goal, tie
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import ALWAYS_PROMISING, Start, search
 from jaxcbm._optimize.solver import Found, conclude, find, guess_for_goal, space_for, stages_for
@@ -92,9 +92,10 @@ class _RepairSearch:
         source, self.starts = Source(top, rules._replace(coarse=coarse)), {}
         source.prepare(*ranges.sizes(SWITCHES_WITH_REPAIRS))
         for count in self.tabulated:
-            space, table = space_for(self.at(count), ranges, source.rules), partial(source.counted, count)
             with np.errstate(all="ignore"):
-                self.starts[count], _ = search(self.at(count), space, wanted, table, 1)
+                grid = space_for(self.at(count), ranges, source.rules).grid()
+                table = grid.rows(top, partial(source.counted, count))
+                self.starts[count] = search(self.at(count), grid, wanted, table, 1).starts
         self.hint: float | None = None
 
     def at(self, count: float) -> Goal:

@@ -15,9 +15,9 @@ import numpy as np
 from jaxcbm._analysis.arguments import PROBABILITY, as_floats
 from jaxcbm._analysis.evaluate import evaluated
 from jaxcbm._analysis.yardsticks import mean_life, prepare_mean_life
-from jaxcbm._model.policy import STRATEGIES
+from jaxcbm._model.policy import STRATEGIES, periodic
 from jaxcbm._model.record import on_host
-from jaxcbm._optimize.goal import COST, RISK, Goal, periodic, tie
+from jaxcbm._optimize.goal import COST, RISK, Goal, tie
 from jaxcbm._optimize.implicit import implicit
 from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
 from jaxcbm._optimize.multistart import Winners, multistart
@@ -99,8 +99,9 @@ def find(
         source, space = source or Source(goal, rules), space_for(goal, ranges, rules)
         doubtful = namespace().asarray(False)
         if starts is None:
-            table = partial(source.table, switches=space.switches)
-            starts, doubtful = search(goal, space, wanted, table, batch_size(rules.coarse))
+            grid = space.grid()
+            table = grid.rows(goal, partial(source.table, switches=space.switches))
+            starts, doubtful, _ = search(goal, grid, wanted, table, batch_size(rules.coarse))
         return Found(
             multistart(goal, space, starts, source, best_only, multiplier), doubtful, space.mean_life
         )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,11 @@ from jaxcbm._solvers.paces import greatest_age, sharpness
 from jaxcbm._state.resolution import Resolution
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float
+    from jaxtyping import Array, Bool, Float
 
     from jaxcbm._optimize.goal import Goal
+
+T = TypeVar("T")
 
 MOST_ON_AN_AXIS = 10_000
 # Each limit stands for about 2 GB. A search keeps two numbers for each policy, and works with some fifty for
@@ -113,6 +116,25 @@ class Ranges(NamedTuple):
         return thresholds, switches if self.m is None else 2 + len(self.m)
 
 
+class Grid(NamedTuple):
+    """The points that are searched, with the values of m for each interval. See `Space`."""
+
+    intervals: Float[Array, " tau"]
+    thresholds: Float[Array, " d_pm"]
+    switches: Float[Array, "tau m"]
+    is_walked: Bool[Array, "tau m"]
+    mean_life: Real
+
+    def rows(self, goal: Goal, table: Callable[[Array, Array, Array], T]) -> Callable[[Array], T]:
+        """A function of tau, d_pm and m, as one of the numbers of some intervals."""
+
+        def of_rows(rows: Array) -> T:
+            policy = goal.policy(self.intervals[rows], self.thresholds, self.switches[rows])
+            return table(policy.tau, policy.d_pm, policy.m)
+
+        return of_rows
+
+
 class Space:
     """The ranges of a problem, as points (see `Goal`).
 
@@ -156,6 +178,10 @@ class Space:
         below = bottom - (sigma + fall / _OUTSIDE[-1]) * np.array(_OUTSIDE[::-1])
         inside, above = bottom + (top - bottom) * np.array(_INSIDE), top + sigma * np.array(_OUTSIDE)
         return xp.concatenate([below, inside, above]), xp.asarray(-fall)
+
+    def grid(self) -> Grid:
+        switches = self.switches(intervals := self.intervals())
+        return Grid(intervals, self.thresholds, switches, self.is_walked(switches), self.mean_life)
 
     def intervals(self) -> Float[Array, " tau"]:
         """The first coordinates of the points to search, falling.

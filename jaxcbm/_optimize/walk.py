@@ -16,7 +16,7 @@ SIDES, IS_FAR = (1.0, -1.0, 1.0, -1.0), (False, False, True, True)
 class Bracket(NamedTuple):
     """The best count lies between `below` and `above`, which are infinite until worse ones are found.
 
-    On an open side, the next counts to try are multiples of `leap` away.
+    On an open side, the next counts to try are multiples of `leap` away. The fields may be batches.
     """
 
     below: Any
@@ -26,10 +26,11 @@ class Bracket(NamedTuple):
     def probes(self, best: Any, least: float, most: float = np.inf) -> tuple[Any, Any]:
         """Two greater counts than the best so far and two lesser, and which of them are new."""
         xp, side, far = namespace(), np.array(SIDES), np.array(IS_FAR, float)
-        width = abs(xp.where(side > 0, self.above, self.below) - best)
-        away = xp.where(width < np.inf, xp.round(width * (1 + far) / 3), self.leap * (1 + 2 * far))
+        below, above, leap, best = (xp.asarray(each)[..., None] for each in (*self, best))
+        width = abs(xp.where(side > 0, above, below) - best)
+        away = xp.where(width < np.inf, xp.round(width * (1 + far) / 3), leap * (1 + 2 * far))
         counts = xp.clip(best + side * xp.maximum(away, 1), least, most)
-        return counts, (self.below < counts) & (counts < self.above) & (counts != best)
+        return counts, (below < counts) & (counts < above) & (counts != best)
 
     def narrowed(self, before: Any, best: Any, tried: Any, is_level: Any) -> Bracket:
         """The bracket once some counts were `tried`, and the best has gone from `before` to `best`.
@@ -37,9 +38,10 @@ class Bracket(NamedTuple):
         Beyond a count that `is_level` with the best, the cost has a plateau, which holds nothing more.
         """
         xp = namespace()
-        worse = xp.append(xp.where(is_level, best + xp.sign(tried - best), tried), before)
-        below = xp.maximum(self.below, xp.where(worse < best, worse, -np.inf).max())
-        above = xp.minimum(self.above, xp.where(worse > best, worse, np.inf).min())
+        left, here = xp.asarray(before)[..., None], xp.asarray(best)[..., None]
+        worse = xp.concatenate([xp.where(is_level, here + xp.sign(tried - here), tried), left], axis=-1)
+        below = xp.maximum(self.below, xp.where(worse < here, worse, -np.inf).max(-1))
+        above = xp.minimum(self.above, xp.where(worse > here, worse, np.inf).min(-1))
         return Bracket(below, above, xp.maximum(self.leap, 2 * abs(best - before)))
 
 

@@ -81,6 +81,18 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree)
 
 
+def put(tree: T, index: Any, values: T) -> T:
+    """A copy with other values at this index of the leading axis of every leaf."""
+
+    def of_leaf(leaf: Any, values: Any) -> Any:
+        if is_tracing():
+            return jnp.asarray(leaf).at[index].set(values, mode="promise_in_bounds")
+        (changed := np.array(leaf))[index] = values
+        return changed
+
+    return jax.tree.map(of_leaf, tree, values)
+
+
 def select(flags: Any, chosen: T, other: T) -> T:
     """`where` over two pytrees, with flags for their leading axes."""
     xp = namespace()

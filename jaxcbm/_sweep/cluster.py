@@ -14,7 +14,8 @@ import jax
 from jaxcbm._errors import InputError
 from jaxcbm._numerics.special import is_double
 from jaxcbm._sweep.devices import Devices, local_devices
-from jaxcbm._sweep.tiles import Job, solve_tile
+from jaxcbm._sweep.question import Job
+from jaxcbm._sweep.tiles import solve_tile
 from jaxcbm._sweep.workers import SECONDS_BETWEEN_CHECKS
 from jaxcbm._version import __version__
 

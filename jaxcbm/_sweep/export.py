@@ -82,14 +82,15 @@ def _rows(data: "xr.Dataset") -> Iterator[Sequence[Any]]:
     dims = sorted(map(str, data["cost_rate"].dims), key=lambda dim: dim == "strategy")
     first = ("cost_rate", "tau", "d_pm", "m", "best")
     names = [name for name in first if name in data.data_vars]
-    names += sorted(set(map(str, data.data_vars)) - {*first, "status"})
+    # A column that is added comes after those that were released.
+    added = [name for name in ("always_replace",) if name in data.data_vars]
+    names += sorted(set(map(str, data.data_vars)) - {*first, *added, "status"})
     words = np.array(data["status"].attrs["flag_meanings"].split())
-    yield [*dims, *names, "status"]
+    yield (header := [*dims, *names, "status", *added])
     for block in blocks(data, dims):
         sizes = {dim: block.sizes[dim] for dim in dims}
-        *columns, status = (
-            block[name].variable.set_dims(sizes).values.ravel() for name in (*dims, *names, "status")
-        )
+        columns = [block[name].variable.set_dims(sizes).values.ravel() for name in header]
         # A surface's status is that of a whole interval, some of whose cost rates may be sound.
-        status = np.where(np.isnan(columns[len(dims)]), status, 0)
-        yield from zip(*(column.tolist() for column in (*columns, words[status])), strict=True)
+        at = header.index("status")
+        columns[at] = words[np.where(np.isnan(columns[len(dims)]), columns[at], 0)]
+        yield from zip(*(column.tolist() for column in columns), strict=True)

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.record import on_host
+from jaxcbm._solvers.choice import guess_for_search
 from jaxcbm._sweep.grouping import work
 from jaxcbm._sweep.optima import Optima
 from jaxcbm._sweep.plan import SweepPlan
@@ -31,19 +32,19 @@ _POLICY = ("tau", "d_pm", "m", "cost_rate", "p_cm")
 _REPAIRS = ("repairs", "unrepaired_cost_rate")
 _RESULTS = ("strategy", *_POLICY, "age", "age_cost_rate", "error", "note")
 Result = dict[str, Any]
+Names = tuple[str, ...]
+Point = tuple[float, ...]
 # Takes the variables of an asset's best strategy, and puts its caveats into words.
 Caveats = Callable[[Mapping[str, Any]], list[str]]
 
 
-def _plans(
-    study: Study, fleet: Fleet, question: Optima, results: list[Result]
-) -> list[tuple[SweepPlan, list[list[int]]]]:
-    """A plan for each set of optional numbers, with the assets at each point. Faults go to `results`."""
-    usual = study.values()
-    kinds: dict[tuple[str, ...], dict[tuple[Any, ...], list[int]]] = defaultdict(lambda: defaultdict(list))
+def _points(study: Study, fleet: Fleet, results: list[Result]) -> dict[Names, dict[Point, list[int]]]:
+    """For each set of numbers that assets give, the assets at each point. Faults go to `results`."""
+    usual, kinds = study.values(), defaultdict[Names, dict[Point, list[int]]](dict)
+    usual_doubts = study.doubts
     for index, asset in enumerate(fleet.assets):
-        values = {name: asset.numbers.get(name, usual.get(name)) for name in fleet.number_names}
-        values = {name: float(value) for name, value in values.items() if value is not None}
+        listed = {name: asset.numbers.get(name, usual.get(name)) for name in fleet.number_names}
+        values = {name: float(value) for name, value in listed.items() if value is not None}
         if asset.fault:
             results[index] |= {**asset.numbers, "error": asset.fault}
             continue
@@ -51,27 +52,13 @@ def _plans(
         given = {**asset.numbers, **asset.conditions}
         if lacking := [name for name in (*values, *fleet.condition_names) if name not in given]:
             results[index]["note"] = f"the study supplies {', '.join(lacking)}"
-        own = asset.study(study)
-        results[index]["doubts"] = own.doubts
-        if fleet.condition_names:
+        own = asset.study(study) if study.evidence or study.covariates else None
+        results[index]["doubts"] = own.doubts if own else usual_doubts
+        if own and fleet.condition_names:
             results[index]["pace"] = asset.pace(study)
             values |= {name: float(value) for name, value, _ in own.problem.process.numbers("process.")}
-        try:
-            problem: Any = on_host(own.problem)
-            need = question.guess(problem)
-        except LimitError as error:
-            results[index]["error"] = str(error)
-            continue
-        # In this order, the members of a chunk need the same resolution and take about as long.
-        price_ratio = (problem.costs.imperfect + problem.costs.perfect) / (problem.costs.preventive or 1)
-        kinds[tuple(values)][need.layout, work(need), price_ratio, *values.values()].append(index)
-    plans = []
-    for names, members in kinds.items():
-        points = sorted(members)
-        numbers = {name: np.array([point[3 + at] for point in points]) for at, name in enumerate(names)}
-        plan = SweepPlan(study, question, {"asset": np.arange(len(points))}, {"asset": numbers})
-        plans.append((plan, [members[point] for point in points]))
-    return plans
+        kinds[tuple(values)].setdefault(tuple(values.values()), []).append(index)
+    return kinds
 
 
 def _result(strategies: list[str], found: dict[str, np.ndarray], caveats: Caveats) -> Result:
@@ -97,16 +84,60 @@ class FleetRun:
     def __init__(self, study: Study, fleet: Fleet, method: str, folder: Path | None) -> None:
         self.study, self.fleet, self.folder = study, fleet, folder
         self.question = Optima.of(
-            study.search, method, with_age=True, repairs=repairs_any(study, fleet.number_names)
+            study.search, method, with_age=True, flags=False, repairs=repairs_any(study, fleet.number_names)
         )
         self.strategies = self.question.labels()["strategy"].tolist()
         self.results: list[Result] = [{} for _ in fleet.assets]
-        self.plans = _plans(study, fleet, self.question, self.results)
+        self.plans = [self._planned(*kind) for kind in _points(study, fleet, self.results).items()]
 
-    def _store(self, plan: SweepPlan) -> Path | None:
-        """Each plan has a name of its own, so a changed file or study starts afresh."""
-        if self.folder is None:
+    def _planned(self, names: Names, assets: dict[Point, list[int]]) -> tuple[SweepPlan, list[list[int]]]:
+        """The plan, and the assets at each of its points. Like assets lie together, and so share panels."""
+
+        def along(points: list[Point]) -> tuple[SweepPlan, list[list[int]]]:
+            numbers = {name: np.array([point[at] for point in points]) for at, name in enumerate(names)}
+            plan = SweepPlan(self.study, self.question, {"asset": np.arange(len(points))}, {"asset": numbers})
+            return plan, [assets[point] for point in points]
+
+        planned = along(sorted(assets))
+        if self.folder is None or not self.folder.is_dir() or self._store(planned[0]).exists():
+            return planned
+        ranks = {point: self._released_rank(indices[0]) for point, indices in assets.items()}
+        earlier = along([point for _, point in sorted((rank, at) for at, rank in ranks.items() if rank)])
+        if not self._store(earlier[0]).exists():
+            return planned
+        for index in (index for point in assets if not ranks[point] for index in assets[point]):
+            self.results[index] |= self._out_of_reach(index)
+        return earlier
+
+    def _released_rank(self, index: int) -> tuple[str, float, float] | None:
+        """Up to release 0.2.0, a fleet's store had its points in this order."""
+        question, problem = self.question, self._problem(index)
+        how: Any = {"limit": question.limit, "confirm": question.confirm, "padded": question.repairs}
+        try:
+            need = guess_for_search(
+                problem, question.ranges.tau.values, **how, safe=question.method != "exact"
+            )
+        except LimitError:
             return None
+        return (
+            need.layout,
+            work(need),
+            (problem.costs.imperfect + problem.costs.perfect) / (problem.costs.preventive or 1),
+        )
+
+    def _problem(self, index: int) -> Any:
+        return on_host(self.fleet.assets[index].study(self.study).problem)
+
+    def _out_of_reach(self, index: int) -> Result:
+        try:
+            self.question.guess(self._problem(index))
+        except LimitError as error:
+            return {"error": str(error)}
+        return {}
+
+    def _store(self, plan: SweepPlan) -> Path:
+        """Each plan has a name of its own, so a changed file or study starts afresh."""
+        assert self.folder is not None
         earlier = self.folder / folder_name(plan, "0.1.0")
         return earlier if earlier.exists() else self.folder / folder_name(plan)
 
@@ -122,10 +153,11 @@ class FleetRun:
             report(before + done, total)
 
         for plan, members in self.plans:
-            data = run(plan, self._store(plan), devices, client, report_all, warn)
+            data = run(plan, self.folder and self._store(plan), devices, client, report_all, warn)
             arrays = {str(name): array.values for name, array in data.items()}
             for point, indices in enumerate(members):
                 cells = _result(self.strategies, {name: x[..., point] for name, x in arrays.items()}, caveats)
+                cells |= self._out_of_reach(indices[0]) if "error" in cells else {}
                 for index in indices:
                     result = self.results[index]
                     notes = filter(None, (cells.get("note"), result.get("note"), " ".join(result["doubts"])))
@@ -146,7 +178,7 @@ class FleetRun:
         """Remove this run's stores, and their folder unless it holds anything else."""
         if self.folder is not None:
             for plan, _ in self.plans:
-                shutil.rmtree(str(self._store(plan)), ignore_errors=True)
+                shutil.rmtree(self._store(plan), ignore_errors=True)
             with contextlib.suppress(OSError):
                 self.folder.rmdir()
 

@@ -1,4 +1,4 @@
-"""Which resolution each row runs at. Each is a compilation, so rows that need nearly the same share one."""
+"""The resolution of each row of a surface. Each is a compilation, so rows that need nearly the same share."""
 
 from __future__ import annotations
 
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 # The sizes of which a group takes the most that any of its rows needs.
 _SIZES = ("nodes", "points", "intervals", "times", "steps", "surprise", "anchors")
-_SAMPLE = 2048
 
 
 def _sizes(resolution: Resolution) -> np.ndarray:
@@ -78,16 +77,13 @@ def merged(rows: Mapping[Resolution, float], compilation: float) -> list[Resolut
     return sorted(resolutions, key=work)
 
 
-def resolutions_for(plan: SweepPlan) -> list[Resolution]:
+def resolutions_for(plan: SweepPlan, compilation: float) -> list[Resolution]:
     """The resolutions of a whole sweep, from a sample of its rows. It depends on nothing but the plan."""
-    rows, columns = plan.size()
-    sample = np.arange(rows) if rows <= _SAMPLE else np.random.default_rng(0).integers(rows, size=_SAMPLE)
+    (rows, columns), sample = plan.size(), plan.sample()
     needs = needs_of(plan.question, plan.rows(sample).problem)
     counts = Counter(need for need in needs if not isinstance(need, LimitError))
-    if not counts and isinstance(needs[0], LimitError):
-        raise needs[0]
     weights = {need: count * rows / len(sample) * columns for need, count in counts.items()}
-    return merged(weights, plan.question.rows_per_compilation)
+    return merged(weights, compilation)
 
 
 def grouped(

@@ -3,36 +3,41 @@
 from __future__ import annotations
 
 import dataclasses
-import operator
+import math
+from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
 
-from jaxcbm._analysis.arguments import check_limit
+from jaxcbm._analysis.arguments import as_floats, check_limit
 from jaxcbm._analysis.yardsticks import yardsticks_of_each
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import STRATEGIES
-from jaxcbm._numerics.devices import device_in_use
+from jaxcbm._optimize.batch import ages_on, optima_on
+from jaxcbm._optimize.batch.rounds import Batch
+from jaxcbm._optimize.batch.screening import Scenario, Screen
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.periodic import searched, wanted_strategies
 from jaxcbm._optimize.repairs import counts_given, require_searchable
-from jaxcbm._optimize.solver import optimized
+from jaxcbm._optimize.solver import guess_for_goal
 from jaxcbm._optimize.space import Range, Ranges
-from jaxcbm._runtime.tracing import each, namespace
-from jaxcbm._solvers.choice import guess_for_search
-from jaxcbm._sweep.question import Chunks, Scenarios, Status, Variable
+from jaxcbm._runtime.tracing import take
+from jaxcbm._sweep.question import ALWAYS_REPLACE, Chunks, Job, Scenarios, Status, Variable
+from jaxcbm._sweep.tables import Tables, is_worth
+from jaxcbm._table.boxes import coordinates
 
 if TYPE_CHECKING:
-    from jaxtyping import Array
+    from jax.sharding import Mesh
 
-    from jaxcbm._model.problem import Costs, Problem
+    from jaxcbm._model.problem import Problem
     from jaxcbm._model.record import Real
     from jaxcbm._model.search import Search
     from jaxcbm._model.study import Study
     from jaxcbm._optimize.optimum import Optimum
     from jaxcbm._state.resolution import Resolution
+    from jaxcbm._sweep.plan import SweepPlan
 
 _EACH = ("strategy",)
 _COMPUTED = {
@@ -61,109 +66,132 @@ _YARDSTICKS = {
     "age": Variable("best age at which to replace with no inspection"),
     "age_cost_rate": Variable("cost rate of replacing at that age"),
 }
-# Scenarios in a chunk. A chunk runs as long as its slowest member, so a CPU, which gains little, takes few.
-_CHUNKS = Chunks(cpu=4, accelerator=128)
-_CHUNKS_IN_A_TILE = 16
-# Up to this many scenarios, a CPU is done with the programs of `optimize` before a chunk's would be compiled.
-FEW_SCENARIOS = 256
+_FLAG = {
+    ALWAYS_REPLACE: Variable("whether it replaces whatever the reading, and so has no d_pm", _EACH, "bool")
+}
+# The starts that a device refines at once on a table, and the ages that it finds at once.
+_STARTS, _AGES = Chunks(cpu=64, accelerator=2048), Chunks(cpu=4, accelerator=128)
+# A tile on tables has so many chunks of starts, and one without has so many scenarios.
+_CHUNKS_IN_A_TILE, _SEARCHES_IN_A_TILE = 128, 64
+# Tables with more nodes than this do not all stay in memory, so tiles grow with them, up to so many times.
+_NODES_IN_MEMORY, _MOST_GROWTH = 256, 8
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Optima:
     """A `Question`. The thresholds of `ranges` are levels. `with_age` adds replacement by age.
 
-    With `repairs`, their number is chosen too: from the `counts`, if there are any.
+    With `repairs`, their number is chosen too: from the `counts`, if there are any. With `flags`, a policy
+    that replaces whatever the reading is marked, and has no threshold.
     """
 
     ranges: Ranges
-    wanted: Real
-    limit: Real | None
-    with_age: Real
-    method: str = dataclasses.field(metadata={"static": True})
-    confirm: bool = dataclasses.field(metadata={"static": True})
-    one_by_one: bool = dataclasses.field(default=False, metadata={"static": True})
-    repairs: bool = dataclasses.field(default=False, metadata={"static": True})
-    counts: tuple[float, ...] = dataclasses.field(default=(), metadata={"static": True})
+    wanted: np.ndarray
+    limit: float | None
+    method: str
+    confirm: bool
+    repairs: bool
+    counts: list[float] | None
+    with_age: bool = False
+    flags: bool = True
 
     kind: ClassVar[str] = "optima"
-    rows_per_compilation: ClassVar[float] = 500
 
     @classmethod
-    def of(cls, search: Search, method: str, *, with_age: bool = False, repairs: bool = False) -> Optima:
+    def of(cls, search: Search, method: str, *, repairs: bool, **more: bool) -> Optima:
         check_limit(limit := search.max_failure_probability)
         wanted = np.isin(STRATEGIES, wanted_strategies(search.strategy))
         ranges, counts = Ranges.of(search.tau, search.d_pm, search.m), counts_given(search.repairs)
         require_searchable(repairs, counts, method)
-        return cls(
-            ranges, wanted, limit, with_age, method, search.confirm, repairs, repairs, tuple(counts or ())
-        )
+        return cls(ranges, wanted, limit, method, search.confirm, repairs, counts, **more)
 
     @property
     def _computed(self) -> dict[str, Variable]:
         return {**_COMPUTED, **(_OF_REPAIRS if self.repairs else {})}
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self._computed), len(STRATEGIES)
-
-    def suited_to(self, points: int, platform: str) -> Optima:
-        return dataclasses.replace(
-            self, one_by_one=self.repairs or (platform == "cpu" and points <= FEW_SCENARIOS)
-        )
 
     def labels(self) -> dict[str, np.ndarray]:
         return {"strategy": np.array(STRATEGIES)[self.wanted]}
 
     def variables(self) -> dict[str, Variable]:
         status = Variable("why a result is NaN", _EACH, "int8")
-        return {**self._computed, "status": status, **(_YARDSTICKS if self.with_age else {})}
+        more = {**(_FLAG if self.flags else {}), **(_YARDSTICKS if self.with_age else {})}
+        return {**self._computed, "status": status, **more}
 
     def thresholds(self) -> Real | None:
         return self.ranges.d_pm.values
 
-    def tile(self, columns: int, devices: int, platform: str) -> tuple[int, int]:
-        if self.one_by_one:
-            return _CHUNKS.cpu, _CHUNKS.cpu
-        points = _CHUNKS_IN_A_TILE * devices * _CHUNKS.usual(platform)
-        return points, points // devices
-
-    def chunk(self, rows: int, columns: int, platform: str) -> tuple[int, int]:
-        # The widest that pads by no more than an eighth. So few shapes let sweeps share compilations.
-        size = _CHUNKS.fitted(platform, rows * columns)
-        width = max(2**k for k in range(size.bit_length()) if -columns % 2**k <= columns / 8)
-        return size // width, width
-
     def guess(self, problem: Problem, *, safe: bool = False) -> Resolution:
-        tau, safe = self.ranges.tau.values, safe or self.method != "exact"
-        start = guess_for_search(
-            problem, tau, limit=self.limit, confirm=self.confirm, padded=self.one_by_one, safe=safe
+        return guess_for_goal(Goal(problem, self.limit, self.method, self.confirm), self.ranges, safe=safe)
+
+    def shared(self, plan: SweepPlan) -> Tables:
+        return Tables.of(plan, self.method, self.confirm, self.ranges.m)
+
+    def tile(self, plan: SweepPlan, shared: Tables, devices: int, platform: str) -> tuple[int, int]:
+        """As many scenarios as take a few seconds, unless a table has to be made."""
+        count = math.prod(plan.shape)
+        growth = min(1 + shared.nodes // _NODES_IN_MEMORY, _MOST_GROWTH)
+        on_tables = _CHUNKS_IN_A_TILE * _STARTS.usual(platform) * devices * growth
+        searches = count - sum(held for _, held in shared.boxes)
+        points = min(on_tables, _SEARCHES_IN_A_TILE * count // max(searches, 1))
+        return (points := points if shared.boxes else min(points, max(count // 16, 4))), points
+
+    def solve(self, job: Job, study: Study, rows: Scenarios, mesh: Mesh) -> dict[str, np.ndarray]:
+        """Tables solve the scenarios that they can vouch for, and `optimize` solves the rest."""
+        shape = rows.costs.perfect.shape
+        problems, start, d_pm = take(
+            (rows.problem, rows.start, rows.d_pm), np.arange(shape[0]).repeat(shape[1])
         )
-        return dataclasses.replace(start, reversible=not self.one_by_one)
+        problems = problems.replace(costs=jax.tree.map(np.ravel, rows.costs))
+        limit = None if self.limit is None else np.full(len(start), self.limit)
+        goals = Goal(problems, limit, self.method, self.confirm)
+        d_pm = None if d_pm is None else np.sort(d_pm)
+        numbers = np.full((len(start), len(self._computed), len(STRATEGIES)), np.nan)
+        pending, reached = np.ones((2, len(numbers)), bool)
+        ages = np.full((len(_YARDSTICKS), len(numbers)), np.nan)
+        for members, batch, screen in self._by_box(job.shared, goals, d_pm, mesh):
+            optima, winner, vouched = optima_on(batch, screen, self.wanted)
+            if optima is not None:
+                facts = {**vars(optima.evaluation), **vars(optima.policy), **vars(optima)}
+                facts["best"] = winner[:, None] == np.arange(len(STRATEGIES))
+                numbers[members] = np.stack([facts[name] for name in self._computed], axis=1)
+                pending[members] = ~vouched
+            if self.with_age and not problems.hidden_failures and problems.clock is None:
+                ages[:, members] = ages_on(batch)
+        for index in np.flatnonzero(pending):
+            numbers[index], reached[index] = self._searched(*take((goals, d_pm), index))
+        variables = self._concluded(study, start, numbers, reached)
+        variables |= self._by_age(problems, ages, reached) if self.with_age else {}
+        return {name: values.reshape(*shape, *values.shape[1:]) for name, values in variables.items()}
 
-    def compute(self, rows: Scenarios, resolution: Resolution) -> tuple[Array, Array]:
-        xp = namespace()
+    def _by_box(
+        self, tables: Tables, goals: Goal, d_pm: np.ndarray | None, mesh: Mesh
+    ) -> Iterator[tuple[np.ndarray, Batch, Screen]]:
+        """For each box, which scenarios it holds, their batch, and its screen."""
+        at, tau = coordinates(goals.problem), self.ranges.tau.values
+        intervals = Range(None if tau is None else np.tile(tau[[0, -1]], (len(at), 1)))
+        ranges = Ranges(intervals, Range(None if d_pm is None else d_pm[:, [0, -1]]), None)
+        for box, held in tables.boxes:
+            if not (members := np.flatnonzero(box.holds(at))).size:
+                continue
+            places: Any = box.places(at)
+            screen, scenarios = tables.screen(box, mesh), take(Scenario(goals, places, ranges), members)
+            size = _STARTS.fitted(held)
+            worth = partial(is_worth, screen.table, len(members) / held)
+            yield members, Batch(screen.table, as_floats(scenarios), worth, size), screen
 
-        def at(row: Scenarios, costs: Costs) -> tuple[Array, Array]:
-            goal = Goal(row.problem.replace(costs=costs), self.limit, self.method, self.confirm)
-            d_pm = Range(*(None if given is None else xp.sort(row.d_pm) for given in self.ranges.d_pm))
-            if self.repairs:
-                return self._with_repairs(goal, self.ranges._replace(d_pm=d_pm)), xp.zeros(())
-            optimum, error = optimized(goal, self.ranges._replace(d_pm=d_pm), self.wanted != 0, resolution)
-            return self._numbers(optimum), error
-
-        # Only prices are batched in the inner map, so whatever does not depend on them is computed once.
-        return each(lambda row: each(partial(at, row), row.costs), rows)
-
-    def _with_repairs(self, goal: Goal, ranges: Ranges) -> Real:
-        """This search makes its own quadrature finer. Where even that fails, its numbers are NaN."""
-        names = tuple(np.array(STRATEGIES)[self.wanted != 0].tolist())
+    def _searched(self, goal: Goal, d_pm: np.ndarray | None) -> tuple[Real, bool]:
+        """The numbers of one scenario, or NaN if they cannot be vouched for; and whether it is in reach."""
+        ranges = self.ranges._replace(
+            d_pm=Range(*(None if own is None else d_pm for own in self.ranges.d_pm))
+        )
+        names, is_reached = tuple(np.array(STRATEGIES)[self.wanted].tolist()), False
         try:
-            return self._numbers(searched(goal, ranges, names, list(self.counts) or None, None))
+            is_reached = bool(self.guess(goal.problem))
+            return self._numbers(searched(goal, ranges, names, self.counts, None)), True
         except LimitError:
-            return np.full(self.shape, np.nan)
+            return np.nan, is_reached
 
-    def _numbers(self, optimum: Optimum) -> Real:
+    def _numbers(self, optimum: Optimum) -> np.ndarray:
         """The variables of each strategy. One that was not searched holds nothing of use."""
         columns = []
         for name in STRATEGIES:
@@ -173,36 +201,32 @@ class Optima:
             facts["unrepaired_cost_rate"] = (
                 (optimum.unrepaired or optimum).strategies.get(name, one).cost_rate
             )
-            values = [0 if facts[fact] is None else facts[fact] for fact in self._computed]
-            columns.append(namespace().array(values, float))
-        return namespace().stack(columns, axis=-1)
+            columns.append([0 if facts[fact] is None else facts[fact] for fact in self._computed])
+        return np.array(columns, float).T
 
-    def conclude(
-        self, study: Study, rows: Scenarios, numbers: np.ndarray, reached: np.ndarray
+    def _concluded(
+        self, study: Study, start: np.ndarray, numbers: np.ndarray, reached: np.ndarray
     ) -> dict[str, np.ndarray]:
-        found = dict(zip(self._computed, np.moveaxis(numbers[..., self.wanted], 2, 0), strict=True))
+        """The variables by (scenario, strategy), on the study's scale."""
+        found = dict(zip(self._computed, numbers[..., self.wanted].swapaxes(0, 1), strict=True))
         status = np.select(
-            [~reached[:, None, None], np.isnan(found["cost_rate"]), found["p_cm"] > (self.limit or 1)],
+            [~reached[:, None], np.isnan(found["cost_rate"]), found["p_cm"] > (self.limit or 1)],
             [Status.OUT_OF_REACH, Status.INACCURATE, Status.RISK_LIMIT_UNMET],
             Status.OK,
         )
-        found["d_pm"] = rows.start[:, None, None] + study.sign * found["d_pm"]
+        always = (status == Status.OK) & (found["d_pm_bound"] < 0) & (self.thresholds() is None) & self.flags
+        found["d_pm"] = np.where(always, np.nan, start[:, None] + study.sign * found["d_pm"])
         found["d_pm_bound"] = study.sign * found["d_pm_bound"]
         for name, variable in self._computed.items():
             found[name] = np.where(
                 status == Status.OK, found[name], np.nan if variable.dtype == "float" else 0
             )
-        return {**found, "status": status, **(self._by_age(rows, reached) if self.with_age else {})}
+        return {**found, "status": status, **({ALWAYS_REPLACE: always} if self.flags else {})}
 
-    def _by_age(self, rows: Scenarios, reached: np.ndarray) -> dict[str, np.ndarray]:
-        ages = {name: np.full(rows.costs.perfect.shape, np.nan) for name in _YARDSTICKS}
-        row, column = np.nonzero(np.broadcast_to(reached[:, None], rows.costs.perfect.shape))
-        if row.size:
-            costs = jax.tree.map(operator.itemgetter((row, column)), rows.costs)
-            problems = rows.take(row).problem.replace(costs=costs)
-            found = yardsticks_of_each(
-                problems, self.limit, _CHUNKS.fitted(device_in_use().platform, row.size)
-            )
-            for name, values in ages.items():
-                values[row, column] = getattr(found, name)
-        return ages
+    def _by_age(self, problems: Problem, ages: np.ndarray, reached: np.ndarray) -> dict[str, np.ndarray]:
+        """The yardsticks, with the engine's in place of those that no table gave."""
+        if (lacking := np.flatnonzero(reached & np.isnan(ages[0]))).size:
+            size = _AGES.fitted(len(lacking))
+            found = yardsticks_of_each(take(problems, lacking), self.limit, size)
+            ages[:, lacking] = [getattr(found, name) for name in _YARDSTICKS]
+        return dict(zip(_YARDSTICKS, ages, strict=True))

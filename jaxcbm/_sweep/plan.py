@@ -14,6 +14,7 @@ import numpy as np
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.record import FINITE, Constraint, as_vector, known, require
 from jaxcbm._numerics.special import is_double
+from jaxcbm._runtime.tracing import take
 from jaxcbm._sweep.question import Question, Scenarios
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 MOST_SCENARIOS = 10**7
 MOST_VALUES = 10**11
+SCENARIO = "scenario"
+_SAMPLE = 2048
 
 Shape = tuple[int, ...]
 Region = dict[str, slice]
@@ -47,6 +50,12 @@ class SweepPlan:
     @property
     def labels(self) -> dict[str, np.ndarray]:
         return {**self.axes, **self.question.labels()}
+
+    @property
+    def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
+        """The labels, and the numbers of listed scenarios, each with its dimension."""
+        listed = {name: (SCENARIO, values) for name, values in self.numbers.get(SCENARIO, {}).items()}
+        return {name: (name, labels) for name, labels in self.labels.items()} | listed
 
     @property
     def doubts(self) -> tuple[str, ...]:
@@ -103,6 +112,22 @@ class SweepPlan:
         d_pm = None if levels is None else study.sign * (levels - start[:, None])
         return Scenarios(problem, jax.tree.map(spread, study.problem.costs), start, d_pm, tau)
 
+    def sample(self) -> np.ndarray:
+        """Some of the rows, which are always the same."""
+        rows = self.size()[0]
+        return np.arange(rows) if rows <= _SAMPLE else np.random.default_rng(0).integers(rows, size=_SAMPLE)
+
+    def require_reach(self) -> None:
+        """Raise the first row's LimitError if the whole sample lies outside the supported range."""
+        problems, faults = self.rows(sample := self.sample()).problem, []
+        for index in range(len(sample)):
+            try:
+                self.question.guess(take(problems, index))
+                return
+            except LimitError as fault:
+                faults.append(fault)
+        raise faults[0]
+
     def arranged(self, variable: str, values: np.ndarray) -> np.ndarray:
         """An array of shape (row, column, …) along the variable's dimensions."""
         have = [*itertools.chain(*self._split()), *self.question.variables()[variable].dims]
@@ -110,9 +135,9 @@ class SweepPlan:
         order = [have.index(dim) for dim in self.dims(variable)]
         return values.transpose(order).astype(self.dtype(variable), copy=False)
 
-    def tile_shape(self, devices: int, platform: str) -> Shape:
+    def tile_shape(self, shared: Any, devices: int, platform: str) -> Shape:
         """Tiles reach first along the prices, which share work, and then along the last axes."""
-        points, columns = self.question.tile(self.size()[1], devices, platform)
+        points, columns = self.question.tile(self, shared, devices, platform)
         sides: dict[str, int] = {}
         for axes, most in zip(reversed(self._split()), (columns, points), strict=True):
             for axis in reversed(axes):
@@ -143,33 +168,56 @@ def points_in(region: Region) -> int:
     return math.prod(cut.stop - cut.start for cut in region.values())
 
 
-def axis_of(name: str, values: Any, constraint: Constraint = FINITE) -> np.ndarray:
-    """Values that can label an axis."""
+def numbers_of(name: str, values: Any, constraint: Constraint = FINITE) -> np.ndarray:
     vector = known(as_vector(name, values))
     if vector is None:
         raise InputError(f"{name} is traced: call sweep outside jit and vmap")
     require(name, vector, constraint)
-    distinct, counts = np.unique(vector, return_counts=True)
+    return vector
+
+
+def axis_of(name: str, values: Any, constraint: Constraint = FINITE) -> np.ndarray:
+    """Values that can label an axis."""
+    distinct, counts = np.unique(vector := numbers_of(name, values, constraint), return_counts=True)
     if counts.max() > 1:
         raise InputError(f"{name} holds {distinct[counts.argmax()]:.12g} more than once")
     return vector
 
 
-def product(
-    study: Study, question: Question, vary: Mapping[str, Any], tau: np.ndarray | None = None
-) -> SweepPlan:
-    """The checked plan of every combination of these values and, for a surface, of these intervals."""
+def _require_names(vary: Any) -> None:
     if not isinstance(vary, Mapping):
         raise InputError(f'vary must map names to values, as in {{"noise.sigma": [1, 2]}}, not {vary!r}')
     if unused := [name for name in vary if str(name).startswith("gauges.")]:
         raise InputError(f"{unused[0]} would change nothing: a sweep's policies use no further gauges")
-    axes = {name: axis_of(name, values) for name, values in vary.items()}
+
+
+def _paired(vary: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The columns of a list of scenarios."""
+    columns = {name: numbers_of(name, values) for name, values in vary.items()}
+    if len({len(values) for values in columns.values()}) != 1:
+        lengths = ", ".join(f"{name} has {len(values):,}" for name, values in columns.items())
+        raise InputError(f"paired values must be equally many, but {lengths or 'vary names none'}")
+    return columns
+
+
+def plan_of(
+    study: Study, question: Question, vary: Mapping[str, Any], paired: bool, tau: np.ndarray | None = None
+) -> SweepPlan:
+    """The checked plan of these values, `paired` or in every combination. A surface adds its intervals."""
+    _require_names(vary)
+    if paired:
+        numbers = {SCENARIO: _paired(vary)}
+        axes = {SCENARIO: np.arange(len(next(iter(numbers[SCENARIO].values()))))}
+    else:
+        axes = {name: axis_of(name, values) for name, values in vary.items()}
+        numbers = {name: {name: values} for name, values in axes.items()}
     if (scenarios := math.prod(map(len, axes.values()))) > MOST_SCENARIOS:
         raise LimitError(f"the sweep has {scenarios:,} scenarios, and the limit is {MOST_SCENARIOS:,}")
-    study.replace(dict(zip(axes, np.ix_(*axes.values()), strict=True)))
+    study.replace(numbers[SCENARIO] if paired else dict(zip(axes, np.ix_(*axes.values()), strict=True)))
     if tau is not None:
-        axes["tau"] = tau
-    plan = SweepPlan(study, question, axes, {name: {name: values} for name, values in axes.items()})
+        axes["tau"], numbers["tau"] = tau, {"tau": tau}
+    plan = SweepPlan(study, question, axes, numbers)
     if (size := math.prod(plan.shape_of("cost_rate"))) > MOST_VALUES:
         raise LimitError(f"the sweep has {size:,} policies, and the limit is {MOST_VALUES:,}")
+    plan.require_reach()
     return plan

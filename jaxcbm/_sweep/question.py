@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import enum
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import jax
 
-from jaxcbm._numerics.devices import USUAL_ELEMENTS, elements_at_once
+from jaxcbm._numerics.devices import USUAL_ELEMENTS, elements_at_once, is_accelerated
 
 if TYPE_CHECKING:
     import numpy as np
-    from jaxtyping import Array, Float
+    from jax.sharding import Mesh
 
     from jaxcbm._model.problem import Costs, Problem
     from jaxcbm._model.record import Real
     from jaxcbm._model.study import Study
     from jaxcbm._state.resolution import Resolution
+    from jaxcbm._sweep.devices import Devices
+    from jaxcbm._sweep.plan import SweepPlan
+
+ALWAYS_REPLACE = "always_replace"
 
 
 class Status(enum.IntEnum):
@@ -72,36 +76,28 @@ class Chunks(NamedTuple):
     def usual(self, platform: str) -> int:
         return self.cpu if platform == "cpu" else self.accelerator
 
-    def fitted(self, platform: str, scenarios: int) -> int:
-        """An accelerator's follows the memory of the device in use, and at most doubles a few scenarios."""
-        if platform == "cpu":
+    def fitted(self, scenarios: int) -> int:
+        """That of the device in use. An accelerator's follows its memory, and at most doubles a few."""
+        if not is_accelerated():
             return self.cpu
         room = max(self.accelerator * elements_at_once() // USUAL_ELEMENTS, 1)
         return min(room, 2 ** (scenarios - 1).bit_length())
 
 
-class Question(Protocol):
-    """A pytree, so that its numbers can change without a new compilation."""
+class Job(NamedTuple):
+    """What all the tiles of a sweep have in common. `size` is the rows and columns of a whole tile."""
 
+    shared: Any
+    size: tuple[int, int]
+    double: bool
+    devices: Devices
+
+
+class Question(Protocol):
     kind: ClassVar[str]
 
     @property
     def method(self) -> str: ...
-
-    @property
-    def one_by_one(self) -> bool:
-        """Whether `compute` is called plainly, and is not compiled as a whole."""
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """That of what `compute` gives for one row and one column."""
-
-    @property
-    def rows_per_compilation(self) -> float:
-        """How many rows of the example take as long to run as the question takes to compile."""
-
-    def suited_to(self, points: int, platform: str) -> Question:
-        """The same question, as it is best asked at so many points on this kind of device."""
 
     def labels(self) -> dict[str, np.ndarray]:
         """The question's own dimensions."""
@@ -111,21 +107,14 @@ class Question(Protocol):
     def thresholds(self) -> Real | None:
         """The levels that `Scenarios.d_pm` holds as wear."""
 
-    def tile(self, columns: int, devices: int, platform: str) -> tuple[int, int]:
-        """The most points in a tile, and the most of them that differ only in price."""
-
-    def chunk(self, rows: int, columns: int, platform: str) -> tuple[int, int]:
-        """The rows and columns that a device takes at once, when it has this many in a tile."""
-
     def guess(self, problem: Problem, *, safe: bool = False) -> Resolution:
         """A `Guess` for one problem. Raises LimitError for a problem that is out of reach."""
 
-    def compute(
-        self, rows: Scenarios, resolution: Resolution
-    ) -> tuple[Float[Array, "row column *shape"], Float[Array, "row column"]]:
-        """A chunk's numbers, and their errors. This is what is compiled."""
+    def shared(self, plan: SweepPlan) -> Any:
+        """What every tile is given. It depends on nothing but the plan, and can be pickled."""
 
-    def conclude(
-        self, study: Study, rows: Scenarios, numbers: np.ndarray, reached: np.ndarray
-    ) -> dict[str, np.ndarray]:
+    def tile(self, plan: SweepPlan, shared: Any, devices: int, platform: str) -> tuple[int, int]:
+        """The most points in a tile, and the most of them that differ only in price."""
+
+    def solve(self, job: Job, study: Study, rows: Scenarios, mesh: Mesh) -> dict[str, np.ndarray]:
         """The variables, each of shape (row, column, *dims), on the study's scale."""

@@ -11,6 +11,7 @@ is lost or damaged counts as not done.
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import errno
 import hashlib
 import json
@@ -19,7 +20,7 @@ import os
 import re
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -32,7 +33,7 @@ from zarr.codecs import ZstdCodec
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._io.study_writer import study_text
 from jaxcbm._numerics.special import is_double
-from jaxcbm._sweep.question import Status
+from jaxcbm._sweep.question import ALWAYS_REPLACE, Status
 from jaxcbm._version import __version__
 
 if TYPE_CHECKING:
@@ -115,11 +116,13 @@ class Store:
         if self.finished:
             root = self._read(self.path / _ROOT)
             self._require_same(root)
+            self._keep_to(root.get("consolidated_metadata", {}).get("metadata", ()))
             self.tile = self._tile_of(root)
             self.done = bytearray([1] * self._tiles(self.tile))
         elif (self.work / "sweep.json").exists():
             begun = self._read(self.work / "sweep.json")
             self._require_same(begun)
+            self._keep_to(begun.get("variables", ()))
             self.tile = tuple(begun["tile"])
             if (self.work / "done").exists():
                 self.done = bytearray((self.work / "done").read_bytes())
@@ -142,6 +145,12 @@ class Store:
                 raise self._refusal(f"belongs to {words}")
         if not self.finished and _release(theirs["jaxcbm_version"]) > _release(__version__):
             raise self._refusal(f"was begun by jaxcbm {theirs['jaxcbm_version']}, newer than this one")
+
+    def _keep_to(self, variables: Container[str]) -> None:
+        """A store that was begun before there was an `ALWAYS_REPLACE` goes on as it began."""
+        if ALWAYS_REPLACE in self.plan.question.variables() and ALWAYS_REPLACE not in variables:
+            question: Any = self.plan.question
+            self.plan = dataclasses.replace(self.plan, question=dataclasses.replace(question, flags=False))
 
     def _tile_of(self, root: dict[str, Any]) -> Shape:
         """A finished store's tile, which is the chunk of its cost rates."""
@@ -172,7 +181,7 @@ class Store:
         """Whether every variable opens, and every axis has its labels."""
         return all(_opened(self.path / name) is not None for name in self.plan.question.variables()) and all(
             np.array_equal(_values(_opened(self.path / name), ...), labels)
-            for name, labels in self.plan.labels.items()
+            for name, (_, labels) in self.plan.coordinates.items()
         )
 
     def _refusal(self, cause: str) -> InputError:
@@ -227,9 +236,12 @@ class Store:
 
     def _lay_out(self, tile: Shape) -> None:
         """Make it an unfinished store, and write every file but the variables' chunks afresh."""
-        self._put(
-            self.work / "sweep.json", json.dumps({"attributes": self.attributes, "tile": tile}).encode()
-        )
+        begun = {
+            "attributes": self.attributes,
+            "tile": tile,
+            "variables": list(self.plan.question.variables()),
+        }
+        self._put(self.work / "sweep.json", json.dumps(begun).encode())
         if len(self.done) != self._tiles(tile):
             self.done = bytearray(self._tiles(tile))
         if self.finished:
@@ -312,15 +324,17 @@ def _skeleton(plan: SweepPlan, tile: Shape, described: dict[str, Any]) -> dict[s
     files: dict[str, Any] = {}
     group = zarr.create_group(memory := zarr.storage.MemoryStore(files), zarr_format=3, attributes=described)
     flat: Any = {"name": "default", "separator": "."}
-    for name, labels in plan.labels.items():
+    for name, (dim, labels) in plan.coordinates.items():
         group.create_array(
             name,
             shape=labels.shape,
             dtype=str if labels.dtype.kind == "U" else labels.dtype,
-            dimension_names=[name],
+            dimension_names=[dim],
             chunk_key_encoding=flat,
         )[:] = labels
     sides = dict(zip(plan.axes, tile, strict=True))
+    others = [name for name in plan.coordinates if name not in plan.labels]
+    listed = {"coordinates": " ".join(others)} if others else {}
     for name in plan.question.variables():
         dims, dtype = plan.dims(name), plan.dtype(name)
         group.create_array(
@@ -332,7 +346,7 @@ def _skeleton(plan: SweepPlan, tile: Shape, described: dict[str, Any]) -> dict[s
             fill_value=np.nan if dtype.kind == "f" else None,
             dimension_names=dims,
             chunk_key_encoding=flat,
-            attributes=attributes_of(plan, name),
+            attributes=attributes_of(plan, name) | listed,
         )
     with warnings.catch_warnings():
         # Zarr warns that consolidated metadata is an extension, and xarray warns if there is none.

@@ -4,26 +4,33 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._analysis.grid import guess_for_grid, over_tiles
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
+from jaxcbm._runtime.sharding import Mapped
 from jaxcbm._solvers.choice import open_ended
 from jaxcbm._solvers.estimate import flagged, solve_with_error
-from jaxcbm._sweep.question import Chunks, Scenarios, Status, Variable
+from jaxcbm._solvers.refinement import Refinement, target
+from jaxcbm._sweep.grouping import grouped, needs_of, resolutions_for
+from jaxcbm._sweep.question import Chunks, Job, Scenarios, Status, Variable
 
 if TYPE_CHECKING:
+    from jax.sharding import Mesh
     from jaxtyping import Array
 
     from jaxcbm._model.problem import Costs, Problem
     from jaxcbm._model.record import Real
     from jaxcbm._model.study import Study
     from jaxcbm._state.resolution import Resolution
+    from jaxcbm._sweep.plan import SweepPlan
 
 # A tile is one chunk of the store, and a few are in memory at once.
 _VALUES_IN_A_TILE = 2**20
@@ -45,7 +52,6 @@ class Surfaces:
     repairs: Real | None = None
 
     kind: ClassVar[str] = "surfaces"
-    one_by_one: ClassVar[bool] = False
 
     @classmethod
     def of(
@@ -67,10 +73,8 @@ class Surfaces:
 
     @property
     def rows_per_compilation(self) -> float:
+        """How many rows of the example take as long to run as to compile."""
         return 1e7 / (500 + math.prod(self.shape))
-
-    def suited_to(self, points: int, platform: str) -> Surfaces:
-        return self
 
     def labels(self) -> dict[str, np.ndarray]:
         return {"d_pm": self.d_pm, "m": self.m}
@@ -84,13 +88,13 @@ class Surfaces:
     def thresholds(self) -> Real | None:
         return self.d_pm
 
-    def tile(self, columns: int, devices: int, platform: str) -> tuple[int, int]:
-        fitting = _VALUES_IN_A_TILE // math.prod(self.shape)
-        columns = min(columns, fitting, _MOST_COLUMNS)
-        return devices * min(fitting, 64 * _CHUNKS.usual(platform) * columns), columns
+    def shared(self, plan: SweepPlan) -> list[Resolution]:
+        return resolutions_for(plan, self.rows_per_compilation)
 
-    def chunk(self, rows: int, columns: int, platform: str) -> tuple[int, int]:
-        return math.ceil(rows / math.ceil(rows / _CHUNKS.fitted(platform, rows))), columns
+    def tile(self, plan: SweepPlan, shared: Any, devices: int, platform: str) -> tuple[int, int]:
+        fitting = _VALUES_IN_A_TILE // math.prod(self.shape)
+        columns = min(plan.size()[1], fitting, _MOST_COLUMNS)
+        return devices * min(fitting, 64 * _CHUNKS.usual(platform) * columns), columns
 
     def guess(self, problem: Problem, *, safe: bool = False) -> Resolution:
         how = {"repairs": self.repairs, "d_pm": np.array([problem.d_cm / 2])}
@@ -98,6 +102,7 @@ class Surfaces:
         return dataclasses.replace(start, reversible=False) if start.blocks[1] == 1 else open_ended(start)
 
     def compute(self, rows: Scenarios, resolution: Resolution) -> tuple[Array, Array]:
+        """A chunk's cost rates by (row, column, d_pm, m), and their errors. This is what is compiled."""
         rows = jax.tree.map(jnp.asarray, rows)
         resolution = resolution.for_policy(
             rows.problem, Policy(1, 1, 1, confirm=self.confirm, repairs=self.repairs)
@@ -123,9 +128,50 @@ class Surfaces:
         )
         return rates.swapaxes(1, 2), errors.max(1)
 
-    def conclude(
-        self, study: Study, rows: Scenarios, numbers: np.ndarray, reached: np.ndarray
-    ) -> dict[str, np.ndarray]:
+    def run(
+        self, job: Job, rows: Scenarios, resolution: Resolution, mesh: Mesh
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`compute` for any rows, in chunks of the shape that suits a whole tile."""
+        count, columns = rows.costs.perfect.shape
+        share = math.ceil(job.size[0] / mesh.size)
+        height = math.ceil(share / math.ceil(share / _CHUNKS.fitted(share)))
+        across = np.minimum(np.arange(job.size[1]), columns - 1)
+        rows = rows._replace(costs=jax.tree.map(lambda prices: prices[:, across], rows.costs))
+        chunks = np.minimum(np.arange(-(-count // height) * height), count - 1).reshape(-1, height)
+        found = _computed(resolution, as_floats(self), as_floats(rows.take(chunks)), mesh, 1)
+        return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[:count, :columns], found)
+
+    def solve(self, job: Job, study: Study, rows: Scenarios, mesh: Mesh) -> dict[str, np.ndarray]:
+        """A row whose error is too large is tried again at a finer resolution."""
+        count, columns = rows.costs.perfect.shape
+        needs = needs_of(self, rows.problem)
+        numbers = np.full((count, columns, *self.shape), np.nan)
+        errors = np.full((count, columns), np.inf)
+        refinements: dict[int, Refinement] = {}
+        groups = grouped(needs, job.shared, self.rows_per_compilation)
+        while groups:
+            trials: dict[int, Resolution] = {}
+            for resolution, members in groups.items():
+                index = np.array(members)
+                found, error = self.run(job, rows.take(index), resolution, mesh)
+                row, column = np.nonzero(error <= errors[index])
+                numbers[index[row], column] = found[row, column]
+                errors[index[row], column] = error[row, column]
+                for member, worst in zip(members, error.max(1), strict=True):
+                    if errors[member].max() > target():
+                        guess = partial(self.guess, rows.take(member).problem)
+                        refinement = refinements.setdefault(member, Refinement(guess, resolution))
+                        refinement.tried(resolution, worst)
+                        trials.update({member: refinement.trial} if refinement.trial else {})
+            unmet, again = list(trials), grouped(list(trials.values()), [], self.rows_per_compilation)
+            groups = {resolution: [unmet[at] for at in places] for resolution, places in again.items()}
+
+        reached = np.array([not isinstance(need, LimitError) for need in needs])
         causes = [~reached[:, None], np.isnan(numbers).any((2, 3))]
         status = np.select(causes, [Status.OUT_OF_REACH, Status.INACCURATE], Status.OK)
         return {"cost_rate": numbers, "status": status}
+
+
+@Mapped
+def _computed(resolution: Resolution, question: Surfaces, chunk: Scenarios) -> tuple[Array, Array]:
+    return question.compute(chunk, resolution)

@@ -19,9 +19,8 @@ from jaxcbm._model.search import Search
 from jaxcbm._model.study import Study
 from jaxcbm._optimize.repairs import counts_given, require_searchable
 from jaxcbm._sweep.export import blocks
-from jaxcbm._sweep.grouping import resolutions_for
 from jaxcbm._sweep.optima import Optima
-from jaxcbm._sweep.plan import SweepPlan, axis_of, points_in, product
+from jaxcbm._sweep.plan import SweepPlan, axis_of, plan_of, points_in
 from jaxcbm._sweep.progress import Progress, Warn, shown
 from jaxcbm._sweep.question import REASONS, Status
 from jaxcbm._sweep.store import Store, attributes, attributes_of, size_of
@@ -55,8 +54,9 @@ def sweep(
     client: Any = None,
     progress: bool | Progress | None = None,
     repairs: Any = None,
+    paired: bool = False,
 ) -> xr.Dataset:
-    """The optimum of each strategy, for every combination of the values in `vary`.
+    """The optimum of each strategy, for every combination of the values in `vary`, or for a list of points.
 
     Args:
         problem: If it is a study, its search applies, and thresholds are on its own scale.
@@ -74,6 +74,7 @@ def sweep(
         client: A Dask client, or a scheduler's address, whose workers are to compute.
         progress: Whether to show it (by default, on a terminal), or a function of (done, total).
         repairs: The numbers of repairs to search, in the forms of `m`. With a repair, a surface needs one.
+        paired: Take the arrays of `vary` as the columns of a list of points, along the dimension `scenario`.
 
     Returns:
         A dataset with `cost_rate`, `tau`, `d_pm`, `m` and more, along `strategy` and the varied names. A
@@ -92,7 +93,7 @@ def sweep(
     search = {"strategy": strategy, "tau": tau, "d_pm": d_pm, "m": m, "confirm": confirm, "repairs": repairs}
     search["max_failure_probability"] = max_failure_probability
     study = problem if isinstance(problem, Study) else Study(problem)
-    plan = planned(study, vary, surface, search, method)
+    plan = planned(study, vary, surface, search, method, bool(paired))
     if (unused := left_out(study)) is not None:
         warnings.warn(unused, stacklevel=2)
     with shown(progress, "Sweeping") as report:
@@ -133,13 +134,18 @@ def searching(study: Study, search: Mapping[str, Any], method: str) -> Study:
 
 
 def planned(
-    study: Study, vary: Mapping[str, Any], surface: bool, search: Mapping[str, Any], method: str
+    study: Study,
+    vary: Mapping[str, Any],
+    surface: bool,
+    search: Mapping[str, Any],
+    method: str,
+    paired: bool = False,
 ) -> SweepPlan:
     """The checked plan of a sweep."""
     has_repair = repairs_any(study, vary if isinstance(vary, Mapping) else ())
     if not surface:
         study = searching(study, search, method)
-        return product(study, Optima.of(study.search, method, repairs=has_repair), vary)
+        return plan_of(study, Optima.of(study.search, method, repairs=has_repair), vary, paired)
     for name in ("strategy", "max_failure_probability"):
         if search.get(name) is not None:
             raise InputError(f"{name} limits a search, and a surface holds every policy of its grid")
@@ -156,7 +162,7 @@ def planned(
         raise InputError("with a repair, a surface needs one number of repairs, which may be 0")
     study = searching(dataclasses.replace(study, search=Search(confirm=confirm, repairs=counts)), {}, method)
     question = Surfaces.of(grid[0], grid[1], grid[2], method, confirm, (counts or [0])[0] or None)
-    return product(study, question, vary, grid[0])
+    return plan_of(study, question, vary, paired, grid[0])
 
 
 def repairs_any(study: Study, varied: Iterable[Any]) -> bool:
@@ -174,12 +180,12 @@ def run(
             f" {size_of(MOST_BYTES_IN_MEMORY)}: give it a store, with out= or --out"
         )
     store = None if out is None else Store(out, plan)
+    plan = plan if store is None else store.plan
     if store is not None and store.finished and not store.damage:
         return store.dataset()
     with workers_for(devices, client, warn) as workers:
         survey = workers.survey()
-        plan = dataclasses.replace(plan, question=plan.question.suited_to(math.prod(plan.shape), survey[1]))
-        resolutions = resolutions_for(plan)
+        shared = plan.question.shared(plan)
 
         def tiles(tile: Shape, done: bytes) -> Iterator[tuple[int, Region, dict[str, np.ndarray]]]:
             count = sum(
@@ -187,11 +193,11 @@ def run(
             )
             report(count, total := math.prod(plan.shape))
             left = (pair for pair in enumerate(plan.regions(tile)) if not (done and done[pair[0]]))
-            for result in solved(plan, resolutions, tile, left, workers):
+            for result in solved(plan, shared, tile, left, workers):
                 yield result
                 report(count := count + points_in(result[1]), total)
 
-        tile = plan.tile_shape(*survey)
+        tile = plan.tile_shape(shared, *survey)
         if store is None:
             return _in_memory(plan, tiles(tile, b""))
         with store.held(tile) as tile:
@@ -209,7 +215,7 @@ def _in_memory(plan: SweepPlan, tiles: Iterator[tuple[int, Region, dict[str, np.
         for name, values in variables.items():
             arrays[name][plan.place(name, region)] = values
     described = {name: (plan.dims(name), array, attributes_of(plan, name)) for name, array in arrays.items()}
-    return xr.Dataset(described, plan.labels, attributes(plan))
+    return xr.Dataset(described, plan.coordinates, attributes(plan))
 
 
 def gaps(data: xr.Dataset) -> list[str]:

@@ -12,12 +12,12 @@ from jaxcbm._numerics.special import is_double
 from jaxcbm._runtime.cores import usable_cores
 from jaxcbm._runtime.threads import Pool
 from jaxcbm._sweep.devices import Devices, local_devices
-from jaxcbm._sweep.tiles import Job, solve_tile
+from jaxcbm._sweep.question import Job
+from jaxcbm._sweep.tiles import solve_tile
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from jaxcbm._state.resolution import Resolution
     from jaxcbm._sweep.plan import Region, Shape, SweepPlan
     from jaxcbm._sweep.progress import Warn
 
@@ -86,13 +86,13 @@ def workers_for(devices: Devices, client: Any, warn: Warn) -> contextlib.Abstrac
 
 def solved(
     plan: SweepPlan,
-    resolutions: list[Resolution],
+    shared: Any,
     tile: Shape,
     regions: Iterable[tuple[int, Region]],
     workers: Workers,
 ) -> Iterator[tuple[int, Region, dict[str, np.ndarray]]]:
     """These numbered tiles with their variables, as they finish. Few are under way, so memory stays flat."""
-    job = Job(resolutions, plan.part(next(plan.regions(tile))).size(), is_double(), workers.devices)
+    job = Job(shared, plan.part(next(plan.regions(tile))).size(), is_double(), workers.devices)
     waiting = iter(regions)
     running: dict[Any, tuple[int, Region]] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()

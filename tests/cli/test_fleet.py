@@ -127,7 +127,9 @@ def test_optional_numbers_stay_absent_where_their_cell_is_empty(tmp_path):
     study = cbm.Study(EXAMPLE)
     work = fleet.FleetRun(study, read_fleet(tmp_path / "a.csv", study), "exact", None)
     kinds = {tuple(plan.numbers["asset"]): members for plan, members in work.plans}
-    assert kinds == {("costs.downtime", "process.rate"): [[2], [0]], ("process.rate",): [[1]]}
+    assert kinds == {("costs.downtime", "process.rate"): [[2], [0]], ("process.rate",): [[1], [3]]}
+    work.plans = [(plan.part({"asset": slice(1, 2)}), [[3]]) for plan, _ in work.plans[1:]]
+    work.optimize(None, None, lambda *_: None, print, lambda _: [])
     assert "too steady" in work.results[3]["error"]
     assert "4 cells stand under 3 names" in work.results[4]["error"]
 

@@ -197,3 +197,12 @@ def test_a_batch_under_jit_and_its_derivatives():
 def test_bad_arguments(arguments, words):
     with pytest.raises(cbm.InputError, match=words):
         cbm.optimize(EXAMPLE, **arguments)
+
+
+@pytest.mark.slow
+def test_a_count_that_looks_worse_on_the_grid_than_both_its_neighbours_still_wins():
+    wear = cbm.WienerProcess.from_moments(*BLADE.process.moments(), 1.0)
+    problem = BLADE.replace(process=wear, costs=cbm.Costs(2103.4, 2503.06, 159_301.8, 459_121))
+    best = cbm.optimize(problem)
+    assert best.policy.m == 4
+    assert best.cost_rate <= cbm.cost_rate(problem, cbm.Policy(4.6547, 15.5483, 4))

@@ -193,7 +193,7 @@ def test_an_unfinished_store_is_finished_and_keeps_its_results(release, name, re
     assert written == [2]
     assert chunks.items() <= contents(Path("unfinished.zarr")).items()
     now, before = (xr.open_zarr(f"{state}.zarr", chunks=None) for state in ("unfinished", "finished"))
-    assert {key: list(now[key].dims) for key in released["variables"]} == released["variables"]
+    assert {key: list(array.dims) for key, array in now.items()} == released["variables"]
     xr.testing.assert_allclose(now["cost_rate"], before["cost_rate"], rtol=1e-6)
 
 

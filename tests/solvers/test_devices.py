@@ -214,4 +214,4 @@ print(cbm.cost_rate(blade.replace(spread=0.3), cbm.Policy(5.3, 16, 5)))
 def test_an_accelerators_chunk_follows_its_memory_and_the_work(gib, scenarios, size, monkeypatch):
     gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gib * 2**30})
     monkeypatch.setattr(devices, "device_in_use", lambda: gpu)
-    assert Chunks(cpu=4, accelerator=128).fitted("gpu", scenarios) == size
+    assert Chunks(cpu=4, accelerator=128).fitted(scenarios) == size

@@ -8,9 +8,6 @@ import xarray as xr
 from jax.extend.core import jaxprs_in_params
 
 import jaxcbm as cbm
-from jaxcbm._sweep import devices
-from jaxcbm._sweep import optima as module
-from jaxcbm._sweep.devices import sharded
 from jaxcbm._sweep.question import Status
 from jaxcbm._sweep.sweep import planned
 from tests.problems import EXAMPLE
@@ -21,6 +18,12 @@ VARY = {"costs.perfect": [2, 3], "noise.sigma": [2, 3], "costs.corrective": [80,
 @pytest.fixture(scope="module")
 def optima():
     return cbm.sweep(EXAMPLE, VARY)
+
+
+def assert_same(*sweeps):
+    xr.testing.assert_equal(
+        *(data.assign(d_pm=data["d_pm"].where(~data["always_replace"], 0)) for data in sweeps)
+    )
 
 
 def test_every_point_has_the_optima_of_optimize(optima):
@@ -34,28 +37,14 @@ def test_every_point_has_the_optima_of_optimize(optima):
             found = optima.sel({**point, "strategy": name})
             assert found["cost_rate"] == pytest.approx(wanted.cost_rate, rel=1e-8)
             assert found["tau"] == pytest.approx(wanted.policy.tau, rel=1e-4)
-            assert found["d_pm"] == pytest.approx(wanted.policy.d_pm, abs=1e-2)
+            assert found["always_replace"] == found["d_pm"].isnull() == (wanted.d_pm_bound == -1)
+            assert found["always_replace"] or found["d_pm"] == pytest.approx(wanted.policy.d_pm, abs=1e-2)
             assert found["p_cm"] == pytest.approx(wanted.evaluation.p_cm, rel=1e-3)
             assert (found["m"], found["best"]) == (wanted.policy.m, wanted.policy.m == alone.policy.m)
 
 
-@pytest.mark.slow
-def test_many_scenarios_are_compiled_in_chunks_and_give_the_same(optima, monkeypatch):
-    monkeypatch.setattr(module, "FEW_SCENARIOS", 7)
-    monkeypatch.setattr(module.Optima, "chunk", lambda *_: (3, 3))  # pads both the rows and the columns
-    compiled = []
-    monkeypatch.setattr(devices, "sharded", lambda *all_: compiled.append(1) or sharded(*all_))
-    chunked = cbm.sweep(EXAMPLE, VARY)
-    assert compiled
-    xr.testing.assert_equal(chunked[["m", "best", "converged"]], optima[["m", "best", "converged"]])
-    xr.testing.assert_allclose(chunked["cost_rate"], optima["cost_rate"], rtol=1e-8)
-    xr.testing.assert_allclose(chunked["tau"], optima["tau"], rtol=1e-4)
-    # As against `optimize`: where S0 replaces nearly every unit, its cost is flat in the threshold.
-    xr.testing.assert_allclose(chunked["d_pm"], optima["d_pm"], rtol=0, atol=1e-2)
-
-
 def test_a_store_holds_the_same_and_one_strategy_can_be_asked_for(optima, tmp_path):
-    xr.testing.assert_equal(cbm.sweep(EXAMPLE, VARY, out=tmp_path / "all.zarr"), optima)
+    assert_same(cbm.sweep(EXAMPLE, VARY, out=tmp_path / "all.zarr"), optima)
     one = cbm.sweep(EXAMPLE, VARY, strategy="S0")
     xr.testing.assert_allclose(one["cost_rate"], optima["cost_rate"].sel(strategy=["S0"]), rtol=1e-8)
     assert one["best"].all()
@@ -65,7 +54,7 @@ def test_a_point_out_of_reach_is_marked_and_stops_nothing(optima):
     vary = {**VARY, "process.rate": [1.5, 1e6]}
     with pytest.warns(RuntimeWarning, match="24 of 48 optima are NaN, with status out_of_reach"):
         data = cbm.sweep(EXAMPLE, vary)
-    xr.testing.assert_equal(data.sel({"process.rate": 1.5}, drop=True), optima)
+    assert_same(data.sel({"process.rate": 1.5}, drop=True), optima)
     beyond = data.sel({"process.rate": 1e6})
     assert beyond[["cost_rate", "tau", "d_pm", "m"]].to_dataarray().isnull().all()
     assert (beyond["status"] == Status.OUT_OF_REACH).all()
@@ -73,9 +62,7 @@ def test_a_point_out_of_reach_is_marked_and_stops_nothing(optima):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("few", [0, module.FEW_SCENARIOS])
-def test_a_falling_indicator_with_bounds_and_a_limit_on_risk(few, monkeypatch):
-    monkeypatch.setattr(module, "FEW_SCENARIOS", few)
+def test_a_falling_indicator_with_bounds_and_a_limit_on_risk():
     """Where the wall fails at 21.5, no policy within the bounds is safe enough."""
     study = dataclasses.replace(cbm.Study(EXAMPLE), start=30.0, direction="falling")
     search = {"tau": (1, 3), "d_pm": (19, 24), "max_failure_probability": 0.02, "strategy": "S0"}
@@ -108,12 +95,11 @@ def _products(jaxpr):
             yield from _products(inner)
 
 
-@pytest.mark.parametrize("surface", [False, True])
-def test_prices_share_the_quadrature_of_the_grid(surface):
+def test_prices_share_the_quadrature_of_a_surface():
     """The result has an axis for the 103 prices, and none of the grid's matrix products has."""
     vary = {"noise.sigma": [2, 3], "costs.perfect": np.arange(103)}
-    search = {"tau": [1.0], "d_pm": [6, 7], "m": [0, math.inf]} if surface else {}
-    plan = planned(cbm.Study(EXAMPLE), vary, surface, search, "exact")
+    search = {"tau": [1.0], "d_pm": [6, 7], "m": [0, math.inf]}
+    plan = planned(cbm.Study(EXAMPLE), vary, True, search, "exact")
     resolution = plan.question.guess(EXAMPLE)
     jaxpr = jax.make_jaxpr(lambda rows: plan.question.compute(rows, resolution))(plan.rows(np.arange(2)))
     of_the_grid = [

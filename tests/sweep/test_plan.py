@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import jaxcbm as cbm
 from jaxcbm._sweep.grouping import covers, grouped, merged, needs_of, resolutions_for
 from jaxcbm._sweep.sweep import planned
+from jaxcbm._table.table import nodes_of
 from tests.problems import EXAMPLE
 
 NAMES = ["noise.sigma", "costs.perfect", "d_cm", "costs.corrective", "process.shape"]
@@ -27,7 +28,7 @@ def plan_of(vary):
 def test_tiles_hold_every_point_once_and_in_its_place(lengths, devices, platform):
     plan = plan_of({name: np.arange(1, length + 1) for name, length in lengths.items()})
     visits, found = np.zeros(plan.shape_of("tau")), {name: np.zeros(plan.shape_of("tau")) for name in lengths}
-    for region in plan.regions(plan.tile_shape(devices, platform)):
+    for region in plan.regions(plan.tile_shape(plan.question.shared(plan), devices, platform)):
         tile, place = plan.part(region), plan.place("tau", region)
         rows = tile.rows(np.arange(tile.size()[0]))
         problem = jax.tree.map(lambda leaf: leaf[:, None], rows.problem).replace(costs=rows.costs)
@@ -42,14 +43,34 @@ def test_tiles_hold_every_point_once_and_in_its_place(lengths, devices, platform
         assert (found[name] == wanted).all()
 
 
-@pytest.mark.parametrize(("columns", "chunk"), [(1, (4, 1)), (2, (2, 2)), (3, (4, 1)), (15, (1, 4))])
-def test_a_chunk_is_as_wide_as_the_prices_fill(columns, chunk):
-    assert plan_of({}).question.chunk(16, columns, "cpu") == chunk
+def boxes_of(vary, paired=True):
+    plan = planned(cbm.Study(EXAMPLE), vary, False, {}, "exact", paired)
+    return [(nodes_of(box), count) for box, count in plan.question.shared(plan).boxes]
+
+
+def test_a_table_has_an_axis_only_for_what_varies_in_standard_form():
+    scale = np.random.default_rng(0).uniform(1, 2, (3, 5000))
+    prices = {"costs.perfect": scale[0], "process.shape": scale[1]}
+    assert boxes_of(prices) == [((), 5000)]
+    in_other_units = {"d_cm": 10 * scale[2], "noise.sigma": 2 * scale[2], "process.rate": 1.5 / scale[2]}
+    assert boxes_of(prices | in_other_units) == [((), 5000)]
+    assert [(len(nodes), count) for nodes, count in boxes_of(prices | {"d_cm": 10 * scale[2]})] == [(2, 5000)]
+
+
+def test_scenarios_that_are_far_apart_have_tables_of_their_own_and_strays_have_none():
+    rates = np.array([*[0.3] * 200, *[30] * 300, 1e6, 900])
+    assert boxes_of({"process.rate": rates}) == [((), 200), ((), 300)]
+    assert boxes_of({"noise.sigma": [0, 2], "costs.perfect": np.arange(1, 201)}, False) == [((), 200)] * 2
+    assert boxes_of({"costs.perfect": np.arange(1, 11)}) == []
 
 
 def test_few_resolutions_serve_many_scenarios():
-    plan = plan_of({"noise.sigma": np.linspace(0, 3.5, 71), "process.rate": [1, 1.5, 2]})
-    needs, resolutions = needs_of(plan.question, plan.rows(np.arange(213)).problem), resolutions_for(plan)
+    vary = {"noise.sigma": np.linspace(0, 3.5, 71), "process.rate": [1, 1.5, 2]}
+    plan = planned(cbm.Study(EXAMPLE), vary, True, {"tau": [1], "d_pm": [6], "m": [0]}, "exact")
+    needs, resolutions = (
+        needs_of(plan.question, plan.rows(np.arange(213)).problem),
+        resolutions_for(plan, 500),
+    )
     assert len(set(needs)) > 15
     assert len(resolutions) <= 4
     groups = grouped(needs, resolutions, 500)
@@ -78,6 +99,10 @@ def test_groups_join_only_if_that_costs_less_than_compiling():
         ({"noise.sigma": ["1"]}, {}, "must hold numbers"),
         ({"noise.sigma": [1, 2, 1]}, {}, "holds 1 more than once"),
         ({"d_cm": [10, 4], "start": [0, 5]}, {}, "d_cm must be above the starting level of 5"),
+        ({"d_cm": [9, 10], "noise.sigma": [1]}, {"paired": True}, "d_cm has 2, noise.sigma has 1"),
+        ({}, {"paired": True}, "vary names none"),
+        ({"d_cm": [10, 4], "start": [0, 5]}, {"paired": True}, "d_cm must be above the starting level of 5"),
+        ({"noise.sigma": [[1, 2]]}, {"paired": True}, "flat list"),
         ({"gauges.0.price": [1]}, {}, "would change nothing"),
         ([("d_cm", [10])], {}, "vary must map"),
         ({"process.rate": [1e6, 1e7]}, {}, "too steady"),

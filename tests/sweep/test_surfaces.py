@@ -6,7 +6,6 @@ import pytest
 import xarray as xr
 
 import jaxcbm as cbm
-from jaxcbm._sweep import tiles
 from jaxcbm._sweep.question import Status
 from jaxcbm._sweep.surfaces import Surfaces
 from tests.problems import EXAMPLE
@@ -39,16 +38,24 @@ def test_precision_follows_jax_into_the_threads():
     xr.testing.assert_allclose(single["cost_rate"], small_sweep()["cost_rate"], rtol=1e-4)
 
 
+def test_a_surface_takes_a_list_of_points(tmp_path):
+    vary = {"costs.corrective": [150.0, 60, 150], "noise.sigma": [2.0, 2.5, 2.0]}
+    listed = small_sweep(vary=vary, paired=True, out=tmp_path / "a.zarr")
+    assert listed["cost_rate"].dims == ("scenario", *GRID)
+    wanted = small_sweep().sel({name: xr.DataArray(values, dims="scenario") for name, values in vary.items()})
+    xr.testing.assert_allclose(listed["cost_rate"].drop_vars("scenario"), wanted["cost_rate"], rtol=1e-7)
+
+
 @pytest.fixture
 def flagging(monkeypatch):
     """Makes the rows of sigma 2.2 fail so many times, and gives the resolutions that they were tried at."""
 
     def arrange(times):
-        tried, run_rows = [], tiles.run_rows
+        tried, run_rows = [], Surfaces.run
         own = Surfaces.of(*map(np.array, GRID.values()), "exact", False).guess(EXAMPLE)
 
-        def run(question, rows, resolution, chunk, devices):
-            numbers, errors = run_rows(question, rows, own, chunk, devices)
+        def run(question, job, rows, resolution, mesh):
+            numbers, errors = run_rows(question, job, rows, own, mesh)
             hit = (rows.problem.noise.sigma == 2.2) & (rows.tau == 1.6)
             if hit.any():
                 tried.append((resolution, len(hit)))
@@ -56,7 +63,7 @@ def flagging(monkeypatch):
                     numbers[hit, :, 0], errors[hit] = np.nan, np.inf
             return numbers, errors
 
-        monkeypatch.setattr(tiles, "run_rows", run)
+        monkeypatch.setattr(Surfaces, "run", run)
         return tried
 
     return arrange

@@ -23,15 +23,15 @@ pytestmark = pytest.mark.usefixtures("small_tiles")
 ON_THREE_DEVICES = """
 import json, sys, jax
 jax.config.update("jax_enable_x64", True)
-from jaxcbm._sweep import devices
+from jaxcbm._sweep import surfaces
 from tests.sweeps import small_sweep
 
-sharded, shares = devices.sharded, []
+sharded, shares = surfaces._computed.program, []
 def watched(*arguments):
     result = sharded(*arguments)
     shares.append({shard.device.id: float(shard.data.sum()) for shard in result[0].addressable_shards})
     return result
-devices.sharded = watched
+surfaces._computed.program = watched
 small_sweep(out=sys.argv[1])
 print(json.dumps(shares))
 """

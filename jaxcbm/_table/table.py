@@ -1,0 +1,260 @@
+"""The table of one box. Each part is made when it is first asked for, and is the same whenever that is."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxcbm._analysis.arguments import as_floats
+from jaxcbm._errors import LimitError
+from jaxcbm._model.policy import Policy
+from jaxcbm._runtime.tracing import take
+from jaxcbm._solvers.choice import guess, open_ended
+from jaxcbm._solvers.paces import greatest_age, sharpness
+from jaxcbm._solvers.refinement import target
+from jaxcbm._solvers.stages import finer
+from jaxcbm._table import rows
+from jaxcbm._table.boxes import MOST_NODES, Box
+from jaxcbm._table.panels import NODES, Panel, Rectangle
+from jaxcbm._table.rows import COUNTS, DOWNTIME, LEFT, LENGTH, UNSEEN, Engine
+
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
+    from jaxtyping import Float, Int
+
+    from jaxcbm._model.problem import Problem
+    from jaxcbm._state.resolution import Resolution
+
+# A panel's width in log tau: so many standard deviations of the life, up to a limit.
+_DEVIATIONS, _WIDEST = 7.0, 1.4
+# The panels' edges along d_pm / d_cm. Totals have kinks at 0 and 1, and most optima lie between the others.
+_EDGES = 0.0, 0.5, 0.965, 1.0
+# Wear that is steadier than this has its panels halved along d_pm from the start.
+_STEADY = 64.0
+# How often a panel may be halved along log tau and d_pm, get more nodes in the box, and get another rule.
+_MOST_DEPTHS = 4, 7, 1, 3
+_MORE_NODES, _FEW_NODES = 1.3, 16
+# The rules are sized for intervals of up to so many lives, since some optima never inspect.
+_LONGEST = 3.0
+# The box's share of a cost rate's error in a panel, and its error on the grid of the coarse search.
+_BOX_SHARE, COARSE_ERROR = 1 / 6, 3e-4
+# The coarse search leaves a row out if the nodes miss the steps of more than this share of the units.
+_MOST_UNSEEN = 1e-3
+# The nodes of the box that are made in one go, which bounds the memory beside that of the result.
+_NODES_AT_ONCE = 16
+_MOST_BYTES = 3 * 2**28
+# A panel holds one run of values of m. The first has SA's and the least, and the second climbs from there
+# by so much at each rung, so that a walk can go far on two panels. The others have every whole number.
+_RUNG, CONSECUTIVE = 1.09, COUNTS - 2
+LADDER = (*range(1, CONSECUTIVE), *(round(CONSECUTIVE * _RUNG**rung) for rung in range(COUNTS + 1)))
+
+
+class Key(NamedTuple):
+    """Which panel is meant: its number along each axis, its `depths`, and its run of values of m."""
+
+    along: int
+    across: int
+    depths: tuple[int, ...]
+    run: int
+
+
+class Memory:
+    """Parts of tables, which threads share. Those used longest ago are dropped, and made again if need be."""
+
+    def __init__(self) -> None:
+        self._parts: OrderedDict[Hashable, Any] = OrderedDict()
+        self._makers: dict[Hashable, threading.Lock] = {}
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], Any], *, wait: bool = True) -> Any:
+        """The part, or None if another thread is making it and this one is not to `wait`."""
+        with self._lock:
+            maker = self._makers.setdefault(key, threading.Lock())
+        if not maker.acquire(wait):
+            return None
+        try:
+            with self._lock:
+                part = self._parts.get(key)
+            part = make() if part is None else part
+            with self._lock:
+                self._parts[key] = part
+                self._parts.move_to_end(key)
+                while len(self._parts) > 1 and self._bytes() > _MOST_BYTES:
+                    self._parts.popitem(last=False)
+            return part
+        finally:
+            maker.release()
+
+    def _bytes(self) -> int:
+        return sum(array.nbytes for part in self._parts.values() for array in part)
+
+
+def nodes_of(box: Box) -> tuple[int, ...]:
+    return box.counts(_BOX_SHARE * target())
+
+
+def is_small(box: Box) -> bool:
+    """Whether its panels take less time to make than their programs take to compile."""
+    return math.prod(nodes_of(box)) <= _FEW_NODES
+
+
+def resolution_for(box: Box, method: str, confirm: bool, shortest: float, safe: bool) -> Resolution:
+    """The first resolution to try for a box's usual intervals, and for one of so many lives."""
+    life = (corners := box.corners()).nominal_life
+    like = Policy(np.min(life), 0, 1, confirm=True) if confirm else None
+    how = {"safe": safe or method != "exact", "padded": is_small(box)}
+    return open_ended(guess(corners, min(shortest, 0.1) * life, _LONGEST * life, like, **how))
+
+
+class Table:
+    """Its panels tile the plane of points. `depths` say how much finer than the first a panel is."""
+
+    def __init__(self, box: Box, method: str, confirm: bool, mesh: Mesh, memory: Memory) -> None:
+        self.box, self.method, self.confirm, self.mesh, self._memory = box, method, confirm, mesh, memory
+        self.corners = corners = box.corners()
+        self.usual = Engine(self.resolution(1, False), method, confirm)
+        self.width = min(_DEVIATIONS / float(np.max(sharpness(corners))), _WIDEST)
+        self.greatest_age = float(np.max(greatest_age(corners, self.usual.resolution.surprise)))
+        self.edges = np.array([-_reach(corners), *_EDGES, 1 + _reach(corners)])
+        halvings = max(math.ceil(math.log(np.max(corners.steadiness) / _STEADY, 4)), 0)
+        self.first_depths = np.array([0, halvings, 0, 0])
+        self._engines: dict[tuple[int, ...], Engine | None] = {}
+
+    def resolution(self, shortest: float, safe: bool) -> Resolution:
+        return resolution_for(self.box, self.method, self.confirm, shortest, safe)
+
+    def prepare(self) -> None:
+        """Start compiling the programs that make the usual parts."""
+        for engine in (_lower_order(self.usual), self.usual):
+            rows.prepare(engine, self.corners, NODES[1], self.mesh)
+
+    def _versions(self, engine: Engine, problems: Problem, intervals: Any, d_pm: Any, m: Any) -> np.ndarray:
+        """`rows_of`, with the axes (m, problem, version, total, tau, d_pm)."""
+        versions = [problems]
+        if problems.interest is not None:
+            versions.append(problems.replace(interest=0 * problems.interest))
+        found = [rows.rows_of(engine, version, intervals, d_pm, m, self.mesh) for version in versions]
+        return np.stack(found).transpose(5, 1, 0, 3, 2, 4)
+
+    def coarse(self, intervals: Any, d_pm: Any, m: Any) -> Float[np.ndarray, "tau node version total d_pm m"]:
+        """Some rows of a search's grid, by the lower-order rule and on fewer nodes of the box."""
+
+        def make() -> tuple[np.ndarray]:
+            nodes = self.box.nodes(self.box.counts(COARSE_ERROR))
+            found = self._versions(_lower_order(self.usual), nodes, intervals, d_pm, m)
+            is_seen = found[:, :, :, UNSEEN:].max((0, 1, 2, 3, 5), keepdims=True) <= _MOST_UNSEEN
+            return (np.where(is_seen, found[:, :, :, :LEFT], np.nan).transpose(4, 1, 2, 3, 5, 0),)
+
+        return self._memory.get((self.box, intervals.tobytes(), m.tobytes()), make)[0]
+
+    def mean_lives(self, longest: float, d_pm: Any) -> Float[np.ndarray, " node"]:
+        """At the nodes of `coarse`: the time in service of a unit that fails before this first inspection."""
+        totals = self.coarse(np.array([longest]), d_pm, np.zeros((1, 1)))[0, :, -1, :, 0, 0]
+        return totals[:, LENGTH] - (totals[:, DOWNTIME] if self.corners.hidden_failures else 0)
+
+    def within_reach(self, points: np.ndarray) -> np.ndarray:
+        """The like of these points among the panels. Further out, a threshold makes no difference."""
+        return np.clip(points, [-np.inf, self.edges[0]], [np.inf, self.edges[-1]])
+
+    def locate(self, points: np.ndarray, m: np.ndarray, depths: np.ndarray) -> Int[np.ndarray, "point 8"]:
+        """For each point, the fields of its panel's `Key`, and the place of its m in that panel."""
+        along = np.floor(points[:, 0] / self.width * 2.0 ** depths[:, 0])
+        across = np.interp(points[:, 1], self.edges, np.arange(len(self.edges)))
+        across = np.minimum(
+            np.floor(across * 2.0 ** depths[:, 1]), (len(self.edges) - 1) * 2.0 ** depths[:, 1] - 1
+        )
+        rung = np.searchsorted(LADDER, m)
+        place = np.where(np.take(LADDER, rung, mode="clip") == m, rung + 2, m + 1 + COUNTS * (m > 0))
+        # SA stands for any switch that no unit reaches.
+        place = np.where(m < self._unreached(along, depths[:, 0]), place, 0)
+        return np.column_stack([along, across, depths, *np.divmod(place, COUNTS)]).astype(int)
+
+    def _unreached(self, along: Any, depth: Any) -> Any:
+        return np.ceil(self.greatest_age * np.exp(-along * self.width / 2.0**depth))
+
+    def rectangle(self, key: Key) -> Rectangle:
+        along, across = (
+            (np.arange(2) + at) / 2**depth for at, depth in zip(key[:2], key.depths, strict=False)
+        )
+        return Rectangle(
+            *np.stack([along * self.width, np.interp(across, range(len(self.edges)), self.edges)], 1)
+        )
+
+    def counts(self, key: Key) -> tuple[int, ...]:
+        return tuple(math.ceil(count * _MORE_NODES ** key.depths[2]) for count in nodes_of(self.box))
+
+    def engine(self, key: Key) -> Engine | None:
+        """The rule of a panel, or None if there can be no such panel."""
+        if (
+            np.any(key.depths > self.first_depths + _MOST_DEPTHS)
+            or math.prod(self.counts(key)) > 2 * MOST_NODES
+        ):
+            return None
+        if (known := (key.along >> key.depths[0], key.depths[3])) not in self._engines:
+            self._engines[known] = self._engine(math.exp(known[0] * self.width), known[1])
+        return self._engines[known]
+
+    def _engine(self, shortest: float, misses: int) -> Engine | None:
+        return next(itertools.islice(self.engines(shortest), misses, None), None)
+
+    def engines(self, shortest: float = 1) -> Iterator[Engine]:
+        """The rules to try in turn. One that may stall gets no second try if a sure one is about as quick."""
+        with contextlib.suppress(LimitError):
+            first, sure = (self.resolution(shortest, safe) for safe in (False, True))
+            rules = [first, None if first.may_stall and sure.shares_tables else finer(first, 0)]
+            rules += [sure, finer(sure, 0)] if first.may_stall else [rules[1] and finer(rules[1], 0)]
+            yield from (Engine(open_ended(rule), self.method, self.confirm) for rule in rules if rule)
+
+    def make(self, keys: Iterable[Key]) -> None:
+        """Make those of these panels that no other thread is at."""
+        for key in keys:
+            self._memory.get((self.box, key), lambda key=key: self._made(key), wait=False)  # type: ignore[misc]
+
+    def panel(self, key: Key, place: int) -> Panel:
+        totals, gaps = self._memory.get((self.box, key), lambda: self._made(key))
+        return Panel(as_floats(self.rectangle(key)), totals[place], gaps[place])
+
+    def _made(self, key: Key) -> tuple[np.ndarray, np.ndarray]:
+        engine, nodes = self.engine(key), self.box.nodes(counts := self.counts(key))
+        assert engine is not None
+        m = np.array([np.inf, 0, *LADDER, *range(COUNTS - 1, key.run * COUNTS - 1)])[key.run * COUNTS :][
+            :COUNTS
+        ]
+        axes = (
+            *self.rectangle(key).nodes(),
+            m[None, (m < self._unreached(key.along, key.depths[0])) | (m == np.inf)],
+        )
+        totals = None
+        for first in range(0, math.prod(counts), _NODES_AT_ONCE):
+            part = self._versions(engine, take(nodes, some := slice(first, first + _NODES_AT_ONCE)), *axes)
+            if totals is None:
+                totals = np.empty((len(part), math.prod(counts), *part[0, 0, :, :LEFT].shape), part.dtype)
+            totals[:, some] = part[:, :, :, :LEFT]
+        assert totals is not None
+        fine = self._versions(engine, self.corners, *axes) if counts else part
+        gaps = abs(fine - self._versions(_lower_order(engine), self.corners, *axes))
+        gaps[:, :, :, LEFT] = fine[:, :, :, LEFT]
+        return totals, np.ascontiguousarray(gaps[:, :, :, :UNSEEN])
+
+
+def _lower_order(engine: Engine) -> Engine:
+    return engine._replace(resolution=engine.resolution.lower_order())
+
+
+def _reach(problems: Problem) -> float:
+    """How far outside 0 to 1 a threshold over d_cm must lie, for every reading to be on one side of it."""
+    noise = problems.noise
+    deviation, bias = (
+        noise.sigma + (0 if noise.growth is None else noise.growth),
+        0 if noise.bias is None else noise.bias,
+    )
+    return float(
+        np.max(7.5 * (deviation + 0.003) + abs(bias) + problems.process.fall(problems.steadiness, 24.0))
+    )
