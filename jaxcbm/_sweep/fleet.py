@@ -91,7 +91,7 @@ class FleetRun:
         self.plans = [self._planned(*kind) for kind in _points(study, fleet, self.results).items()]
 
     def _planned(self, names: Names, assets: dict[Point, list[int]]) -> tuple[SweepPlan, list[list[int]]]:
-        """The plan, and the assets at each of its points. Like assets lie together, and so share panels."""
+        """The plan, and the assets at each of its points."""
 
         def along(points: list[Point]) -> tuple[SweepPlan, list[list[int]]]:
             numbers = {name: np.array([point[at] for point in points]) for at, name in enumerate(names)}
@@ -103,7 +103,7 @@ class FleetRun:
             return planned
         ranks = {point: self._released_rank(indices[0]) for point, indices in assets.items()}
         earlier = along([point for _, point in sorted((rank, at) for at, rank in ranks.items() if rank)])
-        if not self._store(earlier[0]).exists():
+        if not earlier[1] or not self._store(earlier[0]).exists():
             return planned
         for index in (index for point in assets if not ranks[point] for index in assets[point]):
             self.results[index] |= self._out_of_reach(index)
@@ -119,11 +119,8 @@ class FleetRun:
             )
         except LimitError:
             return None
-        return (
-            need.layout,
-            work(need),
-            (problem.costs.imperfect + problem.costs.perfect) / (problem.costs.preventive or 1),
-        )
+        costs = problem.costs
+        return need.layout, work(need), (costs.imperfect + costs.perfect) / (costs.preventive or 1)
 
     def _problem(self, index: int) -> Any:
         return on_host(self.fleet.assets[index].study(self.study).problem)

@@ -13,7 +13,8 @@ from jaxcbm._errors import LimitError
 from jaxcbm._optimize.batch.screening import Screen
 from jaxcbm._runtime.tracing import take
 from jaxcbm._table.boxes import MOST_NODES, Box, boxes_for, coordinates
-from jaxcbm._table.table import Key, Memory, Table, nodes_of, resolution_for
+from jaxcbm._table.memory import Memory
+from jaxcbm._table.table import Key, Table, nodes_of, resolution_for
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 # Work is counted in the scenarios that `optimize` solves in the same time. A table takes so many to compile,
 # and so many for each node of its box. Where thresholds share nothing, it takes several times that.
-FEW_SCENARIOS, _EACH_NODE, _UNSHARED = 48, 6, 4
+_COMPILING, _EACH_NODE, _UNSHARED = 48, 6, 4
 # For each node, a panel takes so many, and so many more for each inspection that a unit can see.
 _EACH_PANEL, _EACH_INSPECTION = 0.15, 0.008
 # Each finer rule takes so many times as long.
@@ -55,13 +56,10 @@ class Tables:
                 shares = resolution_for(box, method, confirm, 1, False).shares_tables
             except (LimitError, NotImplementedError):  # a user's process may have no `from_moments`
                 return math.inf
-            return (FEW_SCENARIOS + _EACH_NODE * nodes * (1 if shares else _UNSHARED)) / columns
+            return (_COMPILING + _EACH_NODE * nodes * (1 if shares else _UNSHARED)) / columns
 
-        if (
-            rows * columns <= FEW_SCENARIOS
-            or like.repair is not None
-            or (m is not None and len(m) > _MOST_COUNTS)
-        ):
+        is_tabled = like.repair is None and (m is None or len(m) <= _MOST_COUNTS)
+        if rows * columns <= _COMPILING or not is_tabled:
             return cls([], (method, confirm, m))
         runs = (np.arange(first, min(first + _ROWS_AT_ONCE, rows)) for first in range(0, rows, _ROWS_AT_ONCE))
         at = np.concatenate([coordinates(plan.rows(run).problem) for run in runs])

@@ -5,9 +5,8 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from jaxcbm._runtime.tracing import take
 from jaxcbm._solvers.choice import guess, open_ended
 from jaxcbm._solvers.paces import greatest_age, sharpness
 from jaxcbm._solvers.refinement import target
+from jaxcbm._solvers.sizes import usual_cutoff
 from jaxcbm._solvers.stages import finer
 from jaxcbm._table import rows
 from jaxcbm._table.boxes import MOST_NODES, Box
@@ -31,11 +31,14 @@ if TYPE_CHECKING:
 
     from jaxcbm._model.problem import Problem
     from jaxcbm._state.resolution import Resolution
+    from jaxcbm._table.memory import Memory
 
 # A panel's width in log tau: so many standard deviations of the life, up to a limit.
 _DEVIATIONS, _WIDEST = 7.0, 1.4
 # The panels' edges along d_pm / d_cm. Totals have kinks at 0 and 1, and most optima lie between the others.
 _EDGES = 0.0, 0.5, 0.965, 1.0
+# The outermost edges lie so many deviations of the noise further out, even if there is next to none.
+_DECISIVE, _LEAST_NOISE = 7.5, 0.003
 # Wear that is steadier than this has its panels halved along d_pm from the start.
 _STEADY = 64.0
 # How often a panel may be halved along log tau and d_pm, get more nodes in the box, and get another rule.
@@ -49,7 +52,6 @@ _BOX_SHARE, COARSE_ERROR = 1 / 6, 3e-4
 _MOST_UNSEEN = 1e-3
 # The nodes of the box that are made in one go, which bounds the memory beside that of the result.
 _NODES_AT_ONCE = 16
-_MOST_BYTES = 3 * 2**28
 # A panel holds one run of values of m. The first has SA's and the least, and the second climbs from there
 # by so much at each rung, so that a walk can go far on two panels. The others have every whole number.
 _RUNG, CONSECUTIVE = 1.09, COUNTS - 2
@@ -63,37 +65,6 @@ class Key(NamedTuple):
     across: int
     depths: tuple[int, ...]
     run: int
-
-
-class Memory:
-    """Parts of tables, which threads share. Those used longest ago are dropped, and made again if need be."""
-
-    def __init__(self) -> None:
-        self._parts: OrderedDict[Hashable, Any] = OrderedDict()
-        self._makers: dict[Hashable, threading.Lock] = {}
-        self._lock = threading.Lock()
-
-    def get(self, key: Hashable, make: Callable[[], Any], *, wait: bool = True) -> Any:
-        """The part, or None if another thread is making it and this one is not to `wait`."""
-        with self._lock:
-            maker = self._makers.setdefault(key, threading.Lock())
-        if not maker.acquire(wait):
-            return None
-        try:
-            with self._lock:
-                part = self._parts.get(key)
-            part = make() if part is None else part
-            with self._lock:
-                self._parts[key] = part
-                self._parts.move_to_end(key)
-                while len(self._parts) > 1 and self._bytes() > _MOST_BYTES:
-                    self._parts.popitem(last=False)
-            return part
-        finally:
-            maker.release()
-
-    def _bytes(self) -> int:
-        return sum(array.nbytes for part in self._parts.values() for array in part)
 
 
 def nodes_of(box: Box) -> tuple[int, ...]:
@@ -119,16 +90,13 @@ class Table:
     def __init__(self, box: Box, method: str, confirm: bool, mesh: Mesh, memory: Memory) -> None:
         self.box, self.method, self.confirm, self.mesh, self._memory = box, method, confirm, mesh, memory
         self.corners = corners = box.corners()
-        self.usual = Engine(self.resolution(1, False), method, confirm)
+        self.usual = Engine(resolution_for(box, method, confirm, 1, False), method, confirm)
         self.width = min(_DEVIATIONS / float(np.max(sharpness(corners))), _WIDEST)
         self.greatest_age = float(np.max(greatest_age(corners, self.usual.resolution.surprise)))
         self.edges = np.array([-_reach(corners), *_EDGES, 1 + _reach(corners)])
         halvings = max(math.ceil(math.log(np.max(corners.steadiness) / _STEADY, 4)), 0)
         self.first_depths = np.array([0, halvings, 0, 0])
         self._engines: dict[tuple[int, ...], Engine | None] = {}
-
-    def resolution(self, shortest: float, safe: bool) -> Resolution:
-        return resolution_for(self.box, self.method, self.confirm, shortest, safe)
 
     def prepare(self) -> None:
         """Start compiling the programs that make the usual parts."""
@@ -192,45 +160,39 @@ class Table:
 
     def engine(self, key: Key) -> Engine | None:
         """The rule of a panel, or None if there can be no such panel."""
-        if (
-            np.any(key.depths > self.first_depths + _MOST_DEPTHS)
-            or math.prod(self.counts(key)) > 2 * MOST_NODES
-        ):
+        is_too_deep = np.any(key.depths > self.first_depths + _MOST_DEPTHS)
+        if is_too_deep or math.prod(self.counts(key)) > 2 * MOST_NODES:
             return None
         if (known := (key.along >> key.depths[0], key.depths[3])) not in self._engines:
-            self._engines[known] = self._engine(math.exp(known[0] * self.width), known[1])
+            rules = self.engines(shortest=math.exp(known[0] * self.width))
+            self._engines[known] = next(itertools.islice(rules, known[1], None), None)
         return self._engines[known]
-
-    def _engine(self, shortest: float, misses: int) -> Engine | None:
-        return next(itertools.islice(self.engines(shortest), misses, None), None)
 
     def engines(self, shortest: float = 1) -> Iterator[Engine]:
         """The rules to try in turn. One that may stall gets no second try if a sure one is about as quick."""
+        how = self.method, self.confirm
         with contextlib.suppress(LimitError):
-            first, sure = (self.resolution(shortest, safe) for safe in (False, True))
+            first, sure = (resolution_for(self.box, *how, shortest, safe) for safe in (False, True))
             rules = [first, None if first.may_stall and sure.shares_tables else finer(first, 0)]
             rules += [sure, finer(sure, 0)] if first.may_stall else [rules[1] and finer(rules[1], 0)]
-            yield from (Engine(open_ended(rule), self.method, self.confirm) for rule in rules if rule)
+            yield from (Engine(open_ended(rule), *how) for rule in rules if rule)
 
     def make(self, keys: Iterable[Key]) -> None:
         """Make those of these panels that no other thread is at."""
         for key in keys:
-            self._memory.get((self.box, key), lambda key=key: self._made(key), wait=False)  # type: ignore[misc]
+            self._memory.get((self.box, key), partial(self._made, key), wait=False)
 
     def panel(self, key: Key, place: int) -> Panel:
-        totals, gaps = self._memory.get((self.box, key), lambda: self._made(key))
+        totals, gaps = self._memory.get((self.box, key), partial(self._made, key))
         return Panel(as_floats(self.rectangle(key)), totals[place], gaps[place])
 
     def _made(self, key: Key) -> tuple[np.ndarray, np.ndarray]:
         engine, nodes = self.engine(key), self.box.nodes(counts := self.counts(key))
         assert engine is not None
-        m = np.array([np.inf, 0, *LADDER, *range(COUNTS - 1, key.run * COUNTS - 1)])[key.run * COUNTS :][
-            :COUNTS
-        ]
-        axes = (
-            *self.rectangle(key).nodes(),
-            m[None, (m < self._unreached(key.along, key.depths[0])) | (m == np.inf)],
-        )
+        in_order = [np.inf, 0, *LADDER, *range(COUNTS - 1, key.run * COUNTS - 1)]
+        m = np.array(in_order[key.run * COUNTS : (key.run + 1) * COUNTS])
+        is_held = (m < self._unreached(key.along, key.depths[0])) | (m == np.inf)
+        axes = *self.rectangle(key).nodes(), m[None, is_held]
         totals = None
         for first in range(0, math.prod(counts), _NODES_AT_ONCE):
             part = self._versions(engine, take(nodes, some := slice(first, first + _NODES_AT_ONCE)), *axes)
@@ -251,10 +213,6 @@ def _lower_order(engine: Engine) -> Engine:
 def _reach(problems: Problem) -> float:
     """How far outside 0 to 1 a threshold over d_cm must lie, for every reading to be on one side of it."""
     noise = problems.noise
-    deviation, bias = (
-        noise.sigma + (0 if noise.growth is None else noise.growth),
-        0 if noise.bias is None else noise.bias,
-    )
-    return float(
-        np.max(7.5 * (deviation + 0.003) + abs(bias) + problems.process.fall(problems.steadiness, 24.0))
-    )
+    growth, bias = (0 if value is None else value for value in (noise.growth, noise.bias))
+    fall = problems.process.fall(problems.steadiness, usual_cutoff())
+    return float(np.max(_DECISIVE * (noise.sigma + growth + _LEAST_NOISE) + abs(bias) + fall))

@@ -18,7 +18,7 @@ from jaxcbm._numerics.quadrature import gauss_legendre, lagrange_values
 from jaxcbm._sweep import optima, tables
 from jaxcbm._sweep.store import Store
 from jaxcbm._sweep.sweep import planned
-from jaxcbm._table import panels, table
+from jaxcbm._table import memory, panels
 from tests.problems import BLADE
 from tests.release.interface import printed
 from tests.sweeps import contents
@@ -107,10 +107,10 @@ def test_a_worker_keeps_one_copy_of_a_sweeps_tables():
 
 
 def test_parts_are_made_once_unless_they_no_longer_fit(monkeypatch):
-    monkeypatch.setattr(table, "_MOST_BYTES", 16)
-    memory, made = table.Memory(), []
+    monkeypatch.setattr(memory, "_MOST_BYTES", 16)
+    kept, made = memory.Memory(), []
     for key in "abacab":
-        memory.get(key, lambda key=key: made.append(key) or (np.zeros(1),))
+        kept.get(key, lambda key=key: made.append(key) or (np.zeros(1),))
     assert made == list("abcb")
 
 

@@ -40,14 +40,13 @@ class Scenario(NamedTuple):
 
 
 class Screened(NamedTuple):
-    """What `search` found, the least and the greatest point of each strategy, and the mean life in lives."""
+    """What `search` found, and the least and the greatest point of each strategy."""
 
     starts: Start
     doubtful: Bool[Array, "*b"]
     reach: Int[Array, "*b"]
     low: Float[Array, "*b strategy 2"]
     high: Float[Array, "*b strategy 2"]
-    mean_life: Float[Array, "*b"]
 
 
 def _near(nodes: Array, low: Array, high: Array) -> Array:
@@ -62,23 +61,22 @@ def _screened(
     (resolution, counts), (grid, totals, lives, wanted), (goal, place, ranges) = settings, shared, scenario
     weights, problem = product(bases(place, counts)), goal.problem
     space = Space(goal, ranges, resolution, mean_life := (weights * lives).sum())
-    is_near = jnp.ones((len(grid.intervals), len(grid.thresholds), 1), bool)
+    is_near, is_heeded = jnp.ones(len(grid.intervals), bool), jnp.ones(len(grid.thresholds), bool)
     if ranges.tau.bounds is not None:
-        is_near &= _near(grid.intervals[::-1], *space.ends)[::-1, None, None]
+        is_near = _near(grid.intervals[::-1], *space.ends)[::-1]
     if ranges.d_pm.bounds is not None:
-        is_near &= _near(grid.thresholds, space.low[0, 1], space.high[0, 1])[:, None]
+        is_heeded = _near(grid.thresholds, space.low[0, 1], space.high[0, 1])
 
     def rows(numbers: Array) -> tuple[Array, Array]:
         row = jax.lax.dynamic_index_in_dim(totals, numbers[0], keepdims=False)
         own = dot("n,n...->...", weights, row) if counts else row[0]
-        cost_rate = cycle_of(own[0], problem).cost_rate(problem)
+        # A row that is NaN stays so at every threshold, so that the search knows that it is blind there.
+        cost_rate = cycle_of(own[0], problem).cost_rate(problem) + jnp.where(is_heeded, 0, np.inf)[:, None]
         return jnp.where(is_near[numbers[0]], cost_rate, np.inf)[None], own[-1, P_CM][None]
 
     starts, doubtful, reach = search(goal, grid._replace(mean_life=mean_life), wanted, rows, 1)
     doubt = COARSE_ERROR * len(counts) + _DOUBT_AT_BOUNDS * bool(jax.tree.leaves(ranges))
-    return Screened(
-        starts._replace(bound=starts.bound - doubt), doubtful, reach, space.low, space.high, mean_life
-    )
+    return Screened(starts._replace(bound=starts.bound - doubt), doubtful, reach, space.low, space.high)
 
 
 class Screen:
@@ -117,7 +115,10 @@ class Screen:
         )
 
     def __call__(self, scenarios: Scenario, wanted: np.ndarray, size: int) -> Screened:
-        """Search, and again with more rows for as long as any problem asks for one that was not there."""
+        """Search, and again with more rows for as long as any problem asks for one that was not there.
+
+        One chunk goes first, so that the others seldom need a second search.
+        """
         count, rows = len(scenarios.place), INTERVALS
         found: Screened | None = None
         for members in (np.linspace(0, count - 1, min(size, count)).astype(int), np.arange(count)):
