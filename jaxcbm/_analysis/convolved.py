@@ -1,6 +1,6 @@
-"""A grid for units that differ, as a convolution along log tau of the median unit's cycles.
+"""The mean over units that differ, as a convolution along log tau of the median unit's cycles.
 
-docs/method.md derives it. It takes fewer rows than the grid has intervals, unless these are few or far apart.
+docs/method.md derives it. It takes fewer rows than a grid has intervals, unless these are few or far apart.
 """
 
 from __future__ import annotations

@@ -1,8 +1,6 @@
 """A search over units that differ, from tables of the median unit alone. It runs on the host.
 
-On the clock t^b, a unit of pace Z that is inspected every tau is the median unit inspected every tau·Z^(1/b),
-with its times divided by Z^(1/b). So the mean over Z is a convolution along log tau, and the rows of one even
-lattice serve every interval.
+The mean over the units is a convolution along log tau, so the rows of one even lattice serve every interval.
 """
 
 from __future__ import annotations
@@ -15,6 +13,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from jaxcbm._analysis.arguments import as_floats
+from jaxcbm._analysis.convolved import mean_weights
 from jaxcbm._optimize import objective
 from jaxcbm._optimize.local import Local
 from jaxcbm._solvers.choice import MOST_STEPS
@@ -51,7 +50,7 @@ class Lattice:
         problem, (thresholds, self._counts) = goal.problem, panel
         self._places = -np.cos(np.linspace(0, np.pi, thresholds))
         self._to_chebyshev = np.linalg.inv(chebyshev.chebvander(self._places, thresholds - 1))
-        self.median = dataclasses.replace(goal, problem=problem.replace(spread=None))
+        self.problem, self.median = problem, dataclasses.replace(goal, problem=problem.replace(spread=None))
         self.resolution, self.paces = resolution, Paces.of(problem, resolution)
         self.deviation = float(problem.spread / problem.process.exponent)
         self.spacing = float(self.deviation * self.paces.spacing)
@@ -90,14 +89,13 @@ class Lattice:
 
     def _mean(self, interval: float, rows: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cost rate and the chance of failing over all units."""
-        shift = rows * self.spacing - interval
-        weight = np.exp(-((shift / self.deviation) ** 2) / 2)
-        weight /= weight.sum()
+        lattice, at = rows * self.spacing, np.array([interval])
         seen = ~np.isnan(sums).reshape(len(rows), -1).all(1)
-        if weight[~seen].sum() <= _MOST_UNSEEN:
-            shift, sums, weight = shift[seen], sums[seen], weight[seen] / weight[seen].sum()
+        if mean_weights(self.problem, lattice, at)[0][0, ~seen].sum() <= _MOST_UNSEEN:
+            lattice, sums = lattice[seen], sums[seen]
+        (weight,), (in_time,) = mean_weights(self.problem, lattice, at)
         cost, p_cm = np.tensordot(weight, sums[:, :2], 1)
-        return cost / np.tensordot(weight * np.exp(-shift), sums[:, 2], 1), p_cm
+        return cost / np.tensordot(in_time, sums[:, 2], 1), p_cm
 
     def table(self, tau: Any, d_pm: Any, m: Any, switches: Switches | None = None) -> tuple[Any, Any]:
         """The like of `objective.table`. Rows that have `switches` of their own are interpolated in m."""

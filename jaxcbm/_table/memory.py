@@ -9,7 +9,7 @@ _MOST_BYTES = 3 * 2**28
 
 
 class Memory:
-    """Tuples of arrays, which threads share. Those used longest ago are dropped, and made again if need be."""
+    """Tuples of arrays that threads share. Those used longest ago are dropped, and made again if need be."""
 
     def __init__(self) -> None:
         self._parts: OrderedDict[Hashable, Any] = OrderedDict()
