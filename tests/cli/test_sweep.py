@@ -36,7 +36,7 @@ def test_optima_go_to_a_store_and_to_csv(cli, study, tmp_path):
     assert list(table.index) == list(wanted.index)
     assert set(table.pop("status")) == {"ok"}
     for each in table, wanted:
-        assert (each["d_pm"].isna() == each["always_replace"]).all()
+        assert (np.isnan(each["d_pm"]) == each["always_replace"]).all()
         each["d_pm"] = each["d_pm"].fillna(0)
     np.testing.assert_allclose(table.astype(float), wanted[table.columns].astype(float), rtol=1e-14)
     assert "already exists" in cli(*command, "--csv", "a.csv").error

@@ -37,7 +37,7 @@ def searches(monkeypatch):
 
 
 def assert_agrees(problem, options, data, scenarios):
-    assert not data["status"].any()
+    assert (data["status"] == 0).all()
     assert data["error"].max() <= 1e-7
     found = agreement(problem, options, data, scenarios)
     assert found.loss.max() <= 1e-6
@@ -52,8 +52,8 @@ def test_prices_share_one_table_and_a_policy_that_always_replaces_has_no_thresho
     assert data["cost_rate"].dims == ("strategy", "scenario")
     np.testing.assert_array_equal(data["costs.perfect"], PRICES["costs.perfect"])
     always = data["always_replace"]
-    assert (always == data["d_pm"].isnull()).all()
-    assert (data["d_pm"].fillna(1) > 0).all()
+    assert (always == np.isnan(data["d_pm"])).all()
+    assert (data["d_pm"].where(~always, 1) > 0).all()
     # A failure that costs less than a replacement is best left to happen.
     runs_to_failure = data["costs.corrective"] < data["costs.preventive"]
     assert (always & (data["tau_bound"] == 1)).where(runs_to_failure, True).all()
