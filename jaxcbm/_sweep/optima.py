@@ -73,8 +73,6 @@ _FLAG = {
 _STARTS, _AGES = Chunks(cpu=64, accelerator=2048), Chunks(cpu=4, accelerator=128)
 # A tile on tables has so many chunks of starts, and one without has so many scenarios.
 _CHUNKS_IN_A_TILE, _SEARCHES_IN_A_TILE = 128, 64
-# Tables with more nodes than this do not all stay in memory, so tiles grow with them, up to so many times.
-_NODES_IN_MEMORY, _MOST_GROWTH = 256, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,8 +127,7 @@ class Optima:
     def tile(self, plan: SweepPlan, shared: Tables, devices: int, platform: str) -> tuple[int, int]:
         """As many scenarios as take a few seconds, unless a table has to be made."""
         count = math.prod(plan.shape)
-        growth = min(1 + shared.nodes // _NODES_IN_MEMORY, _MOST_GROWTH)
-        on_tables = _CHUNKS_IN_A_TILE * _STARTS.usual(platform) * devices * growth
+        on_tables = _CHUNKS_IN_A_TILE * _STARTS.usual(platform) * devices
         searches = count - sum(held for _, held in shared.boxes)
         points = min(on_tables, _SEARCHES_IN_A_TILE * count // max(searches, 1))
         return (points := points if shared.boxes else min(points, max(count // 16, 4))), points

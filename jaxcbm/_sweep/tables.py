@@ -70,11 +70,6 @@ class Tables:
     def __reduce__(self) -> tuple[Any, ...]:
         return _received, (self._name, self.boxes, self._how)
 
-    @property
-    def nodes(self) -> int:
-        """Those of all the boxes."""
-        return sum(math.prod(nodes_of(box)) for box, _ in self.boxes)
-
     def screen(self, box: Box, mesh: Mesh) -> Screen:
         method, confirm, m = self._how
         with self._lock:

@@ -1,18 +1,35 @@
-"""Keeping the parts of tables, within a bound on their size."""
+"""Keeping the parts of tables, within a bound on the memory that they take."""
 
+import contextlib
+import tempfile
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any
 
-_MOST_BYTES = 3 * 2**28
+import numpy as np
+
+_MOST_BYTES = 2**29
+
+
+def _on_disk(array: np.ndarray) -> np.ndarray:
+    """The array in a file with no name, which goes when the array does. A search reads little of a panel."""
+    with tempfile.TemporaryFile() as file:
+        file.write(np.ascontiguousarray(array).data)
+        file.flush()
+        return np.memmap(file, array.dtype, "r", shape=array.shape)
 
 
 class Memory:
-    """Tuples of arrays that threads share. Those used longest ago are dropped, and made again if need be."""
+    """Tuples of arrays that threads share.
+
+    Those used longest ago go to the disk, since one can take a minute to make. If the disk has no room, they
+    are dropped, and made again if need be.
+    """
 
     def __init__(self) -> None:
-        self._parts: OrderedDict[Hashable, Any] = OrderedDict()
+        self._held: OrderedDict[Hashable, Any] = OrderedDict()
+        self._spilled: dict[Hashable, Any] = {}
         self._makers: dict[Hashable, threading.Lock] = {}
         self._lock = threading.Lock()
 
@@ -24,16 +41,23 @@ class Memory:
             return None
         try:
             with self._lock:
-                part = self._parts.get(key)
-            part = make() if part is None else part
+                if key in self._spilled:
+                    return self._spilled[key]
+                if key in self._held:
+                    self._held.move_to_end(key)
+                    return self._held[key]
+            part = make()
             with self._lock:
-                self._parts[key] = part
-                self._parts.move_to_end(key)
-                while len(self._parts) > 1 and self._bytes() > _MOST_BYTES:
-                    self._parts.popitem(last=False)
+                self._held[key] = part
+                self._make_room()
             return part
         finally:
             maker.release()
 
-    def _bytes(self) -> int:
-        return sum(array.nbytes for part in self._parts.values() for array in part)
+    def _make_room(self) -> None:
+        while (
+            len(self._held) > 1 and sum(x.nbytes for part in self._held.values() for x in part) > _MOST_BYTES
+        ):
+            key, part = self._held.popitem(last=False)
+            with contextlib.suppress(OSError):
+                self._spilled[key] = tuple(map(_on_disk, part))

@@ -106,12 +106,16 @@ def test_a_worker_keeps_one_copy_of_a_sweeps_tables():
     assert pickle.loads(first) is pickle.loads(first) is not pickle.loads(second)
 
 
-def test_parts_are_made_once_unless_they_no_longer_fit(monkeypatch):
-    monkeypatch.setattr(memory, "_MOST_BYTES", 16)
-    kept, made = memory.Memory(), []
+@pytest.mark.parametrize(("has_room", "wanted"), [(True, "abc"), (False, "abcb")])
+def test_parts_that_no_longer_fit_go_to_the_disk_or_are_made_again(monkeypatch, tmp_path, has_room, wanted):
+    monkeypatch.setattr(memory, "_MOST_BYTES", 96)
+    monkeypatch.setattr(memory.tempfile, "tempdir", str(tmp_path if has_room else tmp_path / "absent"))
+    kept, made, values = memory.Memory(), [], np.arange(6.0).reshape(2, 3).T
     for key in "abacab":
-        kept.get(key, lambda key=key: made.append(key) or (np.zeros(1),))
-    assert made == list("abcb")
+        (found,) = kept.get(key, lambda key=key: made.append(key) or (ord(key) * values,))
+        np.testing.assert_array_equal(found, ord(key) * values)
+    assert made == list(wanted)
+    assert isinstance(found, np.memmap) == has_room
 
 
 @pytest.mark.parametrize(
