@@ -10,7 +10,7 @@ from benchmarks import adaptive, advising, engine, fitting, grids, operations, p
 from benchmarks.timing import Row
 
 PARTS = ("grids", "engine", "startup", "operations", "peers", "fit", "advise", "adaptive", "savings", "sweep")
-# These take an hour between them, and run only if they are named.
+# These take over an hour between them, and run only if they are named.
 LONG_PARTS = ("optima", "million")
 
 
