@@ -9,11 +9,12 @@ from typing import TextIO
 
 from jaxcbm._errors import InputError
 from jaxcbm._io.text import PathLike, require_writable
+from jaxcbm._sweep.names import ROOT, UNFINISHED
 
 Files = Mapping[str, str | None]
 
-# A store has this folder until it is finished, and then this key in the file at its root.
-_UNFINISHED, _ROOT, _MARK = "unfinished-jaxcbm-sweep", "zarr.json", b'"jaxcbm_version"'
+# The file at the root of a finished store has this key.
+_MARK = b'"jaxcbm_version"'
 _MOST_ROOT_BYTES = 2**22
 
 
@@ -82,7 +83,7 @@ def _require_outside_stores(name: str, path: PathLike) -> None:
 
 
 def _is_store(folder: Path) -> bool:
-    if os.path.isfile(folder / _ROOT):
-        with contextlib.suppress(OSError), open(folder / _ROOT, "rb") as root:
+    if os.path.isfile(folder / ROOT):
+        with contextlib.suppress(OSError), open(folder / ROOT, "rb") as root:
             return _MARK in root.read(_MOST_ROOT_BYTES)
-    return os.path.isdir(folder / _UNFINISHED)
+    return os.path.isdir(folder / UNFINISHED)

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxcbm._io.cells import numbers_in
 from jaxcbm._io.text import FORMULA_MARKS, PathLike, printable, write_bytes, writing
+from jaxcbm._sweep.names import ALWAYS_REPLACE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -83,7 +84,7 @@ def _rows(data: "xr.Dataset") -> Iterator[Sequence[Any]]:
     first = ("cost_rate", "tau", "d_pm", "m", "best")
     names = [name for name in first if name in data.data_vars]
     # A column that is added comes after those that were released.
-    added = [name for name in ("always_replace",) if name in data.data_vars]
+    added = [name for name in (ALWAYS_REPLACE,) if name in data.data_vars]
     names += sorted(set(map(str, data.data_vars)) - {*first, *added, "status"})
     words = np.array(data["status"].attrs["flag_meanings"].split())
     yield (header := [*dims, *names, "status", *added])

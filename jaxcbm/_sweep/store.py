@@ -33,7 +33,8 @@ from zarr.codecs import ZstdCodec
 from jaxcbm._errors import InputError, LimitError
 from jaxcbm._io.study_writer import study_text
 from jaxcbm._numerics.special import is_double
-from jaxcbm._sweep.question import ALWAYS_REPLACE, Status
+from jaxcbm._sweep.names import ALWAYS_REPLACE, ROOT, UNFINISHED
+from jaxcbm._sweep.question import Status
 from jaxcbm._version import __version__
 
 if TYPE_CHECKING:
@@ -41,8 +42,6 @@ if TYPE_CHECKING:
     from jaxcbm._sweep.plan import Region, Shape, SweepPlan
 
 FORMAT_VERSION = 1
-UNFINISHED = "unfinished-jaxcbm-sweep"
-_ROOT = "zarr.json"
 # What a file takes on the disk beyond its content, at most.
 _BLOCK = 4096
 _DIFFERENCES = {
@@ -112,9 +111,9 @@ class Store:
     def _look(self) -> None:
         if not self.path.parent.is_dir():
             raise InputError(f"cannot write {self.name}: there is no folder {Path(self.name).parent}")
-        self.finished = (self.path / _ROOT).exists()
+        self.finished = (self.path / ROOT).exists()
         if self.finished:
-            root = self._read(self.path / _ROOT)
+            root = self._read(self.path / ROOT)
             self._require_same(root)
             self._keep_to(root.get("consolidated_metadata", {}).get("metadata", ()))
             self.tile = self._tile_of(root)
@@ -158,7 +157,7 @@ class Store:
             grid = root["consolidated_metadata"]["metadata"]["cost_rate"]["chunk_grid"]
             sides = dict(zip(self.plan.dims("cost_rate"), grid["configuration"]["chunk_shape"], strict=True))
             return tuple(sides[axis] for axis in self.plan.axes)
-        raise self._refusal(f"has a damaged {_ROOT}")
+        raise self._refusal(f"has a damaged {ROOT}")
 
     def _verify(self) -> None:
         """Read all that is marked as done. A tile that cannot be read loses its mark."""
@@ -246,11 +245,11 @@ class Store:
             self.done = bytearray(self._tiles(tile))
         if self.finished:
             self._put(self.work / "done", bytes(self.done))
-            (self.path / _ROOT).unlink()
+            (self.path / ROOT).unlink()
             self.finished = False
         self._skeleton = _skeleton(self.plan, tile, self.attributes)
         for key, content in self._skeleton.items():
-            if key != _ROOT:
+            if key != ROOT:
                 (self.path / key).parent.mkdir(exist_ok=True)
                 self._put(self.path / key, content)
 
@@ -288,7 +287,7 @@ class Store:
         with self._explained():
             for half_written in self.path.glob("*/*.partial"):
                 half_written.unlink()
-            self._put(self.path / _ROOT, self._skeleton[_ROOT])
+            self._put(self.path / ROOT, self._skeleton[ROOT])
         self.finished = True
 
     def dataset(self) -> xr.Dataset:

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from jaxcbm._cli.files import check_files
-from jaxcbm._sweep.store import UNFINISHED
+from jaxcbm._sweep.names import UNFINISHED
 
 posix = pytest.mark.skipif(os.name != "posix", reason="it needs links and signals")
 # Each command with its inputs, and its outputs' flags with a suffix that they take.
