@@ -17,6 +17,7 @@ from jaxcbm._model.display import Displayed
 from jaxcbm._model.record import Real, on_host
 from jaxcbm._numerics.special import is_double, off_zero
 from jaxcbm._runtime.programs import program
+from jaxcbm._runtime.sharding import Mapped
 from jaxcbm._runtime.tracing import take
 from jaxcbm._solvers.choice import guess
 from jaxcbm._solvers.cycle import Cycle
@@ -27,6 +28,7 @@ from jaxcbm._state.resolution import Resolution
 from jaxcbm._state.wear import Wear
 
 if TYPE_CHECKING:
+    from jax.sharding import Mesh
     from jaxtyping import Array
 
     from jaxcbm._model.problem import Problem
@@ -181,19 +183,16 @@ def prepare_yardsticks(problem: Problem, limit: Real | None) -> None:
     without_inspection.prepare(as_floats(problem), guess_for_one_interval(problem), as_floats(limit))
 
 
-@program(1)
-def _each_without_inspection(problems: Problem, resolution: Resolution, limit: Real | None) -> Yardsticks:
-    return jax.vmap(lambda problem: without_inspection(problem, resolution, limit)[0])(problems)
+@Mapped
+def _each_without_inspection(resolution: Resolution, limit: Real | None, problem: Problem) -> Yardsticks:
+    return without_inspection(problem, resolution, limit)[0]
 
 
-def yardsticks_of_each(problems: Problem, limit: Real | None, size: int) -> Yardsticks:
-    """The yardsticks of a batch of problems on the host, `size` at a time."""
+def yardsticks_of_each(problems: Problem, limit: Real | None, mesh: Mesh, size: int) -> Yardsticks:
+    """The yardsticks of a batch of problems on the host, of which each device takes `size` at once."""
     problems, limit = as_floats((problems, limit))
-    count, resolution = len(problems.d_cm), guess_for_one_interval(problems)
-    chunks = (np.minimum(first + np.arange(size), count - 1) for first in range(0, count, size))
-    parts = [_each_without_inspection(take(problems, rows), resolution, limit) for rows in chunks]
-    found = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
-    for row in np.flatnonzero(found.error > target()):
+    found = _each_without_inspection(guess_for_one_interval(problems), limit, problems, mesh, size)
+    for row in np.flatnonzero(np.asarray(found.error) > target()):
         with contextlib.suppress(LimitError):  # it stays flagged
             for name, value in vars(yardsticks(take(problems, row), max_failure_probability=limit)).items():
                 getattr(found, name)[row] = value

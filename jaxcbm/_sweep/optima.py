@@ -24,7 +24,8 @@ from jaxcbm._optimize.repairs import counts_given, require_searchable
 from jaxcbm._optimize.solver import guess_for_goal
 from jaxcbm._optimize.space import Range, Ranges
 from jaxcbm._runtime.tracing import take
-from jaxcbm._sweep.question import ALWAYS_REPLACE, Chunks, Job, Scenarios, Status, Variable
+from jaxcbm._sweep.names import ALWAYS_REPLACE
+from jaxcbm._sweep.question import Chunks, Job, Scenarios, Status, Variable
 from jaxcbm._sweep.tables import Tables, is_worth
 from jaxcbm._table.boxes import coordinates
 
@@ -148,16 +149,14 @@ class Optima:
         for members, batch, screen in self._by_box(job.shared, goals, d_pm, mesh):
             optima, winner, vouched = optima_on(batch, screen, self.wanted)
             if optima is not None:
-                facts = {**vars(optima.evaluation), **vars(optima.policy), **vars(optima)}
-                facts["best"] = winner[:, None] == np.arange(len(STRATEGIES))
-                numbers[members] = np.stack([facts[name] for name in self._computed], axis=1)
+                numbers[members] = self._flattened(optima, best=winner[:, None] == np.arange(len(STRATEGIES)))
                 pending[members] = ~vouched
             if self.with_age and not problems.hidden_failures and problems.clock is None:
                 ages[:, members] = ages_on(batch)
         for index in np.flatnonzero(pending):
             numbers[index], reached[index] = self._searched(*take((goals, d_pm), index))
         variables = self._concluded(study, start, numbers, reached)
-        variables |= self._by_age(problems, ages, reached) if self.with_age else {}
+        variables |= self._by_age(problems, ages, reached, mesh) if self.with_age else {}
         return {name: values.reshape(*shape, *values.shape[1:]) for name, values in variables.items()}
 
     def _by_box(
@@ -181,25 +180,34 @@ class Optima:
         ranges = self.ranges._replace(
             d_pm=Range(*(None if own is None else d_pm for own in self.ranges.d_pm))
         )
-        names, is_reached = tuple(np.array(STRATEGIES)[self.wanted].tolist()), False
+        names = tuple(np.array(STRATEGIES)[self.wanted].tolist())
         try:
-            is_reached = bool(self.guess(goal.problem))
             return self._numbers(searched(goal, ranges, names, self.counts, None)), True
         except LimitError:
-            return np.nan, is_reached
+            return np.nan, self._is_in_reach(goal.problem)
+
+    def _is_in_reach(self, problem: Problem) -> bool:
+        try:
+            self.guess(problem)
+        except LimitError:
+            return False
+        return True
 
     def _numbers(self, optimum: Optimum) -> np.ndarray:
         """The variables of each strategy. One that was not searched holds nothing of use."""
         columns = []
         for name in STRATEGIES:
             one = optimum.strategies.get(name, optimum)
-            facts = {**vars(one.evaluation), **vars(one.policy), **vars(one)}
-            facts["best"] = one.policy.m == optimum.policy.m
-            facts["unrepaired_cost_rate"] = (
-                (optimum.unrepaired or optimum).strategies.get(name, one).cost_rate
-            )
-            columns.append([0 if facts[fact] is None else facts[fact] for fact in self._computed])
-        return np.array(columns, float).T
+            unrepaired = (optimum.unrepaired or optimum).strategies.get(name, one).cost_rate
+            is_best = one.policy.m == optimum.policy.m
+            columns.append(self._flattened(one, best=is_best, unrepaired_cost_rate=unrepaired))
+        return np.concatenate(columns, axis=-1)
+
+    def _flattened(self, optimum: Optimum, **more: Real) -> np.ndarray:
+        """The variables by (…, variable, strategy), from leaves by (…, strategy) or of one strategy."""
+        facts = {**vars(optimum.evaluation), **vars(optimum.policy), **vars(optimum), **more}
+        numbers = (np.asarray(0 if facts[name] is None else facts[name], float) for name in self._computed)
+        return np.stack(np.atleast_1d(*numbers), axis=-2)
 
     def _concluded(
         self, study: Study, start: np.ndarray, numbers: np.ndarray, reached: np.ndarray
@@ -220,10 +228,12 @@ class Optima:
             )
         return {**found, "status": status, **({ALWAYS_REPLACE: always} if self.flags else {})}
 
-    def _by_age(self, problems: Problem, ages: np.ndarray, reached: np.ndarray) -> dict[str, np.ndarray]:
+    def _by_age(
+        self, problems: Problem, ages: np.ndarray, reached: np.ndarray, mesh: Mesh
+    ) -> dict[str, np.ndarray]:
         """The yardsticks, with the engine's in place of those that no table gave."""
         if (lacking := np.flatnonzero(reached & np.isnan(ages[0]))).size:
             size = _AGES.fitted(len(lacking))
-            found = yardsticks_of_each(take(problems, lacking), self.limit, size)
+            found = yardsticks_of_each(take(problems, lacking), self.limit, mesh, size)
             ages[:, lacking] = [getattr(found, name) for name in _YARDSTICKS]
         return dict(zip(_YARDSTICKS, ages, strict=True))

@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     from jaxcbm._sweep.devices import Devices
     from jaxcbm._sweep.plan import SweepPlan
 
-ALWAYS_REPLACE = "always_replace"
-
 
 class Status(enum.IntEnum):
     """Why a result is NaN, if it is. The numbers are part of the stored format."""
