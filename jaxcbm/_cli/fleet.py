@@ -82,9 +82,8 @@ def fleet(
             note(f"Wrote {out}")
     for doubt in work.doubts():
         note(doubt)
-    pairs = zip(found.assets, work.results, strict=True)
-    if faults := [f"Row {asset.row}: {result['error']}" for asset, result in pairs if "error" in result]:
+    if faults := [f"Row {row}: {error}" for row, error in work.errors()]:
         for fault in faults[:_MOST_FAULTS_SHOWN]:
             note(fault)
-        note(f"No policy for {len(faults):,} of {len(found.assets):,} assets; the column `error` says why.")
+        note(f"No policy for {len(faults):,} of {len(found.rows):,} assets; the column `error` says why.")
         raise typer.Exit(1)

@@ -3,21 +3,23 @@
 import contextlib
 import dataclasses
 import difflib
+import functools
 import re
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcbm._errors import InputError
 from jaxcbm._io import measures
-from jaxcbm._io.cells import quote, show
+from jaxcbm._io.cells import Cell, Uncalculated, quote, show
 from jaxcbm._io.rows import Row
 from jaxcbm._io.selection import select
 from jaxcbm._io.tables import Table
 from jaxcbm._io.text import GARBLED, PathLike
 from jaxcbm._model.covariates import Covariate
-from jaxcbm._model.record import POSITIVE, require
+from jaxcbm._model.record import POSITIVE, Real, require
 from jaxcbm._model.study import Study
 
 _NEAR = 0.85
@@ -26,6 +28,15 @@ _RATIOS = ("interest", "growth", "spread")
 _LEVELS = ("d_cm", "start", "sigma", "bias")
 _MULTIPLE = re.compile(r"^[kKMT] ?([€$£]|EUR|USD|GBP|CHF)|[€$£] ?[kKmM]$|000|thousand|million")
 _TABLES = ("process", "noise", "costs", "cost")
+# Digits and marks alone, and too few of them to overflow.
+_FIGURE = re.compile(r"-?[0-9.,]{1,40}(?:[eE][-+]?[0-9]{1,2})?")
+_ANY_DIGIT = str.maketrans("012345678", "9" * 9)
+# The ways to read a figure: as it stands, with a decimal point, and with a decimal comma.
+_READERS: tuple[Callable[[Any], float], ...] = (
+    float,
+    lambda text: float(text.replace(",", "")),
+    lambda text: float(text.replace(".", "").replace(",", ".")),
+)
 
 
 class Asset(NamedTuple):
@@ -44,46 +55,119 @@ class Asset(NamedTuple):
     fault: str
     conditions: dict[str, float | str]
 
+
+class Given(NamedTuple):
+    """The numbers and conditions that one asset gives, or arrays of them for assets that give the same."""
+
+    numbers: dict[str, Real]
+    conditions: dict[str, Any]
+
     def study(self, usual: Study) -> Study:
-        """The study with the asset's own numbers, and then at the pace of its own conditions."""
+        """The study with these numbers, and then at the pace of these conditions."""
         study = usual.replace(self.numbers)
         if not self.conditions:
             return study
-        moved = tuple(
+        problem = study.problem.at_pace(self.pace(study))
+        return dataclasses.replace(study, problem=problem, covariates=self._covariates(study))
+
+    def pace(self, study: Study) -> Real:
+        """How many times as fast the wear is as under the study's conditions."""
+        with np.errstate(over="ignore"):
+            paces = [each.pace(self.conditions.get(each.column, each.at)) for each in study.covariates]
+            pace = np.prod(np.broadcast_arrays(*paces), axis=0)
+        require("the pace under these conditions", pace, POSITIVE)
+        return pace
+
+    def doubts(self, usual: Study, count: int) -> list[tuple[str, ...]]:
+        """Those of each of `count` assets. Only the two levels and the conditions bear on them."""
+        if not usual.evidence and not usual.covariates:
+            return [usual.doubts] * count
+
+        @functools.cache
+        def doubts_at(start: float, wear: float, *conditions: float | str) -> tuple[str, ...]:
+            moved = Given({}, dict(zip(self.conditions, conditions, strict=True)))._covariates(usual)
+            problem = usual.problem.replace(d_cm=wear)
+            return dataclasses.replace(usual, problem=problem, start=start, covariates=moved).doubts
+
+        own = usual.replace(self.numbers)
+        columns = own.start, own.problem.d_cm, *self.conditions.values()
+        return list(map(doubts_at, *(np.broadcast_to(column, count).tolist() for column in columns)))
+
+    def _covariates(self, study: Study) -> tuple[Covariate, ...]:
+        return tuple(
             dataclasses.replace(each, at=self.conditions.get(each.column, each.at))
             for each in study.covariates
         )
-        return dataclasses.replace(study, problem=study.problem.at_pace(self.pace(study)), covariates=moved)
-
-    def pace(self, study: Study) -> float:
-        """How many times as fast it wears as under the study's conditions."""
-        with np.errstate(over="ignore"):
-            paces = [each.pace(self.conditions.get(each.column, each.at)) for each in study.covariates]
-        require("the pace under these conditions", pace := float(np.prod(paces)), POSITIVE)
-        return pace
 
 
 class Fleet(NamedTuple):
-    """The assets, the headings of their `texts`, the columns' dotted names, and the covariates among them."""
+    """The assets, by columns. An asset is known by its index in them.
 
-    assets: list[Asset]
-    text_names: list[str]
-    number_names: list[str]
+    Attributes:
+        texts: The columns that name no number, such as the id, under the headings `text_names`.
+        numbers: By dotted name. NaN stands where an asset gives none.
+        conditions: The study's covariates, by their `column`. They hold NaN, or "" for no category.
+        faults: Why an asset cannot be used, for each that cannot.
+    """
+
     table: Table
-    condition_names: list[str]
+    text_names: list[str]
+    texts: list[list[str]]
+    numbers: dict[str, np.ndarray]
+    conditions: dict[str, np.ndarray]
+    faults: dict[int, str]
+
+    @property
+    def rows(self) -> list[int]:
+        """Each asset's number in the file."""
+        return [row.number for row in self.table.rows]
+
+    @property
+    def assets(self) -> list[Asset]:
+        """The fleet row by row, to look at. No work goes through it."""
+        return [
+            Asset(
+                row, [texts[at] for texts in self.texts], own.numbers, self.faults.get(at, ""), own.conditions
+            )
+            for at, row in enumerate(self.rows)
+            for own in [self.given(at)]
+        ]
+
+    def given(self, members: Any) -> Given:
+        """What one asset gives, or an array of assets that are `alike`."""
+        first = np.ravel(members)[0]
+
+        def filled(columns: dict[str, np.ndarray]) -> dict[str, Any]:
+            return {name: x[members] for name, x in columns.items() if _is_filled(x[[first]])[0]}
+
+        return Given(filled(self.numbers), filled(self.conditions))
+
+    def alike(self) -> list[np.ndarray]:
+        """The assets with no fault, in groups that fill the same columns."""
+        filled = [_is_filled(x).tolist() for x in (*self.numbers.values(), *self.conditions.values())]
+        groups = defaultdict(list)
+        for index, pattern in enumerate(zip(*filled, strict=True)):
+            if index not in self.faults:
+                groups[pattern].append(index)
+        return list(map(np.array, groups.values()))
 
     def remarks(self) -> list[str]:
         """Sentences on how the file was read."""
         copied = f" Copied: {', '.join(self.text_names)}." if self.text_names else ""
-        own = ", ".join(self.number_names + self.condition_names)
-        said = [f"Assets: {len(self.assets):,}. Their own numbers: {own}.{copied}"]
+        own = ", ".join([*self.numbers, *self.conditions])
+        said = [f"Assets: {len(self.rows):,}. Their own numbers: {own}.{copied}"]
         said += self.table.remarks()
-        odd = ((asset.row, text) for asset in self.assets for text in asset.texts if GARBLED.search(text))
+        rows = zip(self.rows, *self.texts, strict=True)
+        odd = ((row, text) for row, *texts in rows for text in texts if GARBLED.search(text))
         if (first := next(odd, None)) is not None:
             said.append(
                 f"Row {first[0]} reads {quote(first[1])}; if that is garbled, save the file as UTF-8."
             )
         return said
+
+
+def _is_filled(column: np.ndarray) -> np.ndarray:
+    return column != "" if column.dtype == object else ~np.isnan(column)
 
 
 def _spelled(name: str) -> str:
@@ -150,10 +234,10 @@ def read_fleet(
             )
         elif name.endswith(_RATIOS) and measures.same(stated, "%"):
             table.notes.append(f"Column {quote(table.names[column])} is read in per cent, so 5 is 0.05.")
-    assets = [_asset(table, row, texts, numbers, covariates, study) for row in table.rows]
-    copied = [table.names[column] or f"column {table.place(column)}" for column in texts]
-    copied = ["id" if _spelled(name) == "id" else name for name in copied]
-    return Fleet(assets, copied, list(numbers), table, [each.column for each in covariates.values()])
+    fleet = _by_columns(table, texts, numbers, covariates, study)
+    for members in fleet.alike():
+        fleet.faults.update(_refused(fleet, study, members))
+    return fleet
 
 
 def _covariate_columns(table: Table, study: Study) -> dict[int, Covariate]:
@@ -199,38 +283,99 @@ def _number(table: Table, row: Row, column: int, name: str, study: Study) -> flo
     return table.number(row, column)
 
 
-def _asset(
-    table: Table,
-    row: Row,
-    texts: Sequence[int],
-    columns: dict[str, int],
-    covariates: dict[int, Covariate],
-    study: Study,
-) -> Asset:
-    numbers, conditions, faults = {}, {}, []
+class _Columns:
+    """Reads a table's columns, and keeps the `faults` of each row that has any."""
 
-    @contextlib.contextmanager
-    def noting_faults() -> Iterator[None]:
+    def __init__(self, table: Table) -> None:
+        self.table, self.faults = table, defaultdict[int, list[str]](list)
+        self._long = {at for at, row in enumerate(table.rows) if len(row.cells) > len(table.names)}
+
+    def figures(self, column: int, read: Callable[[Row, int], float | None]) -> np.ndarray:
+        """What `read` makes of each cell, or NaN.
+
+        Figures of one shape are spelled alike, so `read` takes the first, and shows how to read the rest.
+        """
+        values: list[float | None] = []
+        readers: dict[Any, Callable[[Any], float] | None] = {"": lambda _: np.nan}
+        for at, cell in enumerate(self.table.column(column)):
+            shape = None if at in self._long else _shape(cell)
+            if reader := readers.get(shape):
+                values.append(reader(cell))
+                continue
+            values.append(value := self._cell(at, column, read))
+            if value and shape is not None and shape not in readers:  # 0 is 0 in any spelling and unit
+                readers[shape] = _reader(cell, value)
+        return np.array(values, float)
+
+    def texts(self, column: int) -> list[str]:
+        """The cells as the file shows them. A formula with no result is a fault."""
+        return [
+            self._cell(at, column, self.table.text) or "" if isinstance(cell, Uncalculated) else show(cell)
+            for at, cell in enumerate(self.table.column(column))
+        ]
+
+    def _cell(self, at: int, column: int, read: Callable[[Row, int], Any]) -> Any:
         try:
-            yield
+            return read(row := self.table.rows[at], column)
         except InputError as error:
-            faults.append(str(error).removeprefix(f"{table.path}, row {row.number}").lstrip(",: "))
+            cause = str(error).removeprefix(f"{self.table.path}, row {row.number}")
+            self.faults[at].append(cause.lstrip(",: "))
+            return None
 
-    for name, column in columns.items():
-        with noting_faults():
-            if (value := _number(table, row, column, name, study)) is not None:
-                numbers[name] = value
-    for column, covariate in covariates.items():
-        with noting_faults():
-            read = table.text if covariate.law == "category" else table.number
-            if (condition := read(row, column)) is not None and condition != "":
-                conditions[covariate.column] = condition
-    for column in (column for column in texts if _spelled(table.names[column]) == "id"):
-        with noting_faults():
-            table.text(row, column)
+
+def _shape(cell: Cell) -> Any:
+    """What cells that are read alike share. The first digit stays, since 0.125 cannot mean 125."""
+    if type(cell) is str:
+        return cell[:2] + cell[2:].translate(_ANY_DIGIT)
+    return float if type(cell) is float and abs(cell) < np.inf else None
+
+
+def _reader(cell: Cell, value: float) -> Callable[[Any], float] | None:
+    """The way to read a figure that gives this value, if there is one."""
+    if not isinstance(cell, str):
+        return float if cell == value else None
+    for reader in _READERS if _FIGURE.fullmatch(cell) else ():
+        with contextlib.suppress(ValueError):
+            if reader(cell) == value:
+                return reader
+    return None
+
+
+def _by_columns(
+    table: Table, texts: list[int], columns: dict[str, int], covariates: dict[int, Covariate], study: Study
+) -> Fleet:
+    """The fleet, with the faults of the cells that cannot be read."""
+    read = _Columns(table)
+    numbers = {
+        name: read.figures(column, functools.partial(_number, table, name=name, study=study))
+        for name, column in columns.items()
+    }
+    conditions = {
+        each.column: np.array(read.texts(at), object)
+        if each.law == "category"
+        else read.figures(at, table.number)
+        for at, each in covariates.items()
+    }
+    names = [table.names[column] or f"column {table.place(column)}" for column in texts]
+    names = ["id" if _spelled(name) == "id" else name for name in names]
+    for column in (column for column, name in zip(texts, names, strict=True) if name == "id"):
+        read.texts(column)
     # Any other formula with no result is copied as its text, which no one takes for a value.
-    asset = Asset(row.number, [show(row.cell(column)) for column in texts], numbers, "", conditions)
-    if not faults:
-        with noting_faults():
-            asset.study(study)
-    return asset._replace(fault="; ".join(dict.fromkeys(faults)))
+    copied = [list(map(show, table.column(column))) for column in texts]
+    faults = {at: "; ".join(dict.fromkeys(causes)) for at, causes in read.faults.items()}
+    return Fleet(table, names, copied, numbers, conditions, faults)
+
+
+def _refused(fleet: Fleet, study: Study, members: np.ndarray) -> Iterator[tuple[int, str]]:
+    """Those of these alike assets that the study refuses, and why. Halving the group finds them."""
+    try:
+        with np.errstate(all="ignore"):
+            fleet.given(members).study(study)
+        return
+    except InputError as error:
+        cause = str(error)
+    if len(members) == 1:
+        yield int(members[0]), cause
+    else:
+        for half in np.array_split(members, 2):
+            yield from _refused(fleet, study, half)

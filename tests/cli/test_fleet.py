@@ -3,6 +3,7 @@ import io
 import sys
 
 import jax
+import numpy as np
 import openpyxl
 import pytest
 
@@ -126,12 +127,51 @@ def test_optional_numbers_stay_absent_where_their_cell_is_empty(tmp_path):
     (tmp_path / "a.csv").write_text("id,costs.downtime,process.rate\na,5,1\nb,,2\nc,0,1\nd,,1e6\ne,1,2,3\n")
     study = cbm.Study(EXAMPLE)
     work = fleet.FleetRun(study, read_fleet(tmp_path / "a.csv", study), "exact", None)
-    kinds = {tuple(plan.numbers["asset"]): members for plan, members in work.plans}
-    assert kinds == {("costs.downtime", "process.rate"): [[2], [0]], ("process.rate",): [[1], [3]]}
-    work.plans = [(plan.part({"asset": slice(1, 2)}), [[3]]) for plan, _ in work.plans[1:]]
+    kinds = {tuple(plan.numbers["asset"]): (list(assets), list(at)) for plan, assets, at in work.parts}
+    assert kinds == {
+        ("costs.downtime", "process.rate"): ([0, 2], [1, 0]),
+        ("process.rate",): ([1, 3], [0, 1]),
+    }
+    work.parts = [fleet.Part(work.parts[1].plan.part({"asset": slice(1, 2)}), np.array([3]), np.array([0]))]
     work.optimize(None, None, lambda *_: None, print, lambda _: [])
-    assert "too steady" in work.results[3]["error"]
-    assert "4 cells stand under 3 names" in work.results[4]["error"]
+    assert "too steady" in dict(work.errors())[5]
+    assert "4 cells stand under 3 names" in dict(work.errors())[6]
+
+
+@pytest.mark.parametrize("decimal", [None, "point", "comma"])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        "1.125 1.250 0.125 0.250 12.5 12.7 -1.125 -1.250 1.5e3 1.5e4 1.5e400",
+        "1,125 1,250 0,125 0,250 1.125,5 1.135,5 two",
+        "1,125 1,250 1,125.5 1,135.5 1,125,000 1,135,000",
+        "1.125 1.250 1.135 100 101",
+        "0.00 0.01 0.02 100 101 5% 6% 7% 8% 9% 10% 11%",
+        "100 101 102 103 1.02.2021 1.03.2021 100mm 101mm n/a",
+    ],
+)
+def test_a_column_is_read_as_its_cells_are(tmp_path, cells, decimal):
+    rows = "".join(f"T{at};{cell}\n" for at, cell in enumerate(cells.split()))
+    (tmp_path / "a.csv").write_text(f"id;noise.bias\n{rows}")
+    found = read_fleet(tmp_path / "a.csv", cbm.Study(EXAMPLE), decimal=decimal)
+    for row, asset in zip(found.table.rows, found.assets, strict=True):
+        try:
+            wanted = found.table.number(row, 1), ""
+        except cbm.InputError as error:
+            wanted = None, str(error).partition(f"row {row.number}, ")[2]
+        assert (asset.numbers.get("noise.bias"), asset.fault) == wanted
+
+
+def test_a_large_fleet_is_checked_by_columns_and_its_bad_rows_are_named(tmp_path, monkeypatch):
+    prices = [-at if at in (7, 1500) else 100 + at for at in range(2000)]
+    (tmp_path / "a.csv").write_text("id,costs.corrective\n" + "".join(f"T{x},{x}\n" for x in prices))
+    study, replace, calls = cbm.Study(EXAMPLE), cbm.Study.replace, []
+    monkeypatch.setattr(cbm.Study, "replace", lambda *given: calls.append(1) or replace(*given))
+    work = fleet.FleetRun(study, read_fleet(tmp_path / "a.csv", study), "exact", None)
+    assert work.errors() == [
+        (at + 2, f"costs.corrective must be a finite number, 0 or more, not -{at}") for at in (7, 1500)
+    ]
+    assert len(calls) < 50
 
 
 @pytest.mark.parametrize(
