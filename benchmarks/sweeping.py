@@ -20,8 +20,11 @@ import jaxcbm as cbm
 from benchmarks.scenarios import VARIANTS, points
 from benchmarks.startup import Folder
 from benchmarks.timing import Row
+from jaxcbm.__main__ import main
+from jaxcbm._io.examples import example_text
 
 _GIB = 2**30
+_ASSETS = 20_000
 _KINDS = {
     "prices": (100_000, "scenarios of the blade in which only prices vary"),
     "all": (32_768, "Sobol points over the blade's eight numbers"),
@@ -66,6 +69,36 @@ def optima(baseline_seconds: float) -> Iterator[Row]:
         if cold:
             one_import = statistics.median(Folder(Path()).seconds("-c", "import jax") for _ in range(3))
             yield "what compiling adds to that", f"{(cold[0] - seconds) / one_import:.0f} imports"
+    yield from fleet(baseline_seconds)
+
+
+def _fleet_and_sweep(count: int) -> dict[str, list[float]]:
+    """The wall and CPU seconds of each, by turns. Both store their work, and the best of three counts."""
+    problem, times = VARIANTS["gamma wear"][0], {"fleet": [], "sweep": []}
+    vary = {name: values.round(2) for name, values in points(problem, "prices", count).items()}
+    rows = [["id", *vary], *zip(map("T-{}".format, range(count)), *vary.values(), strict=True)]
+    with tempfile.TemporaryDirectory() as folder:
+        (study := Path(folder, "blade.toml")).write_text(example_text("blade"), encoding="utf-8")
+        (assets := Path(folder, "assets.csv")).write_text("".join(f"{','.join(map(str, x))}\n" for x in rows))
+        for turn, kind in enumerate([*times] * 3):
+            out, wall, cpu = f"{folder}/{turn}", time.perf_counter(), time.process_time()
+            if kind == "sweep":
+                cbm.sweep(problem, vary, paired=True, out=f"{out}.zarr", progress=False)
+            elif main(["fleet", str(study), str(assets), "--out", f"{out}.csv"]):
+                raise RuntimeError("some assets have no policy")
+            times[kind].append((time.perf_counter() - wall, time.process_time() - cpu))
+    return {kind: np.min(runs, axis=0).tolist() for kind, runs in times.items()}
+
+
+def fleet(baseline_seconds: float) -> Iterator[Row]:
+    """`jaxcbm fleet` from file to file, beside a paired sweep of the same scenarios."""
+    times = _in_a_new_process(_fleet_and_sweep, _ASSETS)
+    seconds, (wall, cpu) = times["fleet"][0], np.divide(times["fleet"], times["sweep"])
+    rate = f"{_ASSETS * baseline_seconds / seconds:.0f} assets for each baseline ({seconds:.1f} s)"
+    yield (
+        f"a `fleet` of {_ASSETS:,} blades whose prices differ, from CSV to CSV, warm",
+        f"{rate}; {wall:.2f} times a paired sweep's time, and {cpu:.2f} times its CPU time",
+    )
 
 
 def _stored(kind: str, count: int) -> dict[str, float]:
