@@ -49,13 +49,13 @@ if TYPE_CHECKING:
     from jaxcbm._model.problem import Repair as Repair
     from jaxcbm._optimize import optimize as optimize
     from jaxcbm._optimize.optimum import Optimum as Optimum
-    from jaxcbm._optimize.risk import risk_curve as risk_curve
-    from jaxcbm._optimize.robustness import Robustness as Robustness
-    from jaxcbm._optimize.robustness import robustness as robustness
     from jaxcbm._optimize.schedule import optimize_schedule as optimize_schedule
-    from jaxcbm._optimize.sensitivity import sensitivity as sensitivity
-    from jaxcbm._optimize.uncertainty import Uncertainty as Uncertainty
-    from jaxcbm._optimize.uncertainty import uncertainty as uncertainty
+    from jaxcbm._postoptimal.risk import risk_curve as risk_curve
+    from jaxcbm._postoptimal.robustness import Robustness as Robustness
+    from jaxcbm._postoptimal.robustness import robustness as robustness
+    from jaxcbm._postoptimal.sensitivity import sensitivity as sensitivity
+    from jaxcbm._postoptimal.uncertainty import Uncertainty as Uncertainty
+    from jaxcbm._postoptimal.uncertainty import uncertainty as uncertainty
     from jaxcbm._processes import Process as Process
     from jaxcbm._processes.gamma import GammaProcess as GammaProcess
     from jaxcbm._processes.inverse_gaussian import InverseGaussianProcess as InverseGaussianProcess
@@ -84,12 +84,12 @@ _HOMES = {
     "Process": "_processes",
     "Repair": "_model.problem",
     "Resolution": "_state.resolution",
-    "Robustness": "_optimize.robustness",
+    "Robustness": "_postoptimal.robustness",
     "Schedule": "_model.policy",
     "Simulation": "_analysis.simulate",
     "Study": "_io.study",
     "ThreeStageClock": "_model.clock",
-    "Uncertainty": "_optimize.uncertainty",
+    "Uncertainty": "_postoptimal.uncertainty",
     "WienerProcess": "_processes.wiener",
     "Yardsticks": "_analysis.yardsticks",
     "choose_resolution": "_analysis.choose",
@@ -106,13 +106,13 @@ _HOMES = {
     "optimize_adaptive": "_adaptive",
     "optimize_schedule": "_optimize.schedule",
     "predict": "_inference.predict",
-    "risk_curve": "_optimize.risk",
-    "robustness": "_optimize.robustness",
+    "risk_curve": "_postoptimal.risk",
+    "robustness": "_postoptimal.robustness",
     "save_policy": "_io.policy",
-    "sensitivity": "_optimize.sensitivity",
+    "sensitivity": "_postoptimal.sensitivity",
     "simulate": "_analysis.simulate",
     "sweep": "_sweep.sweep",
-    "uncertainty": "_optimize.uncertainty",
+    "uncertainty": "_postoptimal.uncertainty",
     "yardsticks": "_analysis.yardsticks",
 }
 

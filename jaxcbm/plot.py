@@ -13,7 +13,7 @@ from jaxcbm._inference.result import Fit
 from jaxcbm._model.policy import AnyPolicy, Policy
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.study import Study, Units
-from jaxcbm._optimize.surface import surface
+from jaxcbm._postoptimal.surface import surface
 from jaxcbm._present.answer import Answer, answer
 from jaxcbm._present.details import Details
 from jaxcbm._present.plots.bars import draw_endings, draw_options, draw_sensitivity

@@ -16,6 +16,7 @@ LAYERS = [
     {"_io"},
     {"_inference"},
     {"_adaptive"},
+    {"_postoptimal"},
     {"_optimize"},
     {"_table"},
     {"_analysis"},

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import jaxcbm as cbm
 from jaxcbm import plot
 from jaxcbm._model.search import Search
-from jaxcbm._optimize.surface import surface
+from jaxcbm._postoptimal.surface import surface
 
 STUDY = dataclasses.replace(cbm.example("blade"), start=50.0, direction="falling")
 POLICY = cbm.Policy(5.3, 16, 5)

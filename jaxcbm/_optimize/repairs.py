@@ -94,7 +94,7 @@ class _RepairSearch:
         for count in self.tabulated:
             with np.errstate(all="ignore"):
                 grid = space_for(self.at(count), ranges, source.rules).grid()
-                table = grid.rows(top, partial(source.counted, count))
+                table = grid.rows(top, partial(source.table, repairs=count))
                 self.starts[count] = search(self.at(count), grid, wanted, table, 1).starts
         self.hint: float | None = None
 

@@ -23,7 +23,7 @@ from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
 from jaxcbm._optimize.multistart import Winners, multistart
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import Start, search
-from jaxcbm._optimize.source import Source
+from jaxcbm._optimize.source import Source, is_tabled, source_for
 from jaxcbm._optimize.space import SWITCHES, Ranges, Space
 from jaxcbm._runtime.tracing import each, fetched, held_still, is_traced, is_tracing, namespace, take
 from jaxcbm._solvers.choice import guess_for_search
@@ -74,7 +74,7 @@ def prepare(goal: Goal, ranges: Ranges, resolution: Resolution) -> None:
     """Start compiling the programs, so that each compiles while the next is traced."""
     rules = stages_for(goal, resolution)
     prepare_mean_life(goal.problem, rules.fine)
-    Source(goal, rules).prepare(*ranges.sizes(SWITCHES))
+    source_for(goal, rules).prepare(*ranges.sizes(SWITCHES))
     evaluated.prepare(*as_floats((goal.problem, goal.policy(0, 1, 1))), rules.fine, goal.method)
 
 
@@ -96,11 +96,11 @@ def find(
     """
     with np.errstate(all="ignore"):
         rules = stages_for(goal, resolution)
-        source, space = source or Source(goal, rules), space_for(goal, ranges, rules)
+        source, space = source or source_for(goal, rules), space_for(goal, ranges, rules)
         doubtful = namespace().asarray(False)
         if starts is None:
             grid = space.grid()
-            table = grid.rows(goal, partial(source.table, switches=space.switches))
+            table = grid.rows(goal, source.table)
             starts, doubtful, _ = search(goal, grid, wanted, table, batch_size(rules.coarse))
         return Found(
             multistart(goal, space, starts, source, best_only, multiplier), doubtful, space.mean_life
@@ -112,6 +112,7 @@ def _evaluation(goal: Goal, point: Array, m: Array, rules: Stages) -> Any:
     return policy, *fetched(evaluated(*as_floats((goal.problem, policy)), rules.fine, goal.method))
 
 
+@np.errstate(all="ignore")
 def _conclude(goal: Goal, rules: Stages, winner: Winners, low: Array, high: Array) -> tuple[Optimum, Array]:
     """One strategy's winner as an optimum that moves with the goal, and its error."""
     xp, found = namespace(), winner.refined
@@ -163,7 +164,7 @@ def conclude(
             return _conclude(goal, rules, *take(parts, score.argmin()))
         # Those not wanted repeat one that is, or their flags would reach its derivatives.
         lanes = xp.where(wanted, np.arange(3), wanted.argmax())
-        optima, errors = each(partial(_conclude, goal, rules), *take(parts, lanes))
+        optima, errors = each(partial(_conclude, goal, rules), *take(parts, lanes), at_once=is_tabled(goal))
     # One that is flagged might be the best, so it shows.
     best = xp.where(wanted & xp.isnan(optima.cost_rate), -np.inf, score).argmin()
     strategies = {name: take(optima, index) for index, name in enumerate(STRATEGIES)}

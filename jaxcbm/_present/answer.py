@@ -18,8 +18,8 @@ from jaxcbm._model.evidence import WearModel
 from jaxcbm._model.policy import has_repairs, strategy_of
 from jaxcbm._model.study import Study
 from jaxcbm._numerics.devices import in_float64
-from jaxcbm._optimize.surface import by_age
-from jaxcbm._optimize.uncertainty import rival_range
+from jaxcbm._postoptimal.surface import by_age
+from jaxcbm._postoptimal.uncertainty import rival_range
 from jaxcbm._runtime.threads import threads
 
 # Inspecting must save more than this share to be preferred. Less is within the optimiser's tolerance.

@@ -11,7 +11,7 @@ import jax
 import jaxcbm as cbm
 from jaxcbm._model.endings import Endings
 from jaxcbm._model.study import Study
-from jaxcbm._optimize.surface import RoundPolicy, Surface, rounded_age, surface
+from jaxcbm._postoptimal.surface import RoundPolicy, Surface, rounded_age, surface
 from jaxcbm._present.answer import Answer
 
 

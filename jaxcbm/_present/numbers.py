@@ -6,8 +6,8 @@ from typing import Any
 from jaxcbm._model.parts import parts_of
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.study import Study
-from jaxcbm._optimize.sensitivity import exponent_at_fixed_life
-from jaxcbm._optimize.surface import RoundPolicy
+from jaxcbm._postoptimal.sensitivity import exponent_at_fixed_life
+from jaxcbm._postoptimal.surface import RoundPolicy
 from jaxcbm._present.answer import Answer
 from jaxcbm._present.wear import model_name
 

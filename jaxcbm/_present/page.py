@@ -143,11 +143,9 @@ def _endings(ax: Axes, details: Details) -> str:
 
 
 def _risk(ax: Axes, details: Details) -> str:
-    winner, search = details.answer.recommended, details.answer.study.search
+    winner = details.answer.recommended
     draw_risk(ax, details.answer.study, details.risk_curve, (winner.p_cm, winner.cost_rate))
-    ranged = ", with no bounds on the search" if search.tau or search.d_pm or search.m else ""
-    ranged += ", with no repair" * (details.answer.study.problem.repair is not None)
-    ranged += ", by the exact method" * (details.answer.method != "exact")
+    ranged = ", with no repair" * (details.answer.study.problem.repair is not None)
     return f"The price of safety: each point is the cheapest regular inspection for that risk{ranged}."
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxcbm._adaptive.bound import TOLERANCE
-from jaxcbm._optimize.surface import RoundPolicy
+from jaxcbm._postoptimal.surface import RoundPolicy
 from jaxcbm._present import adaptive
 from jaxcbm._present.answer import Answer, Option
 from jaxcbm._present.caveats import Caveat, caveats_of, never_inspects, notes_on_answer

@@ -9,7 +9,7 @@ from jaxcbm._model.parts import parts_of
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.process import Process
 from jaxcbm._model.study import Study
-from jaxcbm._optimize.sensitivity import exponent_at_fixed_life
+from jaxcbm._postoptimal.sensitivity import exponent_at_fixed_life
 from jaxcbm._present.description import TextTable
 
 # Digits enough to give a number back as it was typed.

@@ -14,7 +14,7 @@ from jaxcbm._io.service import Service
 from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.policy import has_repairs
 from jaxcbm._model.study import Study
-from jaxcbm._optimize.surface import by_age
+from jaxcbm._postoptimal.surface import by_age
 from jaxcbm._present.answer import recommendation
 from jaxcbm._present.caveats import caveats_of
 from jaxcbm._present.description import Description, TextTable

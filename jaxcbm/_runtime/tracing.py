@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._numerics.loops import batch_max
+from jaxcbm._runtime.threads import threads
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -105,10 +106,15 @@ def select(flags: Any, chosen: T, other: T) -> T:
     return jax.tree.map(of_leaf, chosen, other)
 
 
-def each(function: Callable[..., T], *arguments: Any) -> T:
-    """`jax.vmap` in traced code, and otherwise one call after another."""
+def each(function: Callable[..., T], *arguments: Any, at_once: bool = False) -> T:
+    """`jax.vmap` in traced code, and otherwise one call after another or, `at_once`, each in a thread."""
     if is_tracing():
         return jax.vmap(function)(*arguments)
     count = len(jax.tree.leaves(arguments)[0])
-    results = [function(*take(arguments, index)) for index in range(count)]
+    calls = [functools.partial(function, *take(arguments, index)) for index in range(count)]
+    if at_once:
+        with threads(count) as pool:
+            results = [future.result() for future in list(map(pool.submit, calls))]
+    else:
+        results = [call() for call in calls]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

@@ -93,7 +93,7 @@ def solve(
         return cycle._replace(left=abs(cycle.left) * jnp.maximum(unit.nominal_life / problem.nominal_life, 1))
 
     solver.require_defined(problem, policy)
-    return over_paces(of_unit, problem, resolution)
+    return over_paces(of_unit, problem, resolution, policy.tau)
 
 
 def solve_with_error(

@@ -39,6 +39,12 @@ _LEAST_STEADINESS = 3.0
 # Up to this `_width`, Gauss–Hermite's rule has the fewer nodes, and at most so many.
 _NARROW, _MOST_HERMITE = 0.4, 32
 _AT_ONCE_ON_ACCELERATORS = 32
+# The slowest units of a wide spread are rare, yet would take nearly all the time. So their cycles are
+# extrapolated, which leaves an error of about exp(-_GAINED) times their weight. That needs so many
+# inspections that no ripple is left: this number, and this many for each standard deviation in a life.
+_WIDE, _GAINED, _SMOOTH_COUNT, _SMOOTH_DEVIATIONS = 0.4, 7.0, 100, 6
+# The polynomial goes through so many nodes, which are about this far apart, and stands for at most so many.
+_KNOWN, _APART, _MOST_EXTRAPOLATED = 5, 0.25, 128
 
 
 def _width(problem: Problem) -> Real:
@@ -59,6 +65,34 @@ def _hermite() -> np.ndarray:
     for order in range(1, _MOST_HERMITE + 1):
         rules[:, order, :order] = np.polynomial.hermite_e.hermegauss(order)
     return rules
+
+
+def slowest_followed(
+    problem: Problem, resolution: Resolution, tau: Real, cutoff: float | None = None
+) -> Real:
+    """The standard normal value of the slowest units that get a recursion. A lower `cutoff` spares more."""
+    xp, (problem, tau) = namespace(), held_still((problem, tau))
+    cutoffs = resolution.surprise, max((cutoff or resolution.surprise) - _GAINED / _TAIL_SHARE, 0)
+    lowest, rare = (_range(problem, cutoff)[0] for cutoff in cutoffs)
+    count = xp.maximum(_SMOOTH_DEVIATIONS * sharpness(unit_at(problem, 0.0)), _SMOOTH_COUNT)
+    smooth = -xp.log(problem.standard_clock.at(count * tau / problem.nominal_life)) / problem.spread
+    is_wide = problem.spread >= _WIDE * problem.process.exponent
+    return xp.where(is_wide, xp.fmax(xp.minimum(rare, smooth), lowest), lowest)
+
+
+def extrapolated(weigh: Callable[[Real], Real], spacing: Real, place: Real) -> Array:
+    """What the weights of the nodes that are left out add to those of the others.
+
+    Args:
+        weigh: Gives the weights at some places, along a last axis.
+        spacing: That of the nodes, in standard deviations.
+        place: Of each node. The slowest that is followed has 0, and those that are left out -1, -2, …
+    """
+    xp, known, omitted = namespace(), np.arange(_KNOWN), -np.arange(1, _MOST_EXTRAPOLATED + 1)
+    stride, is_own = xp.ceil(_APART / spacing), np.eye(_KNOWN, dtype=bool)
+    factors = ((omitted / stride)[:, None, None] - known) / (known[:, None] - known + is_own)
+    added = (weigh(omitted)[..., None] * xp.where(is_own, 1, factors).prod(-1)).sum(-2)
+    return (added[..., None] * (place == known[:, None] * stride)).sum(-2)
 
 
 class Paces(NamedTuple):
@@ -88,14 +122,27 @@ class Paces(NamedTuple):
         xp = namespace()
         return xp.where(self.order > 0, self.order, xp.floor((self.highest - self.lowest) / self.spacing) + 1)
 
-    def nodes(self, index: Array) -> tuple[Array, Array]:
-        """The nodes with these indices, and their weights up to a factor. Those past the last weigh 0."""
-        even = jnp.maximum(self.highest - self.spacing * index, self.lowest)
-        hermite = jnp.array(_hermite())[
-            :, self.order.astype(jnp.int32), jnp.minimum(index, _MOST_HERMITE - 1)
-        ]
-        normal, weight = jnp.where(self.order > 0, hermite, jnp.stack([even, jnp.exp(-(even**2) / 2)]))
-        return normal, weight * (index < self.count)
+    def nodes(self, followed: Real) -> tuple[Array, Array]:
+        """All the nodes, and their weights up to a factor. Those past the number `followed` weigh 0."""
+
+        def even(index: Real) -> tuple[Array, Array]:
+            normal = jnp.maximum(self.highest - self.spacing * index, self.lowest)
+            return normal, jnp.exp(-(normal**2) / 2) * (index < self.count)
+
+        index, last = np.arange(MOST_PACES), followed - 1
+        normal, weight = even(index)
+        weight += extrapolated(lambda place: even(last - place)[1], self.spacing, last - index)
+        hermite = jnp.array(_hermite())[:, self.order.astype(jnp.int32)]
+        hermite = jnp.pad(hermite, ((0, 0), (0, MOST_PACES - _MOST_HERMITE)))
+        normal, weight = jnp.where(self.order > 0, hermite, jnp.stack([normal, weight]))
+        return normal, weight * (index < followed)
+
+    def reaching(self, slowest: Real) -> Real:
+        """How many nodes must be followed to reach this standard normal value."""
+        count = jnp.ceil((self.highest - slowest) / self.spacing) + 1
+        return jnp.where(
+            self.order > 0, self.order, jnp.clip(count, self.count - _MOST_EXTRAPOLATED, self.count)
+        )
 
 
 def _range(problem: Problem, cutoff: float) -> tuple[Real, Real]:
@@ -125,16 +172,23 @@ def sharpness(problem: Problem) -> Real:
     return problem.standard_clock.steepness() / variance**0.5
 
 
-def over_paces(function: Callable[[Problem], T], problem: Problem, resolution: Resolution) -> T:
-    """The mean of a function of units that are all alike. It is NaN if that would take too many nodes."""
+def over_paces(
+    function: Callable[[Problem], T], problem: Problem, resolution: Resolution, tau: Real | None = None
+) -> T:
+    """The mean of a function of units that are all alike. It is NaN if that would take too many nodes.
+
+    If the function gives the totals of a cycle with the interval `tau`, the slowest units' are extrapolated.
+    """
     if problem.spread is None:
         return function(problem)
     paces, size = Paces.of(problem, resolution), _AT_ONCE_ON_ACCELERATORS if is_accelerated() else 1
-    rounds = batch_max(jnp.ceil(jnp.nan_to_num(paces.count) / size).clip(0, MOST_PACES).astype(jnp.int32))
+    count = paces.count if tau is None else paces.reaching(slowest_followed(problem, resolution, tau))
+    count = batch_max(jnp.nan_to_num(count).clip(0, MOST_PACES).astype(jnp.int32))
+    rounds, nodes = -(-count // size), jnp.stack(paces.nodes(jnp.minimum(count, paces.count)))
 
     @jax.jit
     def weighted(index: Array) -> tuple[T, Array]:
-        normal, weight = paces.nodes(index * size + np.arange(size))
+        normal, weight = jax.lax.dynamic_slice_in_dim(nodes, index * size, size, 1)
         if size == 1:
             return jax.tree.map(lambda x: weight[0] * x, function(unit_at(problem, normal[0]))), weight[0]
         values = jax.vmap(lambda normal: function(unit_at(problem, normal)))(normal)

@@ -20,10 +20,9 @@ from jaxcbm._solvers.paces import greatest_age, sharpness
 from jaxcbm._solvers.refinement import target
 from jaxcbm._solvers.sizes import usual_cutoff
 from jaxcbm._solvers.stages import finer
-from jaxcbm._table import rows
 from jaxcbm._table.boxes import MOST_NODES, Box
 from jaxcbm._table.panels import NODES, Panel, Rectangle
-from jaxcbm._table.rows import COUNTS, DOWNTIME, LEFT, LENGTH, UNSEEN, Engine
+from jaxcbm._table.rows import COUNTS, DOWNTIME, LEFT, LENGTH, UNSEEN, Engine, Rows
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
@@ -48,8 +47,6 @@ _MORE_NODES, _FEW_NODES = 1.3, 16
 _LONGEST = 3.0
 # The box's share of a cost rate's error in a panel, and its error on the grid of the coarse search.
 _BOX_SHARE, COARSE_ERROR = 1 / 6, 3e-4
-# The coarse search leaves a row out if the nodes miss the steps of more than this share of the units.
-_MOST_UNSEEN = 1e-3
 # The nodes of the box that are made in one go, which bounds the memory beside that of the result.
 _NODES_AT_ONCE = 16
 # A panel holds one run of values of m. The first has SA's and the least, and the second climbs from there
@@ -97,28 +94,28 @@ class Table:
         halvings = max(math.ceil(math.log(np.max(corners.steadiness) / _STEADY, 4)), 0)
         self.first_depths = np.array([0, halvings, 0, 0])
         self._engines: dict[tuple[int, ...], Engine | None] = {}
+        self._searched = self._rows(_lower_order(self.usual), box.nodes(box.counts(COARSE_ERROR)))
 
     def prepare(self) -> None:
         """Start compiling the programs that make the usual parts."""
         for engine in (_lower_order(self.usual), self.usual):
-            rows.prepare(engine, self.corners, NODES[1], self.mesh)
+            Rows(engine, self.corners, self.mesh).prepare(NODES[1])
 
-    def _versions(self, engine: Engine, problems: Problem, intervals: Any, d_pm: Any, m: Any) -> np.ndarray:
-        """`rows_of`, with the axes (m, problem, version, total, tau, d_pm)."""
-        versions = [problems]
-        if problems.interest is not None:
-            versions.append(problems.replace(interest=0 * problems.interest))
-        found = [rows.rows_of(engine, version, intervals, d_pm, m, self.mesh) for version in versions]
-        return np.stack(found).transpose(5, 1, 0, 3, 2, 4)
+    def _rows(self, engine: Engine, problems: Problem) -> list[Rows]:
+        """Those of each version: with interest, of the present values and then of the plain totals."""
+        plain = [] if problems.interest is None else [problems.replace(interest=0 * problems.interest)]
+        return [Rows(engine, version, self.mesh) for version in (problems, *plain)]
+
+    def _versions(self, engine: Engine, problems: Problem, *axes: np.ndarray) -> np.ndarray:
+        """The rows, with the axes (m, problem, version, total, tau, d_pm)."""
+        return np.stack([rows(*axes) for rows in self._rows(engine, problems)]).transpose(5, 1, 0, 3, 2, 4)
 
     def coarse(self, intervals: Any, d_pm: Any, m: Any) -> Float[np.ndarray, "tau node version total d_pm m"]:
         """Some rows of a search's grid, by the lower-order rule and on fewer nodes of the box."""
 
         def make() -> tuple[np.ndarray]:
-            nodes = self.box.nodes(self.box.counts(COARSE_ERROR))
-            found = self._versions(_lower_order(self.usual), nodes, intervals, d_pm, m)
-            is_seen = found[:, :, :, UNSEEN:].max((0, 1, 2, 3, 5), keepdims=True) <= _MOST_UNSEEN
-            return (np.where(is_seen, found[:, :, :, :LEFT], np.nan).transpose(4, 1, 2, 3, 5, 0),)
+            found = [rows.for_search(intervals, d_pm, m) for rows in self._searched]
+            return (np.stack(found).transpose(2, 1, 0, 3, 4, 5),)
 
         return self._memory.get((self.box, intervals.tobytes(), m.tobytes()), make)[0]
 

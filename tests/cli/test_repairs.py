@@ -12,7 +12,7 @@ import pytest
 import jaxcbm as cbm
 from jaxcbm._io.study import parse_study
 from jaxcbm._io.study_writer import study_text
-from jaxcbm._optimize.surface import Surface
+from jaxcbm._postoptimal.surface import Surface
 from jaxcbm._present.details import Details
 from jaxcbm._present.page import page
 from tests.present.test_caveats import SOUND, answer_with

@@ -1,4 +1,4 @@
-"""The search over units that differ, which runs on a lattice, against each policy's own evaluation."""
+"""The search over units that differ, which runs on a table, against each policy's own evaluation."""
 
 import math
 
@@ -23,7 +23,14 @@ def slopes(problem, policy, field):
     return np.array([value(name, 1.001) - value(name, 1 / 1.001) for name in ("tau", "d_pm")]) / 2e-3
 
 
-@pytest.mark.parametrize("problem", [DIFFERING, BLADE.replace(spread=0.03, clock=cbm.ExponentialClock(0.02))])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        DIFFERING,
+        BLADE.replace({"costs.downtime": 30_000}, spread=0.5),
+        BLADE.replace(spread=0.03, clock=cbm.ExponentialClock(0.02)),
+    ],
+)
 def test_each_optimum_is_level_and_beats_a_grid(problem):
     best = cbm.optimize(problem)
     for optimum in best.strategies.values():

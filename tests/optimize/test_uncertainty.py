@@ -6,8 +6,8 @@ from scipy import optimize, stats
 
 import jaxcbm as cbm
 from jaxcbm._model.evidence import FITTED
-from jaxcbm._optimize.estimates import Estimates
-from jaxcbm._optimize.retuning import Retuning
+from jaxcbm._postoptimal.estimates import Estimates
+from jaxcbm._postoptimal.retuning import Retuning
 from tests.problems import BLADE
 
 BEST = cbm.Policy(5.1354, 16.1169, 5)

@@ -1,5 +1,6 @@
 """Units that differ, and clocks that change pace, against outside values, SciPy and the simulator."""
 
+import dataclasses
 import math
 
 import jax
@@ -10,6 +11,8 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
 
 import jaxcbm as cbm
+from jaxcbm._analysis.evaluate import guess_for_policy
+from jaxcbm._solvers.paces import extrapolated
 from tests.problems import BLADE, EXAMPLE, LASER, approx
 
 pytestmark, slow = pytest.mark.usefixtures("optimised_code"), pytest.mark.slow
@@ -57,6 +60,30 @@ def test_a_spread_is_a_ratio_of_means_over_alike_units(spread):
     rates, lengths = np.array([(one.cost_rate, one.length) for one in each]).T
     expected = weight @ (rates * lengths) / (weight @ lengths)
     assert cbm.cost_rate(BLADE.replace(spread=spread), POLICY) == approx(expected, rel=1e-7)
+
+
+@given(st.floats(0.02, 0.5), st.lists(st.floats(-1, 1), min_size=5, max_size=5))
+def test_the_weights_of_extrapolated_paces_are_exact_for_a_quartic(spacing, coefficients):
+    def weigh(place):
+        return np.exp(-((spacing * place - 2) ** 2) / 2)
+
+    made, omitted, quartic = np.arange(80), -np.arange(1, 129), np.polynomial.Polynomial(coefficients)
+    added = extrapolated(weigh, spacing, made)
+    assert added @ quartic(spacing * made) == approx(weigh(omitted) @ quartic(spacing * omitted), abs=1e-9)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("problem", "tau"), [(BLADE.replace(spread=0.8), 6), (EXAMPLE.replace(spread=0.7), 0.5)]
+)
+def test_the_estimate_covers_the_extrapolation_of_the_slowest_units(problem, tau):
+    """The switch is put where the extrapolation begins, which is the worst place for it."""
+    for m in 5, 150, 400, 900, math.inf:
+        policy = cbm.Policy(tau, 0.7 * problem.d_cm, m)
+        usual = guess_for_policy(problem, policy, "exact")
+        exact = cbm.cost_rate(problem, policy, resolution=dataclasses.replace(usual, surprise=33.0))
+        result = cbm.evaluate(problem, policy, resolution=usual)
+        assert abs(result.cost_rate / exact - 1) < min(result.error, 1e-7)
 
 
 @slow

@@ -137,8 +137,14 @@ def _with_derivatives(function: Callable[[Array], Any]) -> list[Any]:
     return [value, slope, curvature]
 
 
-def _terms_near(goal: Goal, sums: Array, rectangle: Rectangle, point: Array, cell: Array) -> _Quadratic:
-    """`sums` holds the cost, the length and any risk at the panel's nodes."""
+def sums_of(goal: Goal, totals: Float[Array, "version total tau d_pm"]) -> Float[Array, "sum tau d_pm"]:
+    """The cost of a cycle, its length and any risk, at the nodes of a panel."""
+    cycle = cycle_of(totals[0], goal.problem)
+    return jnp.stack([cycle.cost(goal.problem), cycle.length, totals[-1, P_CM]][: 1 + goal.term_count])
+
+
+def terms_near(goal: Goal, sums: Array, rectangle: Rectangle, point: Array, cell: Array) -> _Quadratic:
+    """The terms on the polynomials through the `sums_of` a panel."""
     orders = _with_derivatives(lambda move: rectangle.bases(point + move * cell))
     along, across = (jnp.stack(basis) for basis in zip(*orders, strict=True))
     derivatives = dot("ax,sxb->sab", along, dot("sxy,by->sxb", sums, across))
@@ -222,12 +228,11 @@ def refined(settings: tuple[Resolution, tuple[int, ...]], panel: Panel, start: C
     """The `settings` are the panel's resolution, and its nodes along each axis of the box."""
     (resolution, counts), goal, rectangle = settings, start.goal, panel.rectangle
     own = panel.of_wear(start.place, counts)
-    cycle = cycle_of(own[0], goal.problem)
-    sums = jnp.stack([cycle.cost(goal.problem), cycle.length, own[-1, P_CM]][: 1 + goal.term_count])
+    sums = sums_of(goal, own)
     low, high = (jnp.clip(bound, rectangle.low, rectangle.high) for bound in (start.low, start.high))
 
     def near(point: Array) -> _Quadratic:
-        return _terms_near(goal, sums, rectangle, point, start.cell)
+        return terms_near(goal, sums, rectangle, point, start.cell)
 
     end = _descend(near, jnp.clip(start.point, low, high), start.cell, low, high)
     point, policy = end.point, goal.policy(end.point[0], end.point[1], start.m)

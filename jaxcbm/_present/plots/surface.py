@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.ticker import MaxNLocator
 
-from jaxcbm._optimize.surface import NEAR, Surface
+from jaxcbm._postoptimal.surface import NEAR, Surface
 from jaxcbm._present.plots.style import BLUE, GREY, INK, STAR, legend, plain_ticks, titled
 from jaxcbm._present.wording import Wording, figure
 

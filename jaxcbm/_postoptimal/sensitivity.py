@@ -103,10 +103,10 @@ def _differenced_slopes(
 
 
 def _is_differenced(problem: Problem, policy: AnyPolicy) -> bool:
-    """A search on lattices or over repairs compiles no such derivatives, and differences are quicker."""
+    """A search on panels or over repairs compiles no such derivatives, and differences are quicker."""
     if is_tracing() or not is_double() or policy.stages is not None:
         return False
-    return policy.repairs is not None or (is_convolution(problem) and not problem.hidden_failures)
+    return policy.repairs is not None or is_convolution(problem)
 
 
 def _elasticities(

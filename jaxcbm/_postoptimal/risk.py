@@ -21,7 +21,7 @@ from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.periodic import only, wanted_strategies
 from jaxcbm._optimize.solver import conclude, find, guess_for_goal, prepare, stages_for
-from jaxcbm._optimize.source import Source
+from jaxcbm._optimize.source import Source, source_for
 from jaxcbm._optimize.space import Ranges
 from jaxcbm._solvers.refinement import adapt
 
@@ -47,7 +47,7 @@ def _optima(
 
     @functools.cache
     def source(resolution: Resolution) -> Source:
-        return Source(tightest, stages_for(tightest, resolution))
+        return source_for(tightest, stages_for(tightest, resolution))
 
     def run(goal: Goal, resolution: Resolution) -> tuple[tuple[Optimum, Winners], Array]:
         prepare(goal, ranges, resolution)

@@ -12,7 +12,7 @@ from jaxcbm._optimize.goal import COST, INFEASIBLE, Goal
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import ALWAYS_PROMISING, Start
 from jaxcbm._optimize.solver import conclude, find, guess_for_goal, stages_for
-from jaxcbm._optimize.source import Source
+from jaxcbm._optimize.source import is_tabled, source_for
 from jaxcbm._optimize.space import Ranges
 from jaxcbm._solvers.refinement import adapt
 from jaxcbm._state.resolution import Resolution
@@ -63,28 +63,29 @@ class Retuning:
 
 
 class RoughCosts:
-    """The cost rates of one problem with a wide spread, from one lattice of the search's coarse rule.
+    """The cost rates of one problem with a wide spread, from a table by the search's coarse rule.
 
-    They take a fraction of the time, and have no error estimate. They are NaN where there is no such lattice.
+    They take a fraction of the time, and have no error estimate. They are NaN where there is no such table.
     """
 
     def __init__(self, retuning: Retuning, problem: Problem) -> None:
         self.retuning, self.goal = retuning, dataclasses.replace(retuning.goal, problem=problem)
         rules = stages_for(self.goal, retuning.resolution)
-        self.source = Source(self.goal, rules._replace(medium=rules.coarse))
+        self.source = source_for(self.goal, rules._replace(medium=rules.coarse))
 
     def of(self, policy: AnyPolicy) -> float:
         """That of an evenly spaced policy."""
-        if not self.source.lattices:
+        if not is_tabled(self.goal):
             return np.nan
         point: Any = np.array([_point(self.goal.problem, policy.tau, policy.d_pm)])
+        yes: Any = [True]
         with np.errstate(all="ignore"):
-            local, _ = self.source.lattices[1].local(self.goal, point, _CELL[None], [policy.m], [True])
+            local, _ = self.source.function(self.goal, _CELL[None], [policy.m], None)(point, yes, yes)
         return self._rate(local.value[0, COST])
 
     def least(self) -> float:
         """The like of `Retuning.least`."""
-        if not self.source.lattices:
+        if not is_tabled(self.goal):
             return np.nan
         search = self.retuning
         where: Any = {"best_only": True, "starts": search.starts, "source": self.source}

@@ -20,7 +20,7 @@ from jaxcbm._model.study import Study
 from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.solver import guess_for_goal, stages_for
-from jaxcbm._optimize.source import Source
+from jaxcbm._optimize.source import source_for
 from jaxcbm._optimize.space import SWITCHES, SWITCHES_WITH_REPAIRS, THRESHOLDS, Ranges
 from jaxcbm._solvers.refinement import adapt
 from jaxcbm._state.layouts import batch_size
@@ -164,7 +164,7 @@ def _tables(
     """
     rules = stages_for(goal, resolution)
     switches = SWITCHES if goal.repairs is None else SWITCHES_WITH_REPAIRS
-    source, sizes = Source(goal, rules), (batch_size(rules.coarse), THRESHOLDS, switches)
+    source, sizes = source_for(goal, rules), (batch_size(rules.coarse), THRESHOLDS, switches)
     tau, d_pm, m = (
         np.pad(axis, (0, -len(axis) % size), "edge") for axis, size in zip(axes, sizes, strict=True)
     )

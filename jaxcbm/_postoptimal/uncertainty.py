@@ -19,8 +19,8 @@ from jaxcbm._model.policy import AnyPolicy, Policy, has_repairs
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import Constraint, on_host, require
 from jaxcbm._optimize import Optimum, optimize
-from jaxcbm._optimize.estimates import Estimates
-from jaxcbm._optimize.retuning import Retuning, RoughCosts
+from jaxcbm._postoptimal.estimates import Estimates
+from jaxcbm._postoptimal.retuning import Retuning, RoughCosts
 
 # A strategy is followed if its optimum costs no more than this many times the best.
 _NEAR_BEST = 1.02
