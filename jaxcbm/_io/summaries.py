@@ -45,9 +45,11 @@ def summary_rows(rows: list[Row], width: int) -> dict[int, str]:
             if is_summary(cell, at_edge=at_edge or not worded[at]) and (place == 0 or not worded[at]):
                 is_alone = not any(worded[at] and not is_figure(cell) for at, cell in filled[place + 1 :][:1])
                 return show(cell) if is_alone else ""
+        if not at_edge:
+            return ""
         # The names may stand to the right of the figures, in a column that is never empty.
         words = [(at, cell) for at, cell in filled if not is_figure(cell)]
-        if at_edge and len(words) == 1 and all(other.cell(words[0][0]) != "" for other in sample):
+        if len(words) == 1 and all(other.cell(words[0][0]) != "" for other in sample):
             return show(words[0][1]) * is_summary(words[0][1], at_edge=False)
         return ""
 
