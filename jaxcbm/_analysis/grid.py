@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats, check_problem, checked_repairs
 from jaxcbm._analysis.convolved import convolution, rows_needed
+from jaxcbm._analysis.interpolated import interpolation, rows_to_interpolate
 from jaxcbm._errors import LimitError
 from jaxcbm._model.policy import Policy
 from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Real, as_vector, known, on_host, require
@@ -22,7 +23,7 @@ from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import is_traced
 from jaxcbm._solvers.choice import guess_for, open_ended, with_room
 from jaxcbm._solvers.estimate import error_estimate, flagged, solve, tolerance
-from jaxcbm._solvers.refinement import adapt, target
+from jaxcbm._solvers.refinement import adapt, can_adapt, target
 from jaxcbm._state.layouts import chunk_sizes
 from jaxcbm._state.resolution import Resolution
 
@@ -36,10 +37,6 @@ T = TypeVar("T")
 MOST_POLICIES = 2**30
 # The estimate is the lower-order rule's error, which is at least four times the full rule's.
 _SLACK = 3
-
-
-def _swapped(tree: T) -> T:
-    return jax.tree.map(lambda x: x.swapaxes(0, 1), tree)
 
 
 def over_tiles(
@@ -57,7 +54,7 @@ def over_tiles(
     intervals, thresholds = chunk_sizes(len(d_pm), switches, resolution)
 
     def rows(tau: Array) -> T:
-        return _swapped(by_chunks(lambda d_pm: _swapped(function(tau, d_pm)), d_pm, thresholds))
+        return by_chunks(partial(function, tau), d_pm, thresholds, axis=1)
 
     return by_chunks(rows, tau, max(intervals // multiple, 1) * multiple)
 
@@ -87,7 +84,11 @@ def _gridded(
     rows: int,
     repairs: Array | None,
 ) -> tuple[Float[Array, "tau d_pm m"], Float[Array, ""]]:
-    """Each run of `sharing` intervals has one lower-order rule. With `rows`, the grid is a convolution."""
+    """Each run of `sharing` intervals has one lower-order rule.
+
+    With `rows`, only so many intervals are solved. The grid is their convolution if units differ, and
+    otherwise their interpolant.
+    """
     resolution = resolution.for_policy(problem, Policy(1, 1, 1, confirm=confirm, repairs=repairs))
 
     def over_pairs(function: Callable[..., T], tau: Array, d_pm: Array, *values: Any) -> T:
@@ -115,22 +116,27 @@ def _gridded(
     def on_lattice(
         problem: Problem, d_pm: Array, rows: int, resolution: Resolution
     ) -> Callable[[Array], Cycle]:
-        intervals, mean = convolution(problem, tau, rows, resolution)
+        if problem.spread is None:
+            intervals, weighted = interpolation(tau, rows)
+        else:
+            intervals, weighted = convolution(problem, tau, rows, resolution)
         median = problem.replace(spread=None)
         solved = partial(over_pairs, lambda policy: solve(median, policy, resolution, method, m))
-        return partial(mean, over_tiles(solved, intervals, d_pm, len(m), resolution))
+        return partial(weighted, over_tiles(solved, intervals, d_pm, len(m), resolution))
 
-    def convolved(d_pm: Array) -> tuple[Array, Array]:
+    def from_rows(d_pm: Array) -> tuple[Array, Array]:
         fine = on_lattice(problem, d_pm, rows, resolution)
         rough = on_lattice(*jax.lax.stop_gradient((problem, d_pm)), rows * 5 // 6, resolution.lower_order())
 
         def some(tau: Array) -> tuple[Array, Array]:
             return over_pairs(conclude, tau, d_pm, fine(tau), rough(tau))
 
-        return _swapped(by_chunks(some, tau, rows))
+        return by_chunks(some, tau, rows)
 
     if rows:
-        rates, errors = _swapped(by_chunks(convolved, d_pm, max(elements_at_once() // (rows * len(m)), 1)))
+        # A chunk of thresholds holds its rows' cycles, of some eight numbers each, and all its own rates.
+        each = max(rows, len(tau) // 8) * len(m)
+        rates, errors = by_chunks(from_rows, d_pm, max(elements_at_once() // each, 1), axis=1)
     else:
         rates, errors = over_tiles(tile, tau, d_pm, len(m), resolution, sharing)
     return rates, errors.max()
@@ -146,9 +152,13 @@ def gridded(
     confirm: bool,
     sharing: int,
     repairs: Array | None = None,
+    rows: int = 0,
 ) -> tuple[Float[Array, "tau d_pm m"], Float[Array, ""]]:
-    """The grid at a fixed resolution, and its largest error. So many intervals share an estimate."""
-    rows = rows_needed(problem, tau, resolution) if method == "exact" else 0
+    """The grid at a fixed resolution, and its largest error.
+
+    So many intervals share an estimate, unless the grid is interpolated between `rows` or is a convolution.
+    """
+    rows = rows or (rows_needed(problem, tau, resolution) if method == "exact" else 0)
     return _gridded(problem, tau, d_pm, m, resolution, method, confirm, 1 if rows else sharing, rows, repairs)
 
 
@@ -229,12 +239,15 @@ def grid(
     if resolution is not None:
         return gridded(*arguments, with_room(resolution, repairs), *settings, repairs)[0]
 
+    @cache
     def guess(*, safe: bool) -> Resolution:
         start = guess_for_grid(problem, tau, method, bool(confirm), safe=safe, repairs=repairs, d_pm=d_pm)
         return open_ended(start) if start.blocks[1] > 1 and not is_traced(arguments) else start
 
     def run(resolution: Resolution) -> tuple[Array, Array]:
-        return gridded(*arguments, resolution, *settings, repairs)
+        is_plain = method == "exact" and repairs is None and can_adapt() and not is_traced(arguments)
+        rows = rows_to_interpolate(problem, tau, resolution, guess(safe=False)) if is_plain else 0
+        return gridded(*arguments, resolution, *settings, repairs, rows)
 
     return adapt(
         run,

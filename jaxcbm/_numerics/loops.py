@@ -76,8 +76,8 @@ def three_term(first: Array, second: Array, rising: Array, falling: Array) -> Ar
     return jnp.concatenate([first[None], products[..., 1, 0] * second + products[..., 1, 1] * first])
 
 
-def by_chunks(function: Callable[[Array], T], values: Array, size: int) -> T:
-    """A function of consecutive values, at most `size` at a time, with its results written in place.
+def by_chunks(function: Callable[[Array], T], values: Array, size: int, axis: int = 0) -> T:
+    """A function of consecutive values, at most `size` at a time, written in place along its results' `axis`.
 
     The last chunk overlaps the one before, so that all have one shape and compile once.
     """
@@ -90,12 +90,13 @@ def by_chunks(function: Callable[[Array], T], values: Array, size: int) -> T:
         start = jnp.minimum(index * size, len(values) - size)
         parts = traced_once(jax.lax.dynamic_slice_in_dim(values, start, size))
         return jax.tree.map(
-            lambda all_, part: jax.lax.dynamic_update_slice_in_dim(all_, part, start, 0), results, parts
+            lambda all_, part: jax.lax.dynamic_update_slice_in_dim(all_, part, start, axis), results, parts
         )
 
-    shapes = jax.eval_shape(traced_once, values[:size])
-    empty = jax.tree.map(lambda part: jnp.zeros((len(values), *part.shape[1:]), part.dtype), shapes)
-    return jax.lax.fori_loop(0, chunks, fill, empty)
+    def empty(part: Array) -> Array:
+        return jnp.zeros((*part.shape[:axis], len(values), *part.shape[axis + 1 :]), part.dtype)
+
+    return jax.lax.fori_loop(0, chunks, fill, jax.tree.map(empty, jax.eval_shape(traced_once, values[:size])))
 
 
 def in_chunks(function: Callable[[Array], T], values: Array, size: int) -> T:
