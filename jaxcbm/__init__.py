@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxcbm._inference.predict import Prediction as Prediction
     from jaxcbm._inference.predict import predict as predict
     from jaxcbm._inference.result import Fit as Fit
+    from jaxcbm._io.loaded import read_readings as read_readings
     from jaxcbm._io.policy import load_policy as load_policy
     from jaxcbm._io.policy import save_policy as save_policy
     from jaxcbm._io.study import Study as Study
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from jaxcbm._postoptimal.sensitivity import sensitivity as sensitivity
     from jaxcbm._postoptimal.uncertainty import Uncertainty as Uncertainty
     from jaxcbm._postoptimal.uncertainty import uncertainty as uncertainty
+    from jaxcbm._present.advising import advise as advise
     from jaxcbm._processes import Process as Process
     from jaxcbm._processes.gamma import GammaProcess as GammaProcess
     from jaxcbm._processes.inverse_gaussian import InverseGaussianProcess as InverseGaussianProcess
@@ -92,6 +94,7 @@ _HOMES = {
     "Uncertainty": "_postoptimal.uncertainty",
     "WienerProcess": "_processes.wiener",
     "Yardsticks": "_analysis.yardsticks",
+    "advise": "_present.advising",
     "choose_resolution": "_analysis.choose",
     "conditional_probabilities": "_analysis.conditional",
     "cost_rate": "_analysis.evaluate",
@@ -106,6 +109,7 @@ _HOMES = {
     "optimize_adaptive": "_adaptive",
     "optimize_schedule": "_optimize.schedule",
     "predict": "_inference.predict",
+    "read_readings": "_io.loaded",
     "risk_curve": "_postoptimal.risk",
     "robustness": "_postoptimal.robustness",
     "save_policy": "_io.policy",

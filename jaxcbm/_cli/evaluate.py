@@ -1,10 +1,11 @@
 """`jaxcbm evaluate`."""
 
 from jaxcbm._cli import studies
-from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Device, Json, Precision, StudyFile, computing
 from jaxcbm._cli.printing import show
 from jaxcbm._cli.terminal import working
+from jaxcbm._io.options import with_policy
+from jaxcbm._present.files import check_files
 
 
 def evaluate(
@@ -35,7 +36,7 @@ def evaluate(
     from jaxcbm._present.given import describe_evaluation
 
     study = studies.open_study(file, changes, gauges)
-    study = studies.with_policy(
+    study = with_policy(
         study, confirm, tau=tau, d_pm=d_pm, m=m, first=first, times=times, stages=stages, repairs=repairs
     )
     policy = study.policy_in_use

@@ -9,17 +9,15 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxcbm._cli import reading
-from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Force, Json, computing, option
 from jaxcbm._cli.printing import print_blocks
-from jaxcbm._cli.studies import number
 from jaxcbm._cli.terminal import note, print_json, working
-from jaxcbm._errors import InputError, LimitError
+from jaxcbm._errors import InputError
+from jaxcbm._io.options import finite_number, laws_of, number
 from jaxcbm._io.text import write_bytes, write_text
+from jaxcbm._present.files import check_files
 
 _PICTURES = (".png", ".svg", ".pdf")
-# The likelihood squares these numbers and their ratios.
-_LARGEST = 1e75
 
 
 def fit(
@@ -98,20 +96,25 @@ def fit(
     if plot is not None and Path(plot).suffix.lower() not in _PICTURES:
         raise InputError(f"--plot must end in {', '.join(_PICTURES)}, and {plot} does not")
     for_study = {
-        "d_cm": _number("--d-cm", d_cm, signed=True),
-        "noise.sigma": _number("--cheap-sigma", cheap_sigma),
-        "costs.imperfect": _number("--imperfect", imperfect),
-        "costs.perfect": _number("--perfect", perfect),
-        "costs.preventive": _number("--preventive", preventive),
-        "costs.corrective": _number("--corrective", corrective),
+        "d_cm": finite_number("--d-cm", d_cm, signed=True),
+        "noise.sigma": finite_number("--cheap-sigma", cheap_sigma),
+        "costs.imperfect": finite_number("--imperfect", imperfect),
+        "costs.perfect": finite_number("--perfect", perfect),
+        "costs.preventive": finite_number("--preventive", preventive),
+        "costs.corrective": finite_number("--corrective", corrective),
     }
-    given_exponent, given_sigma = _number("--exponent", exponent), _number("--sigma", sigma)
-    scale = {"start": _number("--start", start, signed=True), "rounding": _number("--rounding", rounding)}
+    given_exponent, given_sigma = finite_number("--exponent", exponent), finite_number("--sigma", sigma)
+    scale = {
+        "start": finite_number("--start", start, signed=True),
+        "rounding": finite_number("--rounding", rounding),
+    }
     if given_exponent == 0:
         raise InputError("--exponent must be above 0")
     is_ranked = spread is None and process is None
-    given_spread = None if is_ranked or str(spread).lower() == "auto" else _number("--spread", spread) or 0.0
-    laws = _laws(covariate or [])
+    given_spread = (
+        None if is_ranked or str(spread).lower() == "auto" else finite_number("--spread", spread) or 0.0
+    )
+    laws = laws_of(covariate or [])
 
     from jaxcbm._io.readings import read_readings
 
@@ -131,8 +134,7 @@ def fit(
             decimal=decimal,
             dates=dates,
             status=status,
-            covariates=list(laws),
-            categories=[column for column, law in laws.items() if law == "category"],
+            laws=laws,
         )
         conditions = _conditions(at or [], readings.covariates)
 
@@ -204,28 +206,6 @@ def _save_plot(path: str, fit: Any, units: Any, d_cm: float | None, *, overwrite
     draw_fit(picture.subplots(), fit, band(fit), units, d_cm)
     picture.savefig(content := io.BytesIO(), format=Path(path).suffix[1:].lower(), dpi=150)
     write_bytes(path, content.getvalue(), overwrite=overwrite)
-
-
-def _number(flag: str, text: str | None, *, signed: bool = False) -> float | None:
-    if text is None:
-        return None
-    value = number(flag, text)
-    if not abs(value) < float("inf") or (value < 0 and not signed):
-        raise InputError(f"{flag} must be a finite number{'' if signed else ', 0 or more'}, not {text}")
-    if value and not 1 / _LARGEST <= abs(value) <= _LARGEST:
-        raise LimitError(f"{flag} must be 0, or from {1 / _LARGEST:g} to {_LARGEST:g} in size, not {text}")
-    return value
-
-
-def _laws(covariates: list[str]) -> dict[str, str | None]:
-    """Each column's law, if it has one, from texts such as "celsius:arrhenius"."""
-    laws: dict[str, str | None] = {}
-    for text in covariates:
-        column, _, law = text.rpartition(":") if ":" in text else (text, "", "")
-        if (column := column.strip()) in laws:
-            raise InputError(f"--covariate names {column!r} twice")
-        laws[column] = law.strip().lower() or None
-    return laws
 
 
 def _conditions(at: list[str], covariates: Mapping[str, Any]) -> dict[str, float | str]:

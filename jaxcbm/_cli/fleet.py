@@ -8,10 +8,10 @@ import typer
 
 from jaxcbm._cli import interrupt, reading, studies
 from jaxcbm._cli import sweep as shared
-from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Device, Force, Precision, StudyFile, option
 from jaxcbm._cli.terminal import data_output, note
 from jaxcbm._errors import InputError
+from jaxcbm._present.files import check_files
 
 _MOST_FAULTS_SHOWN = 5
 

@@ -6,12 +6,13 @@ from typing import Annotated, Any
 import typer
 
 from jaxcbm._cli import studies
-from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Device, Force, Json, Precision, StudyFile, computing, option
 from jaxcbm._cli.printing import show
 from jaxcbm._cli.terminal import note, working
 from jaxcbm._errors import InputError
+from jaxcbm._io.options import with_search
 from jaxcbm._io.text import write_text
+from jaxcbm._present.files import check_files
 
 
 def optimize(
@@ -59,7 +60,7 @@ def optimize(
     from jaxcbm._present.verdict import describe_answer
     from jaxcbm._runtime.threads import threads
 
-    study = studies.with_search(
+    study = with_search(
         studies.open_study(file, changes, gauges),
         strategy=strategy,
         tau=studies.choices("--tau", tau),

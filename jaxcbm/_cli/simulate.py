@@ -3,10 +3,11 @@
 from typing import Annotated
 
 from jaxcbm._cli import studies
-from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Device, Json, Precision, StudyFile, computing, option
 from jaxcbm._cli.printing import show
 from jaxcbm._cli.terminal import working
+from jaxcbm._io.options import number, open_policy, with_policy
+from jaxcbm._present.files import check_files
 
 
 def simulate(
@@ -48,9 +49,9 @@ def simulate(
         "stages": stages,
         "repairs": repairs,
     }
-    saved = None if policy_file is None else studies.open_policy(policy_file, confirm=confirm, **named)
-    study = study if saved else studies.with_policy(study, confirm, **named)
-    policy, count = saved or study.policy_in_use, studies.number("--cycles", cycles)
+    saved = None if policy_file is None else open_policy(policy_file, confirm=confirm, **named)
+    study = study if saved else with_policy(study, confirm, **named)
+    policy, count = saved or study.policy_in_use, number("--cycles", cycles)
     with computing(precision, device), working("Simulating") as rename:
         result = cbm.simulate(
             study.problem,

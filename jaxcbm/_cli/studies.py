@@ -5,16 +5,16 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from jaxcbm._cli.options import option
 from jaxcbm._cli.terminal import note
 from jaxcbm._errors import InputError
+from jaxcbm._io.options import number, numbers, with_numbers
 
 if TYPE_CHECKING:
-    from jaxcbm._model.adaptive import AdaptivePolicy
     from jaxcbm._model.study import Study
 
 _MOST_VALUES = 10_000
@@ -70,21 +70,10 @@ PolicyFile = Annotated[
 ]
 
 
-def open_policy(path: str, **options: Any) -> AdaptivePolicy:
-    """The policy of `--policy`, which none of the options that name another may go with."""
-    from jaxcbm._io.policy import load_policy
-
-    if given := [name for name, value in options.items() if value is not None]:
-        raise InputError(f"--policy cannot go with --{given[0].replace('_', '-')}; leave out one of the two")
-    return load_policy(path)
-
-
 def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence[str] | None = None) -> Study:
     """The study in a file, with the gauges of `--gauge` and then the numbers of `--set`."""
     from jaxcbm._io.study import load_draft
-    from jaxcbm._model.evidence import WEAR
-    from jaxcbm._model.policy import require_in_proportion
-    from jaxcbm._model.problem import Gauge, GaussianNoise, require_in_scale
+    from jaxcbm._model.problem import Gauge, GaussianNoise
 
     values = {}
     for text in changes or ():
@@ -102,59 +91,7 @@ def open_study(path: str, changes: Sequence[str] | None = None, gauges: Sequence
         if policy is not None and policy.stages is not None:
             policy = policy.replace(stages=[*policy.stages, 0])
         study = dataclasses.replace(study, problem=study.problem.replace(gauges=more), policy=policy)
-    if study.fit is not None and set(values) & set(study.fit.names):
-        note("--set changes a fitted number, so the fit's uncertainty is left out.")
-        study = dataclasses.replace(study, fit=None)
-    if study.evidence is not None and any(name.startswith(WEAR) for name in values):
-        study = dataclasses.replace(study, evidence=dataclasses.replace(study.evidence, rivals=()))
-    study = study.replace(values)
-    require_in_scale(study.problem)
-    if study.policy is not None:
-        require_in_proportion(study.problem, study.policy)
-    return study
-
-
-def with_search(study: Study, **options: Any) -> Study:
-    """The study with those options that are given in the place of its [search] table's."""
-    from jaxcbm._model.policy import Policy, require_in_proportion
-
-    given = {name: value for name, value in options.items() if value is not None}
-    search = dataclasses.replace(study.search, **given)
-    if search.tau is not None:
-        require_in_proportion(study.problem, Policy(min(search.tau), 0, 0))
-    return dataclasses.replace(study, search=search)
-
-
-def with_policy(study: Study, confirm: bool | None, **options: str | None) -> Study:
-    """The study with the policy that the options name. Its own [policy] supplies what they leave out."""
-    from jaxcbm._model.parts import parts_of, policy_from
-    from jaxcbm._model.policy import require_in_proportion
-
-    given: dict[str, Any] = {} if confirm is None else {"confirm": confirm}
-    for name, text in options.items():
-        if text is not None:
-            flag = "--" + name.replace("_", "-")
-            listed = name in ("times", "stages") or (name == "d_pm" and "," in text)
-            given[name] = numbers(flag, text) if listed else number(flag, text)
-    if study.policy is None and not given:
-        raise InputError("name a policy, as in --tau 5 --d-pm 16 --m 3, or give the study a [policy] table")
-    displaced = ("tau", "first") if "times" in given else ("times",) if "tau" in given else ()
-    stored = {} if study.policy is None else parts_of(study.policy)
-    stored = {name: value for name, value in stored.items() if name not in displaced}
-    require_in_proportion(study.problem, policy := policy_from({**stored, **given}))
-    return dataclasses.replace(study, policy=policy)
-
-
-def number(flag: str, text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        hint = "; write one number, with a decimal point" if "," in text else ""
-        raise InputError(f"{flag} must be a number, not {text!r}{hint}") from None
-
-
-def numbers(flag: str, text: str) -> list[float]:
-    return [number(flag, part) for part in text.split(",")]
+    return with_numbers(study, values, note)
 
 
 def choices(flag: str, text: str | None) -> tuple[float, float] | list[float] | None:

@@ -10,11 +10,11 @@ from typing import Annotated, Any
 import typer
 
 from jaxcbm._cli import interrupt, studies
-from jaxcbm._cli.files import check_files
 from jaxcbm._cli.options import Device, Force, Precision, StudyFile, computing, option
 from jaxcbm._cli.printing import print_blocks
 from jaxcbm._cli.terminal import data_output, note
 from jaxcbm._errors import InputError, LimitError
+from jaxcbm._present.files import check_files
 
 Scheduler = Annotated[str | None, option("ADDRESS", "Compute on the workers of this Dask scheduler.")]
 

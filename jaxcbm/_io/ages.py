@@ -25,6 +25,11 @@ def days(date: datetime.datetime) -> float:
     return (date - _EPOCH) / _DAY
 
 
+def dates(numbers: np.ndarray) -> np.ndarray:
+    """Such numbers as dates again, to the millisecond."""
+    return np.datetime64(_EPOCH, "ms") + np.round(numbers * _DAY.total_seconds() * 1000).astype("m8[ms]")
+
+
 def settle_dates(table: Table, column: int, usual: str | None = None) -> str | None:
     """Settle a column's order of day, month and year, or ask for it. A note says what was assumed.
 

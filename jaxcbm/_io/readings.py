@@ -24,8 +24,7 @@ from jaxcbm._io.naming import names_in, naming_columns
 from jaxcbm._io.rows import ROW_LIMIT, Row, has_figure, is_figure, listed_rows
 from jaxcbm._io.selection import conditions, select
 from jaxcbm._io.status import HOW_TO_LIMIT, failed_rows, says_failed, says_undetected, status_columns
-from jaxcbm._io.tables import Table
-from jaxcbm._io.text import PathLike
+from jaxcbm._io.tables import Source, Table
 from jaxcbm._io.unread import Idle, Unread
 from jaxcbm._model.series import are_years
 
@@ -74,7 +73,7 @@ class Readings(NamedTuple):
 
 
 def read_readings(
-    path: PathLike,
+    path: Source,
     *,
     unit: str | Sequence[str] | None = None,
     time: str | None = None,
@@ -89,18 +88,17 @@ def read_readings(
     decimal: str | None = None,
     dates: str | None = None,
     status: str | None = None,
-    covariates: Sequence[str] = (),
-    categories: Sequence[str] = (),
+    laws: Mapping[str, str | None] | None = None,
     in_service: bool = False,
 ) -> Readings:
-    """Read the file. Each argument is the flag of `jaxcbm fit` with that name, but for the last three.
+    """Read the file. Each argument is the flag of `jaxcbm fit` with that name, but for the last two.
 
     Args:
-        covariates: The columns of conditions to read.
-        categories: Those among them that hold texts, even if these look like numbers.
+        laws: The columns of conditions to read. One whose law is "category" holds texts, however they look.
         in_service: Whether to look for units that have no reading yet.
     """
     unit, where = [unit] if isinstance(unit, str) else list(unit or ()), where or ()
+    laws = laws or {}
     if across and (wide or time or value):
         raise InputError("--across takes the times from the headings; leave out --wide, --time and --value")
     table = _open_table(path, unit, time, value, sheet=sheet, decimal=decimal, dates=dates)
@@ -110,7 +108,7 @@ def read_readings(
         return [*ages.column_named(table, installed), *status_columns(table, status), *condition_columns()]
 
     def condition_columns() -> list[int]:
-        return [table.named(name, "--covariate") for name in covariates]
+        return [table.named(name, "--covariate") for name in laws]
 
     columns, is_across = _arranged(table, unit, time, value, where, aside, wide=wide, across=across)
     if status is not None and (columns.is_wide or is_across):
@@ -175,8 +173,8 @@ def read_readings(
         censored=records.censored,
         failed=records.failed,
         covariates={
-            name: _condition(table, records.rows, at, is_category=name in categories)
-            for name, at in zip(covariates, condition_columns(), strict=True)
+            name: _condition(table, records.rows, at, is_category=laws[name] == "category")
+            for name, at in zip(laws, condition_columns(), strict=True)
         },
         origin=origin,
         dated=dated,
@@ -186,7 +184,7 @@ def read_readings(
 
 
 def _open_table(
-    path: PathLike, unit: list[str], time: str | None, value: str | None, **spelling: str | None
+    path: Source, unit: list[str], time: str | None, value: str | None, **spelling: str | None
 ) -> Table:
     """The table of readings. The columns that the user named help to find its header."""
     given = {name.casefold() for name in (*unit, time, value) if name and not name.isdecimal()}

@@ -16,7 +16,7 @@ from jaxcbm._io.cells import numbers_in, quote, to_number
 from jaxcbm._io.dates import to_date
 from jaxcbm._io.lives import life_of
 from jaxcbm._io.readings import Readings, read_readings
-from jaxcbm._io.text import PathLike
+from jaxcbm._io.tables import Held, Source
 from jaxcbm._model.series import are_years
 from jaxcbm._model.study import Study
 
@@ -50,7 +50,7 @@ class Service(NamedTuple):
 
 
 def read_service(
-    path: PathLike, study: Study, today: str | None = None, sigma: float | None = None, **options: Any
+    path: Source, study: Study, today: str | None = None, sigma: float | None = None, **options: Any
 ) -> Service:
     """Read the file as `fit` does, with its `options`. `sigma` takes the place of the cheap inspection's."""
     readings = _with_conditions(path, study, options | {"in_service": True})
@@ -84,16 +84,15 @@ def read_service(
     return Service(list(units.values()), calendar, notes)
 
 
-def _with_conditions(path: PathLike, study: Study, options: dict[str, Any]) -> Readings:
-    columns = [each.column for each in study.covariates]
-    categories = [each.column for each in study.covariates if each.law == "category"]
+def _with_conditions(path: Source, study: Study, options: dict[str, Any]) -> Readings:
+    laws = {each.column: each.law for each in study.covariates}
     try:
-        return read_readings(path, covariates=columns, categories=categories, **options)
+        return read_readings(path, laws=laws, **options)
     except InputError as error:
-        if "(--covariate)" not in str(error) or not os.path.isfile(path):
+        if "(--covariate)" not in str(error) or not (isinstance(path, Held) or os.path.isfile(path)):
             raise
     readings = read_readings(path, **options)
-    readings.notes.append(f"The file lacks {' or '.join(columns)}, so all units have the study's conditions.")
+    readings.notes.append(f"The file lacks {' or '.join(laws)}, so all units have the study's conditions.")
     return readings
 
 

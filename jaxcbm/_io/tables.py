@@ -1,5 +1,6 @@
 """A table with named columns, from a text file or a workbook as people really save it."""
 
+import dataclasses
 import datetime
 import itertools
 import re
@@ -14,7 +15,7 @@ from jaxcbm._io.cells import Cell, Formatted, Uncalculated, quote
 from jaxcbm._io.dates import dates_in, order_shown, to_date
 from jaxcbm._io.delimited import delimited_rows
 from jaxcbm._io.header import find_header, gives_units, joined, with_units
-from jaxcbm._io.rows import CELL_LIMIT, SAMPLE, Row, is_figure, listed_rows
+from jaxcbm._io.rows import CELL_LIMIT, SAMPLE, Row, filled_rows, is_figure, listed_rows
 from jaxcbm._io.summaries import summary_rows
 from jaxcbm._io.text import PathLike, decode, read_bytes
 from jaxcbm._io.workbooks import is_workbook, workbook_rows
@@ -22,8 +23,24 @@ from jaxcbm._io.workbooks import is_workbook, workbook_rows
 SIZE_LIMIT = 32 * 2**20
 # Columns are walked in full, so the empty cells that end short rows take time too.
 _GRID_LIMIT = 4 * CELL_LIMIT
+# The rows of a data frame count from 0, so this is the number of its headings.
+_HEADINGS = -1
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Held:
+    """A table in memory, with a `name` for messages: a file's bytes, or headings and then rows."""
+
+    name: str
+    content: bytes | list[list[Cell]] = dataclasses.field(repr=False)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+Source = PathLike | Held
 
 
 class Table:
@@ -40,7 +57,7 @@ class Table:
 
     def __init__(
         self,
-        path: PathLike,
+        path: Source,
         *,
         is_name: Callable[[str], bool] = lambda name: False,
         figures_in: int | None = None,
@@ -61,7 +78,7 @@ class Table:
         rows, self._delimiter, self.notes = _read_rows(path, sheet)
         if not rows:
             raise InputError(f"{path} is empty")
-        top = find_header(rows[:SAMPLE], is_name)
+        top = 0 if rows[0].number == _HEADINGS else find_header(rows[:SAMPLE], is_name)
         self.skipped = +Counter(
             {
                 "above the header": rows[top].number - 1,
@@ -279,9 +296,14 @@ def describe_skipped(skipped: Counter[str]) -> str:
     return f"Skipped {total:,} row{'s' * (total != 1)}: {reasons}."
 
 
-def _read_rows(path: PathLike, sheet: str | None) -> tuple[list[Row], str | None, list[str]]:
+def _read_rows(source: Source, sheet: str | None) -> tuple[list[Row], str | None, list[str]]:
     """The rows, the delimiter (None for a workbook) and notes. The content tells the format."""
-    data = read_bytes(path, limit=SIZE_LIMIT)
+    path = str(source)
+    data = source.content if isinstance(source, Held) else read_bytes(source, limit=SIZE_LIMIT)
+    if isinstance(data, list):
+        if sheet is not None:
+            raise InputError(f"{path} has no sheets; leave out --sheet")
+        return filled_rows(enumerate(data, _HEADINGS), path), None, []
     if is_workbook(data):
         rows, notes = workbook_rows(data, path, sheet)
         return rows, None, notes

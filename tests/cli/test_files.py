@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxcbm._cli.files import check_files
+from jaxcbm._present.files import check_files
 from jaxcbm._sweep.names import UNFINISHED
 
 posix = pytest.mark.skipif(os.name != "posix", reason="it needs links and signals")

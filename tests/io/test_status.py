@@ -75,7 +75,7 @@ def test_a_column_that_counts_shots_does_not_name_units(read):
 
 def test_conditions_and_origins(read):
     rows = "A,2020-01-01,0,25,north\nA,2020-03-01,1,,\nB,2021-01-01,0,40,south\nB,2021-02-01,2,40,south\n"
-    found = read(f"id,date,depth,celsius,site\n{rows}", covariates=["celsius", "site"])
+    found = read(f"id,date,depth,celsius,site\n{rows}", laws={"celsius": None, "site": None})
     celsius = found.covariates["celsius"]
     assert np.isnan(celsius[1]) and np.delete(celsius, 1).tolist() == [25, 40, 40]
     assert found.covariates["site"].tolist() == ["north", "", "south", "south"]

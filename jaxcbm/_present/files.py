@@ -54,6 +54,13 @@ def check_files(
         taken[f"the file of {flag}"] = path
 
 
+def check_list_files(inputs: Files, out: str | None, report: str | None, *, force: bool) -> None:
+    """The same for a work list and its page."""
+    if out is not None and Path(out).suffix.lower() not in (".csv", ".xlsx"):
+        raise InputError(f"--out must end in .csv or .xlsx, and {out} does not")
+    check_files(inputs, {"--out": out, "--report": report}, force=force)
+
+
 def _is_within(path: PathLike, place: PathLike) -> bool:
     """Whether a path is this file or folder, or lies in it, under any name. Neither needs to exist."""
     inner, outer = Path(os.path.realpath(path)), Path(os.path.realpath(place))
