@@ -11,6 +11,7 @@ from jaxcbm._io.study_writer import study_text
 from jaxcbm._io.text import PathLike, read_text, write_text
 from jaxcbm._model.adaptive import REPLACE, AdaptivePolicy
 from jaxcbm._model.problem import require_in_scale
+from jaxcbm._model.record import overrides_of
 from jaxcbm._model.study import Study
 
 VERSION = 1
@@ -37,7 +38,8 @@ def save_policy(policy: AdaptivePolicy, path: PathLike, *, overwrite: bool = Fal
         overwrite: Whether a file that exists may be replaced.
 
     Raises:
-        InputError: If the policy is not adaptive, or the file exists or cannot be written.
+        InputError: If the policy is not adaptive or overrides a method, or the file exists or cannot be
+            written.
 
     Example:
         >>> import pathlib, tempfile
@@ -49,6 +51,14 @@ def save_policy(policy: AdaptivePolicy, path: PathLike, *, overwrite: bool = Fal
     """
     if not isinstance(policy, AdaptivePolicy):
         raise InputError(f"policy must be an AdaptivePolicy, not {type(policy).__name__}")
+    policy.check()
+    for part in filter(None, (policy, policy.problem.clock)):
+        base, overridden = overrides_of(part)
+        if overridden:
+            raise InputError(
+                f"{type(part).__name__} overrides {' and '.join(overridden)} of {base.__name__}, and a file "
+                "holds only numbers"
+            )
     stored: dict[str, Any] = {"format": _FORMAT, "version": VERSION, "filtered": policy.filtered}
     stored["problem"] = study_text(Study(policy.problem))
     for name in _ARRAYS:

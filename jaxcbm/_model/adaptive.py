@@ -105,6 +105,11 @@ class AdaptivePolicy(Record):
         if np.any((self.wait == 0) & (self.kind != REPLACE)):
             raise InputError("wait must be above 0 before an inspection")
 
+    @classmethod
+    def _unhonoured(cls, overridden: list[str]) -> list[str]:
+        """`decide`, the simulator and the work list all go through the private methods."""
+        return [name for name in overridden if not name.startswith("_")]
+
     def decide(self, time: Any = (), value: Any = (), kind: Any = None) -> Decision:
         """What to do with a unit that has had no repair, counted from its last reading.
 

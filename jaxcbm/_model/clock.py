@@ -21,6 +21,11 @@ class Clock(Record):
     kind: ClassVar[str]
     """Its name in study files."""
 
+    @classmethod
+    def _unhonoured(cls, overridden: list[str]) -> list[str]:
+        """A clock is asked through four methods that must agree, so only all of them make another clock."""
+        return [] if {"pace", "at", "_step", "_age_at"} <= set(overridden) else overridden
+
     def pace(self, age: Real) -> Real:
         """How fast the clock runs.
 

@@ -80,6 +80,11 @@ class Process(Record):
                 raise InputError(f"kind cannot be {cls.kind!r}, which is a built-in process")
             PROCESSES[cls.kind] = cls
 
+    @classmethod
+    def _unhonoured(cls, overridden: list[str]) -> list[str]:
+        """A process is known only by its methods."""
+        return []
+
     def moments(self) -> tuple[Real, Real]:
         """The mean and the variance of the wear over one unit of t^exponent, in the user's units.
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 import difflib
+import functools
+import inspect
 import numbers
 import os
 from collections.abc import Callable, Iterator
@@ -55,7 +57,7 @@ def known(value: Real) -> np.ndarray | None:
 
 def on_host(tree: T) -> T | None:
     """A pytree with NumPy float64 leaves, or None if any leaf is not known."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = _flattened(tree)
     values = [known(leaf) for leaf in leaves]
     if any(value is None for value in values):
         return None
@@ -143,6 +145,11 @@ class Record:
             # Whole numbers become floats, so that `grad` takes every leaf.
             vars(self)[field.name] = float(value) if isinstance(value, numbers.Integral) else value
 
+    @classmethod
+    def _unhonoured(cls, overridden: list[str]) -> list[str]:
+        """Those of a subclass's overrides that some code would not ask. Most code reads only the numbers."""
+        return overridden
+
     def numbers(self, prefix: str = "") -> Iterator[tuple[str, Real, Constraint]]:
         """Every number in this record and those inside it, as (dotted name, value, constraint)."""
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
@@ -156,7 +163,8 @@ class Record:
                 yield name, value, field.metadata["constraint"]
 
     def check(self) -> None:
-        """Raise InputError for the first known number that breaks its constraint."""
+        """Raise InputError for an override that is not honoured, or a known number out of its range."""
+        _flattened(self)
         for name, value, constraint in self.numbers():
             require(name, value, constraint)
 
@@ -188,6 +196,46 @@ class Record:
         for name, value in {**(changes or {}), **fields}.items():
             record = _replaced(record, name.split("."), value, "")
         return record
+
+
+def overrides_of(record: Record) -> tuple[type[Record], list[str]]:
+    """The package's own class that a record's class extends, and the members of its model that it redefines.
+
+    What every record has, such as `replace` and the checks, is no part of the model. Nor is a new default.
+    """
+    kind: type = type(record)
+    return _overrides(kind)
+
+
+@functools.cache
+def _overrides(kind: type) -> tuple[type[Record], list[str]]:
+    base = next(each for each in kind.__mro__ if each.__module__.startswith("jaxcbm."))
+    fields, own_fields = (getattr(each, "__dataclass_fields__", {}) for each in (base, kind))
+
+    def is_redefined(name: str) -> bool:
+        ours, theirs = (inspect.getattr_static(each, name, None) for each in (base, kind))
+        if name in fields:
+            return theirs is not ours and inspect.isdatadescriptor(theirs)
+        return hasattr(ours, "__get__") and (theirs is not ours or name in own_fields)
+
+    members = {*dir(base), *fields} - set(dir(Record))
+    return base, sorted(name for name in members if not name.startswith("__") and is_redefined(name))
+
+
+def _flattened(tree: Any) -> tuple[list[Any], Any]:
+    """A pytree's leaves and structure. A record that would be only half obeyed is refused, at any depth."""
+
+    def refuse(node: Any) -> bool:
+        if isinstance(node, Record):
+            base, overridden = overrides_of(node)
+            if overridden and (members := base._unhonoured(overridden)):
+                raise InputError(
+                    f"{type(node).__name__} overrides {' and '.join(members)} of {base.__name__}, which "
+                    "some calculations would obey and others ignore; a subclass may only add members"
+                )
+        return False
+
+    return jax.tree.flatten(tree, is_leaf=refuse)
 
 
 def _replaced(node: Any, path: list[str], value: Any, prefix: str) -> Any:

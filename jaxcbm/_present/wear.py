@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterable
 from statistics import NormalDist
 
-from jaxcbm._model.clock import ExponentialClock, ThreeStageClock
+from jaxcbm._model.clock import Clock, ExponentialClock, ThreeStageClock
 from jaxcbm._model.covariates import Covariate
 from jaxcbm._model.evidence import WearModel
+from jaxcbm._model.record import overrides_of
 from jaxcbm._model.study import Study
 from jaxcbm._present.wording import Wording, figure, process_name
 
@@ -47,7 +48,9 @@ def describe_wear(study: Study) -> list[str]:
     return sentences
 
 
-def _pace(clock: object, words: Wording) -> str:
+def _pace(clock: Clock, words: Wording) -> str:
+    if overrides_of(clock)[1]:
+        return f"changes pace as {type(clock).__name__} says"
     if isinstance(clock, ExponentialClock):
         return f"speeds up: its pace doubles every {words.time(math.log(2) / clock.growth)}"
     assert isinstance(clock, ThreeStageClock)
