@@ -215,8 +215,10 @@ class Galerkin(Inspections):
         below = wear.process.below(wear.steadiness, clock, upto)
         unresolved = below - upto.integral(density)
         free = (upto.integral(values * density) + at_zero * unresolved)[:, 1:]
-        whole, cut = jnp.concatenate(
-            [free.T[..., None], -dot("kq,ejq->ekj", values, weights.within)], axis=-1
+        # The free part is added and not joined on, since a sum fuses with what reads it.
+        whole, cut = (
+            part[:, None] * self.free(n) - dot("kq,jq->kj", values, jnp.pad(within, ((1, 0), (0, 0))))
+            for part, within in zip(free.T, weights.within, strict=True)
         )
 
         moments = dot("q,jq->j", density, weights.within[0])

@@ -73,5 +73,5 @@ def chunk_sizes(thresholds: int, switches: int, resolution: Resolution) -> tuple
     thresholds = min(thresholds, max(4 * room // each, 1))
     per_interval = tables + thresholds * each
     # Products with the shared tables are only worth their set-up over a few intervals.
-    worthwhile = min(4 * room // per_interval, 6) if tables else 1
+    worthwhile = min(4 * room // per_interval, 4) if tables else 1
     return max(room // per_interval, worthwhile, 1), thresholds
