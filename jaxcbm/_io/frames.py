@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcbm._errors import InputError
 from jaxcbm._inference.arrays import is_missing
+from jaxcbm._io.ages import days
 from jaxcbm._io.cells import Cell, show
 from jaxcbm._io.rows import ROW_LIMIT, tidy, too_large
 from jaxcbm._io.tables import Held, Source
@@ -18,6 +19,7 @@ from jaxcbm._io.tables import Held, Source
 _NAME = "the table"
 # A longer whole number, such as a serial number, would lose digits as a float.
 _LARGEST_EXACT = 10**15
+_SECOND = 1 / 86_400  # in days
 _BOUNDS: dict[Cell, str] = {-1.0: "<", 1.0: ">"}
 
 
@@ -127,9 +129,21 @@ def _as_in_a_file(headed: list[tuple[Cell, list[Cell]]]) -> list[tuple[Cell, lis
         )
     if {"time", "value", "time_unit", "level_unit"} <= columns.keys():
         dropped |= {"row", "time_unit", "level_unit"}
-        dropped |= {"time"} if {"date", "installed"} <= columns.keys() else set()
+        dropped |= {"time"} if _dates_give_ages(columns) else set()
         for name, label in ("time", "time_unit"), ("value", "level_unit"):
             if len(units := sorted(map(show, set(columns[label])))) > 1:
                 raise InputError(f"{_NAME}: {label!r} holds both {units[0]!r} and {units[1]!r}; use one unit")
             headings[name] = f"{name} ({units[0]})" if units[0] else name
     return [(headings.get(name, name), cells) for name, cells in headed if name not in dropped]
+
+
+def _dates_give_ages(columns: Mapping[Cell, list[Cell]]) -> bool:
+    """Whether `time` only repeats the days from `installed` to `date`. If not, the user must choose."""
+
+    def agree(age: Cell, date: Cell, new: Cell) -> bool:
+        if not (isinstance(date, datetime.datetime) and isinstance(new, datetime.datetime)):
+            return False
+        return isinstance(age, float) and abs(days(date) - days(new) - age) < _SECOND
+
+    has_dates = {"date", "installed"} <= columns.keys()
+    return has_dates and all(map(agree, columns["time"], columns["date"], columns["installed"]))

@@ -25,7 +25,7 @@ _WORDS = "|".join(("none", "line,point", *_CHOICES["decimal"], *_CHOICES["dates"
 # A flag, with any value that a message proposes for it. What a message quotes from a file stays as it is.
 _FLAG = re.compile(
     rf"(?<!\w)(?:{_QUOTED})|(?<![^\s(])--(?P<flag>{'|'.join((*_SWITCHES, *_CHOICES))}|{_OTHERS})(?![\w-])"
-    rf"(?: (?P<literal>{_QUOTED}|\d+(?:\.\d+)?(?:e[-+]\d+)?(?![\w-]))| (?P<word>{_WORDS})\b)?"
+    rf"(?: (?P<literal>{_QUOTED}|NAME\b|\d+(?:\.\d+)?(?:e[-+]\d+)?(?![\w-]))| (?P<word>{_WORDS})\b)?"
 )
 
 

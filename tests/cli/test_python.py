@@ -124,6 +124,13 @@ def test_a_frame_of_readings_keeps_its_unit_of_time(study_file, saved):
         cbm.advise(study, frame.assign(level_unit="mm"))
 
 
+def test_ages_that_were_changed_in_a_frame_are_not_ignored(saved):
+    frame = pd.DataFrame(cbm.read_readings(saved(DATED))).eval("time = time + 30")
+    with pytest.raises(cbm.InputError, match="which column holds the age or the date"):
+        cbm.read_readings(frame)
+    assert cbm.read_readings(frame, time="time")["time"][0] == 330
+
+
 def test_readings_go_into_a_frame(saved):
     read = cbm.read_readings(saved(DATED + "D,2022-02-01,2020-06-01,,south\n"), covariate="site")
     frame = pd.DataFrame(read)
@@ -233,6 +240,7 @@ def test_what_was_read_is_neither_read_in_another_way_nor_overwritten(study_file
     [
         ("a unit's name; pass --split if it's new", "a unit's name; pass split=True if it's new"),
         ("as in --unit 1 --time 2", "as in unit=1 time=2"),
+        ("pass --time NAME, or --across if", "pass time=NAME, or across=True if"),
         ("pass --sigma 0.25.", "pass sigma=0.25."),
         ("pass --where 'site=a b', or --unit none", "pass where='site=a b', or unit='none'"),
         ("a--unit.csv: 'x --wide' (--d-pm)", "a--unit.csv: 'x --wide' (`d_pm`)"),
