@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import jax
+
 from jaxcbm._errors import InputError
 from jaxcbm._inference.conditions import design_of
 from jaxcbm._inference.histories import histories_of, optional_number
@@ -15,6 +17,7 @@ from jaxcbm._model.process import Process
 from jaxcbm._model.record import NOT_NEGATIVE, POSITIVE, suggest
 from jaxcbm._model.series import are_years
 from jaxcbm._processes import PROCESSES
+from jaxcbm._runtime.tracing import is_traced
 
 T = TypeVar("T")
 
@@ -71,7 +74,8 @@ def fit(
         The estimates with their standard errors. Its `.study(d_cm, costs)` leads on to a policy.
 
     Raises:
-        InputError: If a reading is impossible, or the readings do not determine the estimates.
+        InputError: If a reading is impossible, or the readings do not determine the estimates. Also if a
+            number is traced: `log_likelihood` serves JAX programs.
 
     Example:
         >>> import numpy as np
@@ -81,6 +85,10 @@ def fit(
         >>> round(fit.process.shape / fit.process.rate, 1)  # the wear in a unit of time
         0.5
     """
+    if is_traced(
+        (time, value, unit, exponent, sigma, start, rounding, spread, censored, failed, d_cm)
+    ) or any(is_traced(list(each.values())) for each in (covariates, at) if isinstance(each, Mapping)):
+        raise InputError("fit takes no traced numbers: under jit, vmap or grad, use log_likelihood")
     kinds = kinds_named(str(process))
     request = Request(
         optional_number("exponent", exponent, POSITIVE),
@@ -103,7 +111,8 @@ def fit(
     if are_years(histories.age):
         histories = dataclasses.replace(histories, notes=(*histories.notes, _YEARS))
     design = design_of(histories, unit, covariates, laws, at)
-    return rank(histories, design, kinds, request).checked(d_cm)
+    with jax.core.eval_context():  # the values are known, even if this is called while a function is traced
+        return rank(histories, design, kinds, request).checked(d_cm)
 
 
 def kinds_named(name: str | None) -> list[type[Process]]:

@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import log_ndtr
+
+from jaxcbm._runtime.tracing import namespace
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
     from jaxcbm._inference.steps import Steps
     from jaxcbm._model.process import Process
+    from jaxcbm._model.record import Real
 
 
 def without_noise(
@@ -22,10 +26,20 @@ def without_noise(
     return jnp.where(steps.free, 0, kind.log_increment(steadiness, clock, steps.increment))
 
 
+def of_shots(repeats: Real, log_shots: Real, squares: Real, variance: Real) -> Real:
+    """The log likelihood of repeated shots about their visits' means, which the filters do not see.
+
+    Args:
+        repeats: The number of shots beyond one a visit.
+        log_shots: The sum over visits of the logarithm of their number of shots.
+    """
+    return -(repeats * namespace().log(2 * np.pi * variance) + log_shots + squares / variance) / 2
+
+
 def kalman(
     steadiness: Array,
     clock: Float[Array, "step lane"],
-    sigma: Array,
+    sigma: Array | float,
     steps: Steps,
     start: tuple[Array | float, Array | float] = (0.0, 0.0),
 ) -> Float[Array, "step lane"]:

@@ -20,16 +20,15 @@ from jaxcbm._inference.coordinates import (
     Model,
 )
 from jaxcbm._inference.filtering import REFINEMENTS, FilterSizes
-from jaxcbm._inference.fourier import by_fourier, points_needed
-from jaxcbm._inference.likelihood import kalman, without_noise
-from jaxcbm._inference.paces import PaceNodes
+from jaxcbm._inference.fourier import NARROW_BAND, by_fourier, points_needed
+from jaxcbm._inference.likelihood import kalman, of_shots, without_noise
+from jaxcbm._inference.paces import NODES, PaceNodes
 from jaxcbm._inference.peak import Peak, climb
 from jaxcbm._inference.steps import Lanes, Steps
 from jaxcbm._model.process import Process
 from jaxcbm._runtime.programs import program
 
 _LATTICES = (64, 128, 256, 512, 1024, 2048)
-_NODES = (3, 5, 9, 17, 33, 65)
 # A closed form takes this many paces in one call, and so has at least this many nodes.
 _BATCH = 9
 # Below this many readings, a finer lattice costs less than the risk of compiling two.
@@ -58,7 +57,7 @@ def _of_readings(
         return jax.vmap(lambda clock: kalman(steadiness, clock, sigma, steps, (offset, deviation)))(clocks)
     if points == 0:
         return without_noise(kind, steadiness, clocks, steps)
-    return by_fourier(kind, steadiness, clocks[0], sigma, steps, points, band)[None]
+    return by_fourier(kind, steadiness, clocks[0], sigma, steps, points, band)[0][None]
 
 
 class _LikelihoodSizes(NamedTuple):
@@ -115,7 +114,7 @@ class Objective:
     def _climb(
         self, model: Model, start: np.ndarray, free: list[int], rough: bool, like: Peak | None
     ) -> Peak:
-        sizes, paces = self._first_sizes(model, start), PaceNodes(len(self.histories.names))
+        sizes, paces = self._first_sizes(model, start), PaceNodes(np.zeros(len(self.histories.names)))
         bounds = {at: ends for at, ends in self.coordinates.bounds.items() if at in free}
 
         def value(point: np.ndarray) -> float:
@@ -133,7 +132,7 @@ class Objective:
 
     def height(self, model: Model, point: np.ndarray) -> float:
         """The log likelihood at a point, with no check of its accuracy."""
-        sizes, paces = self._first_sizes(model, point), PaceNodes(len(self.histories.names))
+        sizes, paces = self._first_sizes(model, point), PaceNodes(np.zeros(len(self.histories.names)))
         if sizes.nodes:
             self._adapt(model, sizes, paces, point)
         return self._value(model, sizes, paces, point)
@@ -158,7 +157,7 @@ class Objective:
         has_limits = model.kind is not None and (
             len(self.histories.limits.age) or (model.nominal and not model.kind.gaussian)
         )
-        nodes = _NODES[self.count < _MANY_FOR_NODES] if points or has_limits else _BATCH
+        nodes = NODES[self.count < _MANY_FOR_NODES] if points or has_limits else _BATCH
         return _LikelihoodSizes(
             points, nodes if model.spread or point[SPREAD] else 0, REFINEMENTS[0] if has_limits else None
         )
@@ -173,12 +172,11 @@ class Objective:
         value, slack = self._value(model, sizes, paces, peak.point), 1e-2 + 1e-5 * self.count
         for_limits = 0.1 + 1e-3 * len(self._free)
         for_nodes = for_limits if sizes.limits else 5 * slack if sizes.points else slack
-        # Dropping a quarter of the frequencies overstates the lattice's error, by a hundred times or more.
         wider = sizes.limits and sizes.limits._replace(reach=sizes.limits.reach + _WIDER)
         checks: dict[str, tuple[tuple[Any, ...], _LikelihoodSizes, float]] = {
-            "points": (_LATTICES, sizes._replace(band=0.75), slack),
+            "points": (_LATTICES, sizes._replace(band=NARROW_BAND), slack),
             "limits": (REFINEMENTS[:-1], sizes._replace(limits=wider), for_limits),
-            "nodes": (_NODES, sizes._replace(nodes=2 * sizes.nodes - 1), for_nodes),
+            "nodes": (NODES, sizes._replace(nodes=2 * sizes.nodes - 1), for_nodes),
         }
         for name, (ladder, other, tolerance) in checks.items():
             size = getattr(sizes, name)
@@ -200,10 +198,11 @@ class Objective:
         else:
             value = float(of_units(medians[None]).sum())
         value -= self.count * np.log(self.coordinates.level_unit)
-        if self._repeats:  # the shots about their means, which the filters do not see
+        if self._repeats:
             variance = (self.coordinates.scatter(point) * self.coordinates.level_unit) ** 2
-            value -= (self._repeats * np.log(2 * np.pi * variance) + self._log_shots) / 2
-            value -= self.histories.shot_squares / np.float64(variance) / 2
+            value += of_shots(
+                self._repeats, self._log_shots, self.histories.shot_squares, np.float64(variance)
+            )
         return value
 
     def _of_units(

@@ -37,7 +37,7 @@ def steps_of(clock, values, free=False, shots=1):
 
 @partial(jax.jit, static_argnums=0)
 def by_filter(kind, steadiness, sigma, steps):
-    return by_fourier(kind, steadiness, steps[0], sigma, steps[1], 128).sum()
+    return by_fourier(kind, steadiness, steps[0], sigma, steps[1], 128)[0].sum()
 
 
 @jax.jit

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcbm._errors import InputError
 from jaxcbm._inference.filtering.increments import Quadratures, atom, log_kernel
 from jaxcbm._inference.filtering.mesh import GradedMesh, interpolated
 from jaxcbm._inference.filtering.path import Track, Windows, windows
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
 FAR = 1e3
 # Beside a limit, the nodes resolve this share of the window, times the step's steadiness and within bounds.
 _EDGE, _EDGE_BOUNDS = 0.003, (3e-4, 0.1)
+# An embedded rule has this many times the nodes.
+_EMBEDDED = 0.75
 
 
 class FilterSizes(NamedTuple):
@@ -40,6 +43,10 @@ class FilterSizes(NamedTuple):
     rule: int
     reach: float
 
+    def embedded(self) -> FilterSizes:
+        """A coarser rule. The change from it is the estimate of the error."""
+        return FilterSizes._make([*(int(count * _EMBEDDED) for count in self[:3]), self.reach - 0.5])
+
 
 REFINEMENTS = (
     FilterSizes(20, 24, 28, 5.5),
@@ -47,6 +54,12 @@ REFINEMENTS = (
     FilterSizes(128, 96, 96, 9.0),
     FilterSizes(384, 192, 160, 12.0),
 )
+
+
+def check_refinement(refinement: int | None) -> None:
+    """Raise InputError unless this is None, or an index of `REFINEMENTS`."""
+    if refinement not in (None, *range(len(REFINEMENTS))):
+        raise InputError(f"refinement must be a whole number from 0 to 3, not {refinement!r}")
 
 
 class FilterState(NamedTuple):
@@ -73,13 +86,19 @@ def filtered(
     """The state after each row, and the deviance of the likeliest path."""
     places, deviance = windows(kind, steadiness, track, sizes.reach)
 
-    def read(state: FilterState, row: Track, at: Windows) -> FilterState:
+    def read(steadiness: Array, state: FilterState, row: Track, at: Windows) -> FilterState:
         state = select(row.first, _initial(row, sizes), state)
         row = row._replace(step=jnp.where(row.free, FAR, row.step))
         return _update(kind, steadiness, _predict(kind, steadiness, state, row, at, sizes), row)
 
     def step(state: FilterState, given: tuple[Track, Windows]) -> tuple[FilterState, FilterState]:
-        return (jax.lax.cond(given[0].seen, lambda: read(state, *given), lambda: state),) * 2
+        # A branch on each unit's own flag would fail under `vmap` within `shard_map`.
+        def read_if_seen() -> FilterState:
+            inputs = steadiness, state, *given
+            return select(seen, read(*select(seen, inputs, jax.lax.stop_gradient(inputs))), state)
+
+        seen = given[0].seen
+        return (jax.lax.cond(any_in_batch(seen), read_if_seen, lambda: state),) * 2
 
     new = _initial(take(track, 0), sizes)
     return jax.lax.scan(step, new, (track, places))[1], deviance
@@ -111,7 +130,9 @@ def _initial(row: Track, sizes: FilterSizes) -> FilterState:
     """A unit's state before its first row."""
     zero, origin = jnp.zeros_like(row.reading), jnp.where(row.free, row.reading - FAR, 0)
     mesh = GradedMesh(origin, off_zero(zero), zero + 1, zero + 1)
-    return FilterState(mesh, jnp.zeros(sizes.mesh), zero, origin, zero, row.free, row.failure)
+    return FilterState(
+        mesh, jnp.zeros_like(zero, shape=sizes.mesh), zero, origin, zero, row.free, row.failure
+    )
 
 
 def _offsets(mesh: GradedMesh, count: int) -> Array:
@@ -138,9 +159,7 @@ def _update(kind: type[Process], steadiness: Array, state: FilterState, row: Tra
     low, offset = state.mesh.low, _offsets(state.mesh, len(state.log_likelihood))
     variance = jnp.where(row.exact, 1, off_zero(row.variance(low + offset)))
     excess = (low - row.reading + offset) / jnp.sqrt(variance)
-    noisy = jnp.where(
-        row.side == 0, -(excess**2 + jnp.log(2 * np.pi * variance)) / 2, _log_normal_cdf(row.side * excess)
-    )
+    noisy = log_reading(excess, variance, row.side)
     exact = log_kernel(kind, steadiness, state.elapsed, low - state.origin, state.failure - low, state.flat)
     exact = state.log_likelihood[0] + jnp.where(state.elapsed > 0, exact, 0)
     values = jnp.where(row.exact, exact, state.log_likelihood + noisy)
@@ -151,6 +170,13 @@ def _update(kind: type[Process], steadiness: Array, state: FilterState, row: Tra
         origin=jnp.where(row.exact, low, state.origin),
         elapsed=state.elapsed * ~row.exact,
         flat=state.flat & ~row.exact,
+    )
+
+
+def log_reading(excess: Array, variance: Array, side: Array) -> Array:
+    """The log likelihood of a reading, or of a limit, that the level exceeds by so many deviations."""
+    return jnp.where(
+        side == 0, -(excess**2 + jnp.log(2 * np.pi * variance)) / 2, _log_normal_cdf(side * excess)
     )
 
 

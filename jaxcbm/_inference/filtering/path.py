@@ -151,7 +151,7 @@ def likeliest_tilts(
         unsettled = jnp.any(jnp.abs(change) * (jnp.sqrt(variance) + jump) > _PATH_TOLERANCE)
         return jnp.where(change > 0, raised, tilt + change), smoothed, error, unsettled, count + 1
 
-    state = (guess, guess, 0 * guess, jnp.array(True), jnp.array(0))
+    state = (guess, guess, 0 * guess, jnp.ones_like(guess, bool, shape=()), jnp.array(0))
     tilt, _, error, _, _ = jax.lax.while_loop(lambda at: at[3] & (at[4] < _MOST_ITERATIONS), improve, state)
     return tilt, error
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats, check_problem
-from jaxcbm._errors import InputError, LimitError
-from jaxcbm._inference.filtering import REFINEMENTS
+from jaxcbm._errors import LimitError
+from jaxcbm._inference.filtering import REFINEMENTS, check_refinement
 from jaxcbm._inference.predict.posterior import Outlook, Posterior, posterior
 from jaxcbm._inference.predict.unit import (
     UnitHistory,
@@ -151,8 +151,7 @@ def predict(
     """
     # The noise alone may hold a number for each reading.
     check_problem(problem.replace(noise=GaussianNoise(0)) if isinstance(problem, Problem) else problem)
-    if refinement not in (None, *range(len(REFINEMENTS))):
-        raise InputError(f"refinement must be a whole number from 0 to 3, not {refinement!r}")
+    check_refinement(refinement)
     unit = unit_of(time, value, problem.noise if noise is None else noise, now)
     if refinement is None and (seen := on_host((problem, unit))) is not None:
         with jax.core.eval_context():  # under `grad`, the refinement is found apart from the derivative

@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
     from jaxcbm._model.process import Process
 
-# The error is the change from a rule with this many times the nodes.
-_EMBEDDED = 0.75
 _MOST_ZOOMS = 16
 # The error is tried at these remaining lives, in deviations from the mean.
 _TRIED = (-3.0, -1.5, -0.3, 1.0)
@@ -161,7 +159,7 @@ def posterior(
 ) -> tuple[Posterior, Array]:
     """The posterior and its error."""
     sizes = REFINEMENTS[refinement]
-    fewer = FilterSizes._make([*(int(count * _EMBEDDED) for count in sizes[:3]), sizes.reach - 0.5])
+    fewer = sizes.embedded()
 
     def at_paces(normal: Array, sizes: FilterSizes) -> Posterior:
         pace = jnp.exp((0 if spread is None else spread) * normal)

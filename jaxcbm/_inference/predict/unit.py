@@ -37,9 +37,7 @@ def unit_of(
     time: Any, value: Any, noise: Any, now: Real | None, places: int = 0, side: Real = 0
 ) -> UnitHistory:
     """The arguments of `predict`. Known readings are padded, so that units share a compilation."""
-    time, value, gauge = _vector("time", time), _vector("value", value), _gauge(noise)
-    if len(time) != len(value):
-        raise InputError(f"time and value must be equally long, not {len(time)} and {len(value)}")
+    (time, value), gauge = as_readings(time, value), _gauge(noise)
     if shapes := [np.shape(part) for part in gauge if np.shape(part) not in ((), time.shape)]:
         raise InputError(
             f"noise must be one for all readings or one for each of {len(time)}, not {shapes[0]}"
@@ -48,9 +46,7 @@ def unit_of(
         require("now", now, NOT_NEGATIVE)
         if np.ndim(now):
             raise InputError(f"now must be one number, not of shape {np.shape(now)}; for many, use jax.vmap")
-    xp, places = namespace(), max(places, len(time), 1)
-    if on_host((time, value)) is not None:
-        places = max(_FEWEST_PLACES, 1 << (places - 1).bit_length())
+    xp, places = namespace(), places_for((time, value), max(places, len(time)))
     table = xp.stack(
         [xp.broadcast_to(xp.asarray(part, float), time.shape) for part in (time, value, *gauge, side)]
     )
@@ -58,6 +54,20 @@ def unit_of(
     table = table[:, xp.argsort(xp.where(xp.isnan(table[1]), np.inf, table[0]), stable=True)]
     last = xp.where(xp.isnan(table[1]), 0, table[0]).max()
     return UnitHistory._make([*table, last if now is None else now, 0.0])
+
+
+def as_readings(time: Any, value: Any) -> tuple[Real, Real]:
+    """Two vectors of one length, which may be 0."""
+    time, value = _vector("time", time), _vector("value", value)
+    if len(time) != len(value):
+        raise InputError(f"time and value must be equally long, not {len(time)} and {len(value)}")
+    return time, value
+
+
+def places_for(readings: Any, count: int) -> int:
+    """The length to pad so many readings to. Known ones get a power of 2, which many units share."""
+    count = max(count, 1)
+    return count if on_host(readings) is None else max(_FEWEST_PLACES, 1 << (count - 1).bit_length())
 
 
 def _gauge(noise: Any) -> list[Real]:
