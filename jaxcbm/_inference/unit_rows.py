@@ -93,7 +93,7 @@ def rows_of(problem: Problem, given: Given) -> tuple[UnitRows, dict[str, Real]]:
         )
         level, side = xp.where(is_failure, problem.d_cm, level), xp.where(is_failure, 1, side)
         wrong |= on_failure
-    is_exact = used & ((noise.sigma == 0) & (noise.growth is None or noise.growth == 0))
+    is_exact = used & (noise.sigma == 0) & ((age == 0) | (noise.growth is None or noise.growth == 0))
     earlier = previous(used)
     again = used & (earlier >= 0) & (age == age[earlier])
     rows = UnitRows(age, level, side, is_failure, used, again, bounded)
