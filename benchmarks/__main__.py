@@ -6,10 +6,22 @@ from collections.abc import Iterable
 
 import jax
 
-from benchmarks import adaptive, advising, engine, fitting, grids, operations, peers, startup, sweeping
+from benchmarks import (
+    adaptive,
+    advising,
+    engine,
+    fitting,
+    grids,
+    operations,
+    peers,
+    startup,
+    sweeping,
+    traced,
+)
 from benchmarks.timing import Row
 
 PARTS = ("grids", "engine", "startup", "operations", "peers", "fit", "advise", "adaptive", "savings", "sweep")
+PARTS += ("traced",)
 # These take over an hour between them, and run only if they are named.
 LONG_PARTS = ("optima", "million")
 
@@ -46,6 +58,7 @@ def main() -> None:
         "adaptive": adaptive.measure,
         "savings": adaptive.savings,
         "sweep": lambda: sweeping.surfaces(options.quick),
+        "traced": lambda: traced.measure(baseline),
         "optima": lambda: sweeping.optima(baseline),
         "million": lambda: sweeping.million(baseline),
     }

@@ -1,25 +1,20 @@
 """Sweeps: the time of a scenario, and how time and memory grow with the number of policies."""
 
 import itertools
-import json
 import os
 import resource
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import jax
 import numpy as np
 
 import jaxcbm as cbm
 from benchmarks.scenarios import VARIANTS, points
 from benchmarks.startup import Folder
-from benchmarks.timing import Row
+from benchmarks.timing import Row, in_a_new_process
 from jaxcbm.__main__ import main
 from jaxcbm._io.examples import example_text
 
@@ -46,24 +41,10 @@ def _cold_and_warm(kind: str, variant: str, count: int, runs: int) -> list[float
     return [_timed(kind, variant, count) for _ in range(runs)]
 
 
-def _in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    command = [
-        sys.executable,
-        "-m",
-        __name__,
-        json.dumps([function.__name__, *arguments, jax.config.jax_enable_x64]),
-    ]
-    return json.loads(
-        subprocess.run(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True).stdout
-    )
-
-
 def optima(baseline_seconds: float) -> Iterator[Row]:
     """The rate of each kind of sweep: warm for the blade, and with the time to compile for its variants."""
     for variant, (kind, (count, words)) in itertools.product(VARIANTS, _KINDS.items()):
-        *cold, seconds = _in_a_new_process(
-            _cold_and_warm, kind, variant, count, 1 + (variant == "gamma wear")
-        )
+        *cold, seconds = in_a_new_process(_cold_and_warm, kind, variant, count, 1 + (variant == "gamma wear"))
         rate = f"{count * baseline_seconds / seconds:.0f} scenarios for each baseline ({seconds:.0f} s)"
         yield f"{count:,} {words}, {'warm' if cold else f'with {variant}, compiling included'}", rate
         if cold:
@@ -92,7 +73,7 @@ def _fleet_and_sweep(count: int) -> dict[str, list[float]]:
 
 def fleet(baseline_seconds: float) -> Iterator[Row]:
     """`jaxcbm fleet` from file to file, beside a paired sweep of the same scenarios."""
-    times = _in_a_new_process(_fleet_and_sweep, _ASSETS)
+    times = in_a_new_process(_fleet_and_sweep, _ASSETS)
     seconds, (wall, cpu) = times["fleet"][0], np.divide(times["fleet"], times["sweep"])
     rate = f"{_ASSETS * baseline_seconds / seconds:.0f} assets for each baseline ({seconds:.1f} s)"
     yield (
@@ -109,7 +90,7 @@ def _stored(kind: str, count: int) -> dict[str, float]:
 def million(baseline_seconds: float) -> Iterator[Row]:
     """A million scenarios of each kind, stored, each in a new process."""
     for kind, (_, words) in _KINDS.items():
-        run = _in_a_new_process(_stored, kind, 2**20)
+        run = in_a_new_process(_stored, kind, 2**20)
         rate = f"{2**20 * baseline_seconds / run['seconds']:.0f} scenarios for each baseline"
         yield (
             f"{2**20:,} {words}, stored",
@@ -149,7 +130,7 @@ def _policies(kind: str, tens: int, quick: bool) -> dict[str, float]:
 
 
 def _growth(kind: str, words: str, quick: bool) -> list[Row]:
-    small, large = (_in_a_new_process(_policies, kind, tens, quick) for tens in (1, 10))
+    small, large = (in_a_new_process(_policies, kind, tens, quick) for tens in (1, 10))
     work = f"{words}, {small['size']:.0e} to {large['size']:.0e} policies".replace("e+0", "e")
     memory = " to ".join(f"{run['peak'] / _GIB:.2f}" for run in (small, large)) + " GiB"
     if large["held"]:
@@ -165,9 +146,3 @@ def _growth(kind: str, words: str, quick: bool) -> list[Row]:
 def surfaces(quick: bool) -> list[Row]:
     """`quick` only shows that it all runs."""
     return [*_growth("grid", "`grid`", quick), *_growth("sweep", "a stored sweep of surfaces", quick)]
-
-
-if __name__ == "__main__":
-    name, *arguments, double = json.loads(sys.argv[1])
-    jax.config.update("jax_enable_x64", double)
-    print(json.dumps(globals()[name](*arguments)))

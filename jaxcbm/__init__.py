@@ -14,7 +14,6 @@ from jaxcbm._version import __version__ as __version__
 if TYPE_CHECKING:
     from jaxcbm._adaptive import AdaptiveOptimum as AdaptiveOptimum
     from jaxcbm._adaptive import optimize_adaptive as optimize_adaptive
-    from jaxcbm._analysis.choose import choose_resolution as choose_resolution
     from jaxcbm._analysis.conditional import ConditionalProbabilities as ConditionalProbabilities
     from jaxcbm._analysis.conditional import conditional_probabilities as conditional_probabilities
     from jaxcbm._analysis.endings import endings as endings
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from jaxcbm._inference.predict import Prediction as Prediction
     from jaxcbm._inference.predict import predict as predict
     from jaxcbm._inference.result import Fit as Fit
+    from jaxcbm._inference.unit_likelihood import log_likelihood as log_likelihood
     from jaxcbm._io.loaded import read_readings as read_readings
     from jaxcbm._io.policy import load_policy as load_policy
     from jaxcbm._io.policy import save_policy as save_policy
@@ -49,7 +49,10 @@ if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem as Problem
     from jaxcbm._model.problem import Repair as Repair
     from jaxcbm._optimize import optimize as optimize
+    from jaxcbm._optimize.choose import choose_resolution as choose_resolution
+    from jaxcbm._optimize.choose import split_batch as split_batch
     from jaxcbm._optimize.optimum import Optimum as Optimum
+    from jaxcbm._optimize.refine import refine as refine
     from jaxcbm._optimize.schedule import optimize_schedule as optimize_schedule
     from jaxcbm._postoptimal.risk import risk_curve as risk_curve
     from jaxcbm._postoptimal.robustness import Robustness as Robustness
@@ -95,7 +98,7 @@ _HOMES = {
     "WienerProcess": "_processes.wiener",
     "Yardsticks": "_analysis.yardsticks",
     "advise": "_present.advising",
-    "choose_resolution": "_analysis.choose",
+    "choose_resolution": "_optimize.choose",
     "conditional_probabilities": "_analysis.conditional",
     "cost_rate": "_analysis.evaluate",
     "endings": "_analysis.endings",
@@ -105,16 +108,19 @@ _HOMES = {
     "grid": "_analysis.grid",
     "load_policy": "_io.policy",
     "load_study": "_io.study",
+    "log_likelihood": "_inference.unit_likelihood",
     "optimize": "_optimize",
     "optimize_adaptive": "_adaptive",
     "optimize_schedule": "_optimize.schedule",
     "predict": "_inference.predict",
     "read_readings": "_io.loaded",
+    "refine": "_optimize.refine",
     "risk_curve": "_postoptimal.risk",
     "robustness": "_postoptimal.robustness",
     "save_policy": "_io.policy",
     "sensitivity": "_postoptimal.sensitivity",
     "simulate": "_analysis.simulate",
+    "split_batch": "_optimize.choose",
     "sweep": "_sweep.sweep",
     "uncertainty": "_postoptimal.uncertainty",
     "yardsticks": "_analysis.yardsticks",

@@ -104,6 +104,12 @@ def test_the_network_learns_policies():
 
 
 @pytest.mark.slow
+def test_a_network_learns_the_wear_through_the_optimum():
+    before, after = runpy.run_path(str(ROOT / "examples/wear_network.py"))["main"](15)
+    assert after < min(before / 3, 0.05)
+
+
+@pytest.mark.slow
 def test_the_price_of_a_planned_replacement_and_the_pace_decide_the_least_cost(optimised_code):
     totals = runpy.run_path(str(ROOT / "examples/sobol_indices.py"))["main"](128)
     # The cost goes with the pace, and nearly with that price, so each has about half of the variance.

@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxcbm._analysis.evaluate import ask
 from jaxcbm._errors import InputError, LimitError
+from jaxcbm._model.exporting import exportable
+from jaxcbm._runtime.masking import isolated
 from jaxcbm._runtime.programs import program
 from jaxcbm._solvers.estimate import flagged, is_sound
 from jaxcbm._solvers.links import BELOW, FALSE_NEGATIVE, TRUE_NEGATIVE, Interval, first_interval, links
@@ -29,6 +31,7 @@ MOST_INSPECTIONS = 100_000
 _BLOCK = 4
 
 
+@exportable
 class ConditionalProbabilities(NamedTuple):
     """The chance of each outcome at inspections 1, 2, …, given the outcome at the one before.
 
@@ -106,6 +109,7 @@ def _joint(problem: Problem, policy: Policy, resolution: Resolution, count: int)
 
 
 @program(0, 3, 4)
+@isolated(0, 3, 4)
 def _conditional(
     count: int, problem: Problem, policy: Policy, resolution: Resolution, method: str
 ) -> tuple[ConditionalProbabilities, Array]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxcbm._analysis.evaluate import ask, guess_for_policy
 from jaxcbm._model.endings import Endings
+from jaxcbm._runtime.masking import isolated
 from jaxcbm._runtime.programs import program
 from jaxcbm._solvers.estimate import flagged, is_sound
 from jaxcbm._solvers.methods import method_named
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 
 @program(2, 3)
+@isolated(2, 3)
 def _endings(
     problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
 ) -> tuple[Endings, Array]:

@@ -13,12 +13,14 @@ import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats, check_policy, check_problem, without_idle_repair
 from jaxcbm._model.display import Displayed
+from jaxcbm._model.exporting import exportable
 from jaxcbm._model.policy import AnyPolicy, Schedule
 from jaxcbm._model.record import known, on_host
+from jaxcbm._runtime.masking import isolated
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import is_traced
 from jaxcbm._solvers.choice import guess_for, guess_for_life, open_ended, with_room
-from jaxcbm._solvers.estimate import flagged, solve_with_error
+from jaxcbm._solvers.estimate import flagged, solve, solve_with_error
 from jaxcbm._solvers.methods import method_named
 from jaxcbm._solvers.refinement import adapt
 
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Evaluation(Displayed):
@@ -81,19 +84,32 @@ def evaluation_of(problem: Problem, rate: Array, cycle: Cycle, error: Array) -> 
     )
 
 
+def evaluation_by(
+    solver: Callable[..., Cycle], problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
+) -> Evaluation:
+    """The evaluation with its error, but no flag. The `solver` is that of `solve_with_error`."""
+    result = solve_with_error(problem, policy, resolution, method, None, solver)
+    rate, error = result.cycle.cost_rate(problem), result.error(problem)
+    if problem.interest is not None:
+        plain = problem.replace(interest=None)
+        result = solve_with_error(plain, policy, resolution, method, None, solver)
+        error = jnp.maximum(error, result.error(plain))
+    return evaluation_of(problem, rate, result.cycle, error)
+
+
+def with_flag(evaluation: Evaluation, resolution: Resolution) -> Evaluation:
+    """NaN in all but the error, if that is too large."""
+    return dataclasses.replace(flagged(evaluation, evaluation.error, resolution), error=evaluation.error)
+
+
 @program(2, 3)
+@isolated(2, 3)
 def evaluated(
     problem: Problem, policy: AnyPolicy, resolution: Resolution, method: str
 ) -> tuple[Evaluation, Array]:
     """The evaluation at a fixed resolution, and its error."""
-    result = solve_with_error(problem, policy, resolution, method)
-    rate, error = result.cycle.cost_rate(problem), result.error(problem)
-    if problem.interest is not None:
-        plain = problem.replace(interest=None)
-        result = solve_with_error(plain, policy, resolution, method)
-        error = jnp.maximum(error, result.error(plain))
-    evaluation = evaluation_of(problem, rate, result.cycle, error)
-    return dataclasses.replace(flagged(evaluation, error, resolution), error=error), error
+    evaluation = with_flag(evaluation_by(solve, problem, policy, resolution, method), resolution)
+    return evaluation, evaluation.error
 
 
 def _intervals(policy: AnyPolicy) -> Any:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -19,11 +20,13 @@ from jaxcbm._model.policy import Policy
 from jaxcbm._model.record import COUNT, FINITE, POSITIVE, Real, as_vector, known, on_host, require
 from jaxcbm._numerics.devices import elements_at_once
 from jaxcbm._numerics.loops import by_chunks
+from jaxcbm._runtime.masking import isolated, nan_unless
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import is_traced
 from jaxcbm._solvers.choice import guess_for, open_ended, with_room
 from jaxcbm._solvers.estimate import error_estimate, flagged, solve, tolerance
 from jaxcbm._solvers.refinement import adapt, can_adapt, target
+from jaxcbm._solvers.reuse import reused
 from jaxcbm._state.layouts import chunk_sizes
 from jaxcbm._state.resolution import Resolution
 
@@ -37,6 +40,10 @@ T = TypeVar("T")
 MOST_POLICIES = 2**30
 # The estimate is the lower-order rule's error, which is at least four times the full rule's.
 _SLACK = 3
+# A grid with no more pairs of an interval and a threshold runs far more quickly than it compiles.
+_FEW_PAIRS = 512
+# On a slow layout, so many pairs take as long as compiling: for wear that can fall, and for wear that cannot.
+_WORTH_A_PROGRAM = 16, 512
 
 
 def over_tiles(
@@ -72,6 +79,7 @@ def _sharing(problem: Problem, tau: Any) -> int:
 
 
 @program(4, 5, 6, 7, 8)
+@isolated(4, 5, 6, 7, 8)
 def _gridded(
     problem: Problem,
     tau: Array,
@@ -90,6 +98,10 @@ def _gridded(
     otherwise their interpolant.
     """
     resolution = resolution.for_policy(problem, Policy(1, 1, 1, confirm=confirm, repairs=repairs))
+    # Policies share their sums, so a value that is not allowed is flagged, and a harmless one is solved.
+    allowed = POSITIVE.holds(tau), FINITE.holds(d_pm), COUNT.holds(m)
+    life = jax.lax.stop_gradient(problem.nominal_life)
+    tau, d_pm, m = (jnp.where(*each) for each in zip(allowed, (tau, d_pm, m), (life, 0, 0), strict=True))
 
     def over_pairs(function: Callable[..., T], tau: Array, d_pm: Array, *values: Any) -> T:
         def at(tau: Array, d_pm: Array, *values: Any) -> T:
@@ -100,7 +112,6 @@ def _gridded(
 
     def conclude(policy: Policy, cycle: Cycle, rough: Cycle) -> tuple[Array, Array]:
         error = error_estimate(problem, policy, resolution, m, cycle, rough).error(problem)
-        error = jnp.where(COUNT.holds(m), error, jnp.inf)
         return flagged(jnp.maximum(cycle.cost_rate(problem), 0), error, resolution), error.max()
 
     def tile(tau: Array, d_pm: Array) -> tuple[Array, Array]:
@@ -139,7 +150,8 @@ def _gridded(
         rates, errors = by_chunks(from_rows, d_pm, max(elements_at_once() // each, 1), axis=1)
     else:
         rates, errors = over_tiles(tile, tau, d_pm, len(m), resolution, sharing)
-    return rates, errors.max()
+    is_allowed = allowed[0][:, None, None] & allowed[1][:, None] & allowed[2]
+    return nan_unless(is_allowed, rates), jnp.where(is_allowed.all(), errors.max(), jnp.inf)
 
 
 def gridded(
@@ -180,6 +192,7 @@ def guess_for_grid(
     safe: bool,
     repairs: Any = None,
     d_pm: Any = None,
+    thresholds: int = 1,
 ) -> Resolution:
     """The first resolution to try for a grid with these intervals. With `repairs`, thresholds count."""
     intervals = known(tau)
@@ -189,7 +202,52 @@ def guess_for_grid(
         lowest = xp.min(xp.where(d_pm > 0, d_pm, d_pm.max()))
         return guess_for(problem, Policy(tau.min(), lowest, 1, repairs=repairs), tau, padded=False)
     like = Policy(intervals.min(), 0, 1, confirm=True) if confirm and intervals is not None else None
-    return guess_for(problem, like, tau, padded=False, safe=safe or method != "exact")
+    return guess_for(problem, like, tau, padded=False, safe=safe or method != "exact", thresholds=thresholds)
+
+
+def _are_quick(guess: Callable[[Any], Resolution], tau: np.ndarray) -> np.ndarray:
+    """Which intervals are long enough for the thresholds to share their tables."""
+    rising = np.sort(tau)
+    slow = bisect.bisect(range(len(tau)), False, key=lambda first: guess(rising[first:]).shares_tables)
+    return tau >= np.append(rising, np.inf)[slow]
+
+
+def _adapted(
+    problem: Problem, tau: Array, d_pm: Array, m: Array, method: str, confirm: bool, repairs: Array | None
+) -> Float[Array, "tau d_pm m"]:
+    """The grid at a resolution that is found by trial."""
+    arguments, pairs = (problem, tau, d_pm, m), len(tau) * len(d_pm)
+    is_plain = method == "exact" and repairs is None and can_adapt() and not is_traced(arguments)
+
+    def guess(tau: Any = tau, thresholds: int = len(d_pm), *, safe: bool = False) -> Resolution:
+        how: dict[str, Any] = {"safe": safe, "repairs": repairs, "d_pm": d_pm, "thresholds": thresholds}
+        start = guess_for_grid(problem, tau, method, confirm, **how)
+        return open_ended(start) if start.blocks[1] > 1 and not is_traced(arguments) else start
+
+    # A few short intervals must not put all the others on a slow layout, or on very many nodes.
+    for thresholds in (1, len(d_pm)) if is_plain else ():
+        if (first := guess(tau, thresholds)).shares_tables:
+            break
+        is_quick = _are_quick(partial(guess, thresholds=thresholds), np.asarray(tau))
+        if is_quick.sum() * len(d_pm) >= _WORTH_A_PROGRAM[problem.process.monotone]:
+            parts = np.flatnonzero(is_quick), np.flatnonzero(~is_quick)
+            rates = [_adapted(problem, tau[part], d_pm, m, method, confirm, repairs) for part in parts]
+            return jax.device_put(np.concatenate(rates)[np.argsort(np.concatenate(parts))])
+
+    def run(resolution: Resolution) -> tuple[Array, Array]:
+        if is_plain and resolution.shares_tables and pairs <= _FEW_PAIRS:
+            call = jax.tree.structure(problem), tau.dtype, confirm, *map(len, arguments[1:])
+            if (larger := reused(call, resolution)) != resolution:  # it has nothing that suits one problem
+                return gridded(*arguments, larger, method, confirm, 1)
+        rows = rows_to_interpolate(problem, tau, resolution, first) if is_plain else 0
+        return gridded(*arguments, resolution, method, confirm, _sharing(problem, tau), repairs, rows)
+
+    return adapt(
+        run,
+        lambda *, safe: first if is_plain and not safe else guess(safe=safe),
+        subject=((method, confirm), arguments, repairs),
+        aim=min(_SLACK * target(), tolerance(Resolution())),
+    )[0]
 
 
 def grid(
@@ -235,23 +293,7 @@ def grid(
     if (size := len(tau) * len(d_pm) * len(m)) > MOST_POLICIES:
         raise LimitError(f"the grid has {size:,} policies, and the limit is {MOST_POLICIES:,}: split it")
     problem, repairs = checked_repairs(problem, repairs)
-    arguments, settings = (as_floats(problem), tau, d_pm, m), (method, bool(confirm), _sharing(problem, tau))
-    if resolution is not None:
-        return gridded(*arguments, with_room(resolution, repairs), *settings, repairs)[0]
-
-    @cache
-    def guess(*, safe: bool) -> Resolution:
-        start = guess_for_grid(problem, tau, method, bool(confirm), safe=safe, repairs=repairs, d_pm=d_pm)
-        return open_ended(start) if start.blocks[1] > 1 and not is_traced(arguments) else start
-
-    def run(resolution: Resolution) -> tuple[Array, Array]:
-        is_plain = method == "exact" and repairs is None and can_adapt() and not is_traced(arguments)
-        rows = rows_to_interpolate(problem, tau, resolution, guess(safe=False)) if is_plain else 0
-        return gridded(*arguments, resolution, *settings, repairs, rows)
-
-    return adapt(
-        run,
-        guess,
-        subject=(settings, arguments, repairs),
-        aim=min(_SLACK * target(), tolerance(Resolution())),
-    )[0]
+    if resolution is None:
+        return _adapted(as_floats(problem), tau, d_pm, m, method, bool(confirm), repairs)
+    settings = method, bool(confirm), _sharing(problem, tau)
+    return gridded(as_floats(problem), tau, d_pm, m, with_room(resolution, repairs), *settings, repairs)[0]

@@ -15,6 +15,7 @@ from jaxcbm._errors import InputError, LimitError
 from jaxcbm._model.adaptive import AdaptivePolicy
 from jaxcbm._model.display import Displayed
 from jaxcbm._model.endings import Endings
+from jaxcbm._model.exporting import exportable
 from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.process import Process
@@ -33,6 +34,7 @@ MOST_INTERVALS = 1e10
 _MOST_THREADS = 8
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Simulation(Displayed):

@@ -14,8 +14,10 @@ import numpy as np
 from jaxcbm._analysis.arguments import as_floats, check_limit, check_problem
 from jaxcbm._errors import LimitError
 from jaxcbm._model.display import Displayed
+from jaxcbm._model.exporting import exportable
 from jaxcbm._model.record import Real, on_host
 from jaxcbm._numerics.special import is_double, off_zero
+from jaxcbm._runtime.masking import isolated
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.sharding import Mapped
 from jaxcbm._runtime.tracing import take
@@ -41,6 +43,7 @@ _YOUNGEST = 1e-12
 _CROWDED = 0.25
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Yardsticks(Displayed):
@@ -103,6 +106,7 @@ def _at_age_and_never(problem: Problem, age: Array, resolution: Resolution) -> t
 
 
 @program(1)
+@isolated(1)
 def without_inspection(
     problem: Problem, resolution: Resolution, limit: Real | None
 ) -> tuple[Yardsticks, Array]:

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+from jaxcbm._model.exporting import exportable
 from jaxcbm._model.record import Real
 
 
+@exportable
 class Endings(NamedTuple):
     """The probability of each way that a cycle ends. They sum to 1. In a `Simulation`, they are counts.
 

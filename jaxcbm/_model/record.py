@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._errors import InputError, LimitError
+from jaxcbm._model.exporting import exportable
 
 # A Python number, a NumPy or JAX array, or a tracer.
 Real = Any
@@ -133,6 +134,8 @@ class Record:
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        if edition is None:
+            exportable(cls)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]

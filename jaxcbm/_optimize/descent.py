@@ -301,7 +301,7 @@ class _Descent:
         return Refined(point, terms, end.multiplier, across, bound, converged)
 
 
-def refine(goal: Goal, task: Task, function: Function, enough: float = 0) -> Refined:
+def descend(goal: Goal, task: Task, function: Function, enough: float = 0) -> Refined:
     """The nearest minimum of the cost, among the points whose risk, if it is limited, is within the limit.
 
     It ends where a step would not gain `enough` in log cost, or else a tenth of what counts as a tie.

@@ -11,26 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats
-from jaxcbm._model.policy import AnyPolicy, Schedule
+from jaxcbm._model.policy import AnyPolicy, Policy, Schedule
 from jaxcbm._numerics.devices import is_accelerated
-from jaxcbm._optimize.descent import Task, refine
-from jaxcbm._optimize.goal import COST, Goal
+from jaxcbm._optimize.descent import Task, descend
+from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
-from jaxcbm._optimize.local import Local, with_curvature
+from jaxcbm._optimize.variables import function_of, policy_at
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import namespace, take
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
+    from jaxcbm._optimize.local import Function, Local
     from jaxcbm._state.resolution import Resolution
 
 KINDS = ("delayed", "free", "staged")
 # The natural length of a step, in the logarithm of an interval and in a threshold over d_cm.
 _CELL = 0.1
-# A free schedule's late inspections matter ever less, so its last digits would take the longest. A
-# ridge on its curvature keeps those that next to no unit reaches from drifting.
-_ENOUGH_IF_FREE, _RIDGE = 1e-7, 1e-5
+# A free schedule's late inspections matter ever less, so its last digits would take the longest.
+_ENOUGH_IF_FREE = 1e-7
 
 
 class Member(NamedTuple):
@@ -65,15 +65,19 @@ class Family:
     kind: str
     resolution: Resolution
 
-    def policy(self, x: Any, ends: Any) -> AnyPolicy:
-        goal, listed = self.goal, len(x) // 2
+    def like(self, size: int, ends: Any) -> AnyPolicy:
+        """A policy with these counts, and so many variables."""
+        xp, goal = namespace(), self.goal
         if self.kind == "free":
-            times = jnp.cumsum(jnp.exp(x[:listed])) * goal.problem.nominal_life
-            return Schedule(times, x[listed:] * goal.problem.d_cm, ends[0], confirm=goal.confirm)
-        policy = goal.policy(x[-2], x[-1], ends[0])
+            return Schedule(np.arange(1, size // 2 + 1), 1, ends[0], confirm=goal.confirm)
         if self.kind == "delayed":
-            return policy.replace(first=jnp.exp(x[0]) * goal.problem.nominal_life)
-        return policy.replace(stages=jnp.where(ends[:-1] < np.inf, jnp.diff(ends), 0))
+            return Policy(1, 1, ends[0], first=1, confirm=goal.confirm)
+        with np.errstate(invalid="ignore"):
+            stages = xp.where(ends[:-1] < np.inf, xp.diff(ends), 0)
+        return Policy(1, 1, ends[0], stages=stages, confirm=goal.confirm)
+
+    def policy(self, x: Any, ends: Any) -> AnyPolicy:
+        return policy_at(self.goal.problem, self.like(len(x), ends), x)
 
     def lowest(self, size: int) -> Float[Array, " x"]:
         """The least value of each variable."""
@@ -88,31 +92,26 @@ class Family:
 
     def refine(self, member: Member) -> Member:
         """The best member near this one that has the same counts."""
-        xp, size, ends = namespace(), len(member.x), np.array(member.ends)
+        xp, size = namespace(), len(member.x)
+        like = self.like(size, np.array(member.ends))
         start, cell, low = xp.asarray(member.x)[None], xp.full((1, size), _CELL), self.lowest(size)[None]
         one, yes = xp.ones(1), xp.ones(1, bool)
 
-        def slopes(points: Any, _: Any, needed: Any) -> Local:
-            value, slope = (xp.zeros((len(points), *axes, self.goal.term_count)) for axes in ((), (size,)))
-            for row in np.flatnonzero(needed):
-                slope[row], value[row] = _differentiated(*as_floats((self, points[row], ends)))
-            return Local(points, value, slope * _CELL)
-
-        def with_kept_curvature(point: Any, needed: Any, _: Any) -> tuple[Local, Any]:
-            return slopes(point, None, needed), member.curvature
-
-        function, enough = with_curvature(self.goal, slopes, cell, low), 0.0
+        function, enough = function_of(self.goal, like, self.resolution, cell, low), 0.0
         if self.kind == "free":
             if member.curvature is None:
-                ridge = _RIDGE * np.eye(size)[..., None] * (np.arange(self.goal.term_count) == COST)
-                member = member._replace(curvature=function(start, yes, yes)[1] + ridge)
-            function, enough = with_kept_curvature, _ENOUGH_IF_FREE
+                member = member._replace(curvature=function(start, yes, yes)[1])
+            function, enough = partial(_with_kept_curvature, function, member.curvature), _ENOUGH_IF_FREE
         task = Task(start, cell, low, cell + np.inf, one * member.multiplier, one * np.inf, one, yes)
         with np.errstate(all="ignore"):
-            found: Any = take(refine(self.goal, task, function, enough), 0)
+            found: Any = take(descend(self.goal, task, function, enough), 0)
             score = float(np.nan_to_num(self.goal.score(found.terms), nan=np.inf, posinf=np.inf))
         outcome = score, bool(found.converged), found.multiplier, found.across
         return Member(found.point, member.ends, *outcome, member.curvature)
+
+
+def _with_kept_curvature(function: Function, kept: Any, point: Any, needed: Any, _: Any) -> tuple[Local, Any]:
+    return function(point, needed, np.zeros_like(needed))[0], kept
 
 
 @program()
@@ -125,14 +124,3 @@ def _tabulate(family: Family, timings: Array, thresholds: Array, ends: Array) ->
     table = jax.vmap(jax.vmap(terms, (None, None, 0)), (None, 0, None))
     size = len(timings) if is_accelerated() else None
     return jax.lax.map(lambda timing: table(timing, thresholds, ends), timings, batch_size=size)
-
-
-@program()
-def _differentiated(family: Family, x: Array, ends: Array) -> tuple[Float[Array, "x term"], Array]:
-    """The slopes of the terms, and the terms."""
-
-    def terms(x: Array) -> tuple[Array, Array]:
-        return (family.goal.terms_at(family.policy(x, ends), family.resolution),) * 2
-
-    slope, value = jax.jacrev(terms, has_aux=True)(x)
-    return slope.T, value

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxcbm._numerics.devices import is_accelerated
-from jaxcbm._optimize.descent import Refined, Task, refine
+from jaxcbm._optimize.descent import Refined, Task, descend
 from jaxcbm._optimize.goal import RISK, tie
 from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
 from jaxcbm._optimize.search import Start
@@ -159,7 +159,7 @@ def multistart(
         chosen = order[np.arange(size) % len(order)]
         batch = take(candidates, chosen)
         task = _task(goal, space, batch, is_open[chosen], state.winners, xp.asarray(multiplier))
-        refined = refine(goal, task, source.function(goal, task.cell, batch.m, task.low))
+        refined = descend(goal, task, source.function(goal, task.cell, batch.m, task.low))
         entries, winners = Winners(refined, batch.m, batch.cell, _scores(goal, task, refined)), state.winners
         for index in range(size):
             entry = take(entries, np.full(3, index))

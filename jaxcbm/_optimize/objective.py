@@ -17,6 +17,7 @@ from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._model.policy import periodic
 from jaxcbm._numerics.devices import is_accelerated
 from jaxcbm._optimize.local import Local
+from jaxcbm._optimize.variables import with_fields
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
 from jaxcbm._solvers.estimate import solve
@@ -97,7 +98,7 @@ def differentiated(
 
     def member(problem: Problem, policy: AnyPolicy) -> Float[Array, "2 threshold"]:
         def at(d_pm: Array) -> Array:
-            cycle = solve(problem, with_thresholds(policy, d_pm), resolution, method)
+            cycle = solve(problem, with_fields(policy, d_pm=d_pm), resolution, method)
             return jnp.stack([cycle.cost_rate(problem), cycle.p_cm])
 
         return jax.vmap(at, out_axes=1)(policy.d_pm)
@@ -108,11 +109,6 @@ def differentiated(
         return jnp.stack(jax.jvp(member, (problem, policy), tangents))
 
     return jax.vmap(both, out_axes=2)(policies, problem_tangents, policy_tangents)
-
-
-def with_thresholds(policy: AnyPolicy, d_pm: Any) -> AnyPolicy:
-    """The policy with another `d_pm`, which is not checked."""
-    return jax.tree.map_with_path(lambda path, leaf: d_pm if path[0].name == "d_pm" else leaf, policy)
 
 
 def _with_true_risk(goal: Goal, run: Any, *arguments: Any) -> Any:

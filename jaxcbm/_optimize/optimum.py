@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from jaxcbm._model.display import Displayed
+from jaxcbm._model.exporting import exportable
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from jaxcbm._model.policy import AnyPolicy
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Optimum(Displayed):

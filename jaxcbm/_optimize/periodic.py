@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats, check_limit, check_problem
-from jaxcbm._errors import InputError, LimitError
+from jaxcbm._errors import InputError
 from jaxcbm._model.policy import STRATEGIES
-from jaxcbm._model.record import Real, known, suggest
+from jaxcbm._model.record import Real, suggest
+from jaxcbm._optimize.conclusion import require_within
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.repairs import counts_given, require_searchable, with_repairs
@@ -35,12 +36,6 @@ def wanted_strategies(strategy: str | None) -> tuple[str, ...]:
     return (strategy.upper(),)
 
 
-def only(names: tuple[str, ...], optimum: Optimum) -> Optimum:
-    """The optimum without the strategies that were not searched."""
-    strategies = {name: optimum.strategies[name] for name in names if name in optimum.strategies}
-    return dataclasses.replace(optimum, strategies=strategies)
-
-
 def searched(
     goal: Goal,
     ranges: Ranges,
@@ -53,9 +48,9 @@ def searched(
         wanted: Any = np.isin(STRATEGIES, names)
         arguments = as_floats(goal), as_floats(ranges), wanted
         if resolution is not None:
-            return only(names, optimized(*arguments, resolution)[0])
+            return optimized(*arguments, resolution)[0]
         run, guess = partial(optimized, *arguments), partial(guess_for_goal, goal, ranges)
-        return only(names, adapt(run, guess, subject=("optimize", arguments))[0])
+        return adapt(run, guess, subject=("optimize", arguments))[0]
     if counts != [0] and is_tracing():
         raise InputError(
             "a search over repairs runs outside jit, vmap and grad; sensitivity gives its slopes"
@@ -118,11 +113,5 @@ def optimize(
     names = wanted_strategies(strategy)
     require_searchable(problem.repair is not None, counts := counts_given(repairs), method)
     optimum = searched(goal, ranges, names, counts, resolution)
-    risk = None if limit is None else known(optimum.evaluation.p_cm)
-    # An optimum that is flagged says nothing of what can be reached.
-    if risk is not None and risk > known(limit) and not np.isnan(np.asarray(known(optimum.cost_rate))):
-        raise LimitError(
-            f"no policy in the range searched keeps the failure probability within {known(limit):g};"
-            f" the least found is {risk:.3g}"
-        )
+    require_within(limit, optimum, "in the range searched")
     return jax.device_put(optimum)

@@ -170,7 +170,7 @@ def _vouched(family: Family, member: Member) -> Optimum:
     intervals = member.x[: len(member.x) // 2] if family.kind == "free" else member.x[-2:-1]
     bound = -int(intervals.min() <= family.shortest)
     flags = jnp.array(member.converged), evaluation, jnp.array(bound), jnp.array(0)
-    return Optimum(policy, evaluation.cost_rate, *flags)
+    return Optimum(jax.device_put(policy), evaluation.cost_rate, *flags)
 
 
 def optimize_schedule(

@@ -6,28 +6,29 @@ A plain call steers these from the host, and compiles only the quadrature. Trace
 from __future__ import annotations
 
 import dataclasses
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxcbm._analysis.arguments import PROBABILITY, as_floats
+from jaxcbm._analysis.arguments import as_floats
 from jaxcbm._analysis.evaluate import evaluated
 from jaxcbm._analysis.yardsticks import mean_life, prepare_mean_life
 from jaxcbm._model.policy import STRATEGIES, periodic
 from jaxcbm._model.record import on_host
-from jaxcbm._optimize.goal import COST, RISK, Goal, tie
-from jaxcbm._optimize.implicit import implicit
+from jaxcbm._optimize.conclusion import optimum_at
+from jaxcbm._optimize.goal import Goal, tie
+from jaxcbm._optimize.implicit import Given
 from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
 from jaxcbm._optimize.multistart import Winners, multistart
 from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.search import Start, search
 from jaxcbm._optimize.source import Source, is_tabled, source_for
 from jaxcbm._optimize.space import SWITCHES, Ranges, Space
-from jaxcbm._runtime.tracing import each, fetched, held_still, is_traced, is_tracing, namespace, take
+from jaxcbm._runtime.masking import isolated
+from jaxcbm._runtime.programs import when_traced
+from jaxcbm._runtime.tracing import each, fetched, in_turn, is_tracing, namespace, take
 from jaxcbm._solvers.choice import guess_for_search
-from jaxcbm._solvers.estimate import flagged, tolerance
 from jaxcbm._solvers.stages import Stages, stages
 from jaxcbm._state.layouts import batch_size
 
@@ -36,13 +37,8 @@ if TYPE_CHECKING:
 
     from jaxcbm._state.resolution import Resolution
 
-    # A flag for each strategy, in NumPy or JAX.
+    # A flag for each strategy.
     Wanted = Any
-
-# The error in log risk that the refinement's rule may have, and still rank policies well.
-_MOST_RISK_ERROR = 1e-3
-# What an error of that rule in the log cost counts for. It can only mistake one near tie for another.
-_RANKING_ERROR = 0.01
 
 
 class Found(NamedTuple):
@@ -57,8 +53,7 @@ def guess_for_goal(goal: Goal, ranges: Ranges, *, safe: bool = False) -> Resolut
     """The first resolution to try for a search."""
     how: dict[str, Any] = {"limit": goal.limit, "confirm": goal.confirm, "repairs": goal.repairs}
     safe = safe or goal.method != "exact"
-    start = guess_for_search(goal.problem, ranges.tau.values, **how, padded=True, safe=safe)
-    return dataclasses.replace(start, reversible=is_traced((goal, ranges)))
+    return guess_for_search(goal.problem, ranges.tau.values, **how, padded=True, safe=safe)
 
 
 def stages_for(goal: Goal, resolution: Resolution) -> Stages:
@@ -102,84 +97,64 @@ def find(
             grid = space.grid()
             table = grid.rows(goal, source.table)
             starts, doubtful, _ = search(goal, grid, wanted, table, batch_size(rules.coarse))
-        return Found(
-            multistart(goal, space, starts, source, best_only, multiplier), doubtful, space.mean_life
-        )
+
+        def refined(goal: Goal, ranges: Ranges, mean_life: Array, starts: Start) -> Winners:
+            own = Space(goal, ranges, rules.extent, mean_life)
+            return multistart(goal, own, starts, source, best_only, multiplier)
+
+        return Found(in_turn(refined)(goal, ranges, space.mean_life, starts), doubtful, space.mean_life)
 
 
-def _evaluation(goal: Goal, point: Array, m: Array, rules: Stages) -> Any:
-    policy = goal.policy(point[0], point[1], m)
-    return policy, *fetched(evaluated(*as_floats((goal.problem, policy)), rules.fine, goal.method))
+@when_traced(2, 3)
+def _found(goal: Goal, ranges: Ranges, wanted: tuple[bool, ...], resolution: Resolution) -> Found:
+    return find(goal, ranges, np.array(wanted), resolution)
 
 
+@when_traced(2, 4, 5)
+@isolated(2, 4, 5)
 @np.errstate(all="ignore")
-def _conclude(goal: Goal, rules: Stages, winner: Winners, low: Array, high: Array) -> tuple[Optimum, Array]:
-    """One strategy's winner as an optimum that moves with the goal, and its error."""
-    xp, found = namespace(), winner.refined
-    point, converged = found.point, found.converged
-    feasible, binds = found.terms[-1] <= goal.margin / 2, found.multiplier > 0
-    held, *box = held_still((goal, low, high))
-    # A point on a bound stays on it to the last digit, however the bound is rounded here.
-    bound = found.bound
-    point = xp.where(bound < 0, box[0], xp.where(bound > 0, box[1], point))
-    if goal.limit is not None:
-        # One step across, to where the finest rule has the limit.
-        _, evaluation, _ = _evaluation(held, point, winner.m, rules)
-        excess = xp.nan_to_num(held.terms(evaluation.cost_rate, evaluation.p_cm)[RISK])
-        excess = xp.where(feasible & (binds | (excess > 0)), excess, 0)
-        point = xp.clip(point - excess * found.across, *box)
-    if is_tracing():
-        point = implicit(rules.medium, xp.append(point, found.multiplier), winner.m, (goal, low, high))
-    policy, evaluation, error = _evaluation(goal, point, winner.m, rules)
-    if goal.limit is None and (rules.medium.may_stall or goal.problem.spread is not None):
-        gap = abs(held.log_cost(held_still(evaluation.cost_rate)) - found.terms[COST])
-        error = xp.maximum(error, _RANKING_ERROR * xp.nan_to_num(gap))
-    error = xp.where(winner.score < np.inf, error, np.inf)
-    if goal.limit is not None:
-        # The earlier rules kept to the limit. If the finest misses it, they were too coarse.
-        short = binds & converged & (evaluation.p_cm < goal.limit * (1 - 10 * goal.margin))
-        strays = feasible & ((evaluation.p_cm > goal.limit) | short)
-        strays = strays | (abs(excess) > _MOST_RISK_ERROR + 10 * goal.margin)
-        error = xp.where(strays | ~PROBABILITY.holds(xp.asarray(goal.limit)), np.inf, error)
-        converged = converged & feasible
-    tau, d_pm, cost_rate = flagged((policy.tau, policy.d_pm, evaluation.cost_rate), error, rules.fine)
-    converged = converged & (error <= tolerance(rules.fine))
-    return Optimum(
-        periodic(tau, d_pm, policy.m, goal.confirm, policy.repairs), cost_rate, converged, evaluation, *bound
-    ), error
+def _concluded(
+    goal: Goal,
+    ranges: Ranges,
+    wanted: tuple[bool, ...],
+    found: Found,
+    resolution: Resolution,
+    best_only: bool,
+) -> tuple[Optimum, Array]:
+    xp, rules, (lanes,) = namespace(), stages_for(goal, resolution), np.nonzero(np.array(wanted))
+    space = Space(goal, ranges, rules.extent, found.mean_life)
+    winners, low, high = take((found.winners, space.low, space.high), lanes)
+    # Of strategies that cost the same, the simpler wins.
+    score = xp.where(found.doubtful, np.inf, winners.score + 10 * tie() * lanes)
+
+    def of_strategy(winner: Winners, low: Array, high: Array, score: Array) -> tuple[Optimum, Array]:
+        like = goal.policy(0.0, 1.0, winner.m)
+        return optimum_at(rules, Given(goal, low, high), like, winner.refined, score < np.inf)
+
+    if best_only:
+        return of_strategy(*take((winners, low, high, score), score.argmin()))
+    optima, errors = each(of_strategy, winners, low, high, score, at_once=is_tabled(goal))
+    # One that is flagged might be the best, so it shows.
+    best = xp.where(xp.isnan(optima.cost_rate), -np.inf, score).argmin()
+    strategies = {STRATEGIES[lane]: take(optima, index) for index, lane in enumerate(lanes)}
+    return dataclasses.replace(take(optima, best), strategies=strategies), errors.max()
 
 
 def conclude(
     goal: Goal, ranges: Ranges, wanted: Wanted, found: Found, resolution: Resolution, best_only: bool = False
 ) -> tuple[Optimum, Array]:
-    """The optimum that was found, and its error. Strategies that are not wanted hold nothing of use."""
-    xp, rules = namespace(), stages_for(goal, resolution)
-    with np.errstate(all="ignore"):
-        space = Space(goal, ranges, rules.extent, found.mean_life)
-        winners = found.winners._replace(score=xp.where(found.doubtful, np.inf, found.winners.score))
-        parts = winners, space.low, space.high
-        # Of strategies that cost the same, the simpler wins.
-        score = xp.where(wanted, winners.score + 10 * tie() * np.arange(3), np.inf)
-        if best_only:
-            return _conclude(goal, rules, *take(parts, score.argmin()))
-        # Those not wanted repeat one that is, or their flags would reach its derivatives.
-        lanes = xp.where(wanted, np.arange(3), wanted.argmax())
-        optima, errors = each(partial(_conclude, goal, rules), *take(parts, lanes), at_once=is_tabled(goal))
-    # One that is flagged might be the best, so it shows.
-    best = xp.where(wanted & xp.isnan(optima.cost_rate), -np.inf, score).argmin()
-    strategies = {name: take(optima, index) for index, name in enumerate(STRATEGIES)}
-    return dataclasses.replace(take(optima, best), strategies=strategies), errors.max()
+    """The optimum that was found, and its error. Unless `best_only`, it has each strategy that is wanted."""
+    return _concluded(goal, ranges, tuple(wanted.tolist()), found, resolution, best_only)
 
 
 def optimized(goal: Goal, ranges: Ranges, wanted: Wanted, resolution: Resolution) -> tuple[Optimum, Array]:
     """The optimum and its error. If the numbers are known, as under `grad` alone, it searches on the host."""
-    if (known := on_host((goal, ranges, wanted))) is None:
-        found = find(*jax.lax.stop_gradient((goal, ranges)), wanted, resolution)
+    if (known := on_host((goal, ranges))) is None:
+        found = _found(*jax.lax.stop_gradient((goal, ranges)), tuple(wanted.tolist()), resolution)
         return conclude(goal, ranges, wanted, found, resolution)
-    plain = *known[:2], known[2] != 0
     if not is_tracing():
-        prepare(*known[:2], resolution)
-        return conclude(*plain, find(*plain, resolution), resolution)
+        prepare(*known, resolution)
+        return conclude(*known, wanted, find(*known, wanted, resolution), resolution)
     with jax.core.eval_context():
-        found = find(*plain, resolution)
+        found = find(*known, wanted, resolution)
     return conclude(goal, ranges, wanted, found, resolution)

@@ -19,7 +19,7 @@ from jaxcbm._numerics.special import is_double
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.lagrangian import USUAL_MULTIPLIER
 from jaxcbm._optimize.optimum import Optimum
-from jaxcbm._optimize.periodic import only, wanted_strategies
+from jaxcbm._optimize.periodic import wanted_strategies
 from jaxcbm._optimize.solver import conclude, find, guess_for_goal, prepare, stages_for
 from jaxcbm._optimize.source import Source, source_for
 from jaxcbm._optimize.space import Ranges
@@ -64,7 +64,7 @@ def _optima(
     for limit in limits:
         (optimum, winners), resolution = adapt(partial(run, dataclasses.replace(goal, limit=limit)), guess)
         multiplier = winners.refined.multiplier[winners.score.argmin()] or USUAL_MULTIPLIER
-        yield only(names, optimum)
+        yield optimum
 
 
 def risk_curve(

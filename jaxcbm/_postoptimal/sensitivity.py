@@ -24,9 +24,12 @@ from jaxcbm._numerics.special import is_double
 from jaxcbm._optimize import objective
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.optimum import Optimum
+from jaxcbm._optimize.variables import with_fields
+from jaxcbm._runtime.masking import isolated
+from jaxcbm._runtime.programs import when_traced
 from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
 from jaxcbm._solvers.choice import SEARCH_SHARE, with_room
-from jaxcbm._solvers.estimate import tolerance
+from jaxcbm._solvers.estimate import flagged
 from jaxcbm._solvers.paces import is_convolution
 from jaxcbm._solvers.refinement import adapt
 from jaxcbm._solvers.stages import stages
@@ -64,7 +67,7 @@ def _logarithmic_slopes(
     copies = 1 if is_tracing() else objective.THRESHOLDS_EACH
 
     def copied(policies: AnyPolicy) -> AnyPolicy:
-        return objective.with_thresholds(policies, xp.stack([policies.d_pm] * copies, axis=1))
+        return with_fields(policies, d_pm=xp.stack([policies.d_pm] * copies, axis=1))
 
     policies = copied(jax.tree.map(lambda leaf: xp.stack([leaf] * count), policy))
     found = objective.slopes(goal, policies, (tangents[0], copied(tangents[1])), resolution)
@@ -109,6 +112,8 @@ def _is_differenced(problem: Problem, policy: AnyPolicy) -> bool:
     return policy.repairs is not None or is_convolution(problem)
 
 
+@when_traced(3, 4)
+@isolated(3, 4)
 def _elasticities(
     goal: Goal, policy: AnyPolicy, free: Real, reduced: bool, resolution: Resolution
 ) -> tuple[Float[Array, " number"], Array]:
@@ -134,7 +139,7 @@ def _elasticities(
     # Slopes need fewer digits than a cost does.
     gap = abs(cost_rate - evaluation.cost_rate) / xp.maximum(evaluation.cost_rate, 1e-30)
     error = xp.maximum(error, xp.nan_to_num(gap) / 100)
-    return cost[:numbers] * xp.where(error <= tolerance(resolution), 1, np.nan), error
+    return flagged(cost[:numbers], error, resolution), error
 
 
 def sensitivity(

@@ -15,6 +15,7 @@ import jax
 from jaxcbm._numerics.devices import device_in_use
 from jaxcbm._runtime import cache
 from jaxcbm._runtime.compiling import compiled, without_collection
+from jaxcbm._runtime.meshes import under_any_mesh
 from jaxcbm._runtime.threads import Pool
 from jaxcbm._runtime.tracing import is_tracing
 
@@ -70,14 +71,15 @@ class Program(Generic[T]):
     def __init__(self, function: Callable[..., T], static: tuple[int, ...]) -> None:
         functools.update_wrapper(self, function)
         self.name, self.static = f"{function.__module__}.{function.__qualname__}", static
-        self.jitted = jax.jit(function, static_argnums=static)
+        self.jitted = jax.jit(under_any_mesh(function, static), static_argnums=static)
         self._compilations: dict[_Call, Future[Any]] = {}
         self._has_run: set[_Call] = set()
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> T:
         if (call := self._call(arguments)) is None:
-            return self.jitted(*arguments)
+            with without_collection():
+                return self.jitted(*arguments)
         moving = self._moving(arguments)
         if call in self._has_run:
             return self._compilations[call].result()(*moving)
@@ -140,3 +142,15 @@ def _compile_and_keep(lowered: Any, device: Any, path: Path | None) -> Any:
 def program(*static: int) -> Callable[[Callable[..., T]], Program[T]]:
     """Make a `Program` with static arguments at these positions. All its arguments are positional."""
     return lambda function: Program(function, static)
+
+
+def when_traced(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Make a function that steers from the host when it is called plainly, and is one `Program` if traced."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        traced = Program(function, static)
+        return functools.wraps(function)(
+            lambda *arguments: (traced if is_tracing() else function)(*arguments)
+        )
+
+    return decorate

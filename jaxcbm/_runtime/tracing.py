@@ -13,6 +13,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcbm._numerics.devices import is_accelerated
 from jaxcbm._numerics.loops import batch_max
 from jaxcbm._runtime.threads import threads
 
@@ -118,3 +119,11 @@ def each(function: Callable[..., T], *arguments: Any, at_once: bool = False) -> 
     else:
         results = [call() for call in calls]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+def in_turn(function: Callable[..., T]) -> Callable[..., T]:
+    """A function with no derivatives that a CPU's `vmap` runs for one member after another.
+
+    A batched loop runs as long as its slowest member at every level, and its arrays leave the cache.
+    """
+    return function if is_accelerated() or not is_tracing() else jax.custom_batching.sequential_vmap(function)

@@ -53,7 +53,7 @@ _LADDERS = {
     "intervals": (32, 48, 64, 96, 128, 192, 256, 384, 768),
     "steps": (4, 8, 12, 16, 20, 24, 28, 32, *(2**k for k in range(7, 22, 2))),
 }
-_LADDERS["nodes"] += (320, 384, 480, 600)
+_LADDERS["nodes"] += (320, 384, 480, 600, 768, 1024, 1280)
 _LADDERS["points"] += (1024, 1536, 2048)
 _PADDED_LADDERS = {
     "nodes": (40, 60, 80, 100, 130, 160, 190, 260, 340, 450, 600),
@@ -107,7 +107,8 @@ def room_for(repairs: Real) -> int:
 
 
 def with_room(resolution: Resolution, repairs: Real | None) -> Resolution:
-    """A given resolution, with room for so many repairs if their number is known."""
+    """A given resolution as programs take it: with no bounds, and with room for a known number of repairs."""
+    resolution = dataclasses.replace(resolution, tau=None, d_pm=None)
     if repairs is None or known(repairs) is None:
         return resolution
     return dataclasses.replace(resolution, repairs=max(resolution.repairs, room_for(repairs)))
@@ -139,11 +140,13 @@ def guess(
     *,
     padded: bool = False,
     safe: bool = False,
+    thresholds: int = 1,
 ) -> Resolution:
     """A resolution for intervals between two lengths. The problem is on the host, and may be a batch.
 
     A `safe` one has a layout that serves every policy, if it has nodes enough. The others are quicker, but
-    fail where steps are very short, so they are for callers that can try again.
+    fail where steps are very short, so they are for callers that can try again. The more `thresholds` share
+    its tables, the more nodes a quick layout is worth.
     """
     with np.errstate(all="ignore"):
         steadiness, life = problem.steadiness, problem.nominal_life
@@ -161,7 +164,7 @@ def guess(
         )
     cutoff = usual_cutoff()
     with np.errstate(all="ignore"):
-        layout, sizes = sizes_needed(problem, shortest, longest, policy, safe=safe)
+        layout, sizes = sizes_needed(problem, shortest, longest, policy, safe=safe, thresholds=thresholds)
     listed = len(policy.times) if isinstance(policy, Schedule) else 0
     repeated = shortest if policy is None else policy.tau
     # Short cycles are followed in one block, all of which is paid for. The bound on their length is loose.
@@ -199,7 +202,13 @@ def _require_reach(in_a_life: float, steps: float) -> None:
 
 @untraced
 def guess_for(
-    problem: Problem, policy: AnyPolicy | None, tau: Real, *, padded: bool, safe: bool = False
+    problem: Problem,
+    policy: AnyPolicy | None,
+    tau: Real,
+    *,
+    padded: bool,
+    safe: bool = False,
+    thresholds: int = 1,
 ) -> Resolution:
     """A guess for these intervals from as much as is known: traced code gets a generous fixed one."""
     host, intervals = on_host(problem), known(tau)
@@ -212,7 +221,15 @@ def guess_for(
         life = host.nominal_life
         plain = guess(host, life / 50, life, padded=True, safe=True)
         return dataclasses.replace(plain, steps=max(plain.steps, Resolution.steps))
-    return guess(host, intervals.min(), intervals.max(), on_host(policy), padded=padded, safe=safe)
+    return guess(
+        host,
+        intervals.min(),
+        intervals.max(),
+        on_host(policy),
+        padded=padded,
+        safe=safe,
+        thresholds=thresholds,
+    )
 
 
 @untraced

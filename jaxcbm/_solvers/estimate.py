@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcbm._model.policy import AnyPolicy, Policy
 from jaxcbm._numerics.special import is_double
-from jaxcbm._runtime.tracing import namespace
+from jaxcbm._runtime.masking import nan_unless
+from jaxcbm._runtime.tracing import is_tracing
 from jaxcbm._solvers.methods import method_named
 from jaxcbm._solvers.paces import over_paces, unit_at
 from jaxcbm._state.layouts import discretised
@@ -102,12 +105,13 @@ def solve_with_error(
     resolution: Resolution,
     method: str,
     m: Float[Array, " m"] | None = None,
+    solver: Callable[..., Cycle] = solve,
 ) -> ErrorEstimate:
-    """`solve`, by the full rule and by its lower-order rule."""
+    """The cycle by both rules. The full one takes a `solver`, which may differentiate `solve` its own way."""
     resolution = resolution.for_policy(problem, policy)
     rough = solve(*jax.lax.stop_gradient((problem, policy)), resolution.lower_order(), method, m)
     return error_estimate(
-        problem, policy, resolution, m, solve(problem, policy, resolution, method, m), rough
+        problem, policy, resolution, m, solver(problem, policy, resolution, method, m), rough
     )
 
 
@@ -147,6 +151,8 @@ def tolerance(resolution: Resolution) -> float:
 
 
 def flagged(values: T, error: Array, resolution: Resolution) -> T:
-    """NaN where the error is too large. It is a factor, so that derivatives turn NaN too."""
-    factor = namespace().where(error <= tolerance(resolution), 1, math.nan)
-    return jax.tree.map(lambda value: value * factor, values)
+    """NaN where the error is too large, in the derivatives too."""
+    is_sound = error <= tolerance(resolution)
+    if not is_tracing():
+        return jax.tree.map(lambda value: value * np.where(is_sound, 1, math.nan), values)
+    return jax.tree.map(lambda value: nan_unless(is_sound, jnp.asarray(value)), values)

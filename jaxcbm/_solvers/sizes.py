@@ -243,7 +243,13 @@ def _bridge(problem: Problem, in_a_life: Real, policy: AnyPolicy | None, digits:
 
 
 def _layout(
-    problem: Problem, shortest: Real, longest: Real, policy: AnyPolicy | None, digits: float, safe: bool
+    problem: Problem,
+    shortest: Real,
+    longest: Real,
+    policy: AnyPolicy | None,
+    digits: float,
+    safe: bool,
+    thresholds: int,
 ) -> tuple[Any, Real]:
     """The quickest layout that is likely to serve or, if `safe`, that is sure to; and its nodes."""
     in_a_life = problem.nominal_life / shortest
@@ -273,16 +279,24 @@ def _layout(
         most = _MOST_STEADY_NODES
     elif layout == "nystrom" and _outlives_nystrom(problem, longest, most):
         return bridge
+    if layout == "nystrom":  # its time grows as the square of its nodes, and the bridge's as the thresholds
+        most = max(most, min(MOST_NODES[layout] * thresholds**0.5, MOST_IN_A_STATE))
     return (layout, nodes) if np.max(nodes) * digits <= most else bridge
 
 
 def sizes_needed(
-    problem: Problem, shortest: Real, longest: Real, policy: AnyPolicy | None, *, safe: bool
+    problem: Problem,
+    shortest: Real,
+    longest: Real,
+    policy: AnyPolicy | None,
+    *,
+    safe: bool,
+    thresholds: int = 1,
 ) -> tuple[Any, dict[str, Real]]:
     """The layout for intervals between two lengths, with its unrounded `nodes`, `points` and `times`."""
     digits = 1.0 if is_double() else _SINGLE_SHARE
     slow, fast = extreme_units(problem)
-    layout, nodes = _layout(slow, shortest, longest, policy, digits, safe)
+    layout, nodes = _layout(slow, shortest, longest, policy, digits, safe, thresholds)
     times, points = times_needed(fast, longest, layout), points_needed(problem, nodes, layout)
     if layout == "collocation":
         times = np.maximum(times, _PADDED_GAMMA_TIMES if problem.process.scale_free else _PADDED_TIMES)

@@ -26,7 +26,7 @@ def stages(resolution: Resolution, limited: bool) -> Stages:
     An error e in the cost moves a minimum by about e, which costs e². So only the evaluation needs every
     digit. A `limited` risk is a small chance, and needs more of them all along.
     """
-    extent = dataclasses.replace(resolution, steps=max(resolution.steps, _LEAST_STEPS))
+    extent = dataclasses.replace(resolution, steps=max(resolution.steps, _LEAST_STEPS), tau=None, d_pm=None)
     # What no program depends on is made alike, so that studies share their compilations.
     shaped = dataclasses.replace(extent, intervals=Resolution.intervals)
     full = dataclasses.replace(open_ended(shaped), tolerance=None)
@@ -60,8 +60,7 @@ def stages(resolution: Resolution, limited: bool) -> Stages:
     # Too few paces leave a ripple in tau, whose slope would move a minimum.
     coarse = dataclasses.replace(coarse, paces=max(full.paces * 2 // 3, 4))
     medium = dataclasses.replace(medium, paces=max(full.paces * 11 // 12, 4))
-    fine = shaped.scaled(1 / SEARCH_SHARE)
-    return Stages(coarse, medium, fine if resolution.reversible else open_ended(fine), extent)
+    return Stages(coarse, medium, open_ended(shaped.scaled(1 / SEARCH_SHARE)), extent)
 
 
 def finer(resolution: Resolution, setbacks: int) -> Resolution | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import numbers
 from typing import TYPE_CHECKING, Literal
 
@@ -56,6 +57,8 @@ class Resolution:
         paces: The nodes of the mean over a unit's pace, if the spread is small. A wider spread gets more, in
             proportion to the ripples that it covers.
         repairs: The most repairs that a policy may have, unless they are endless.
+        tau: The least and the greatest interval that it was chosen for. They bound `refine`, and no more.
+        d_pm: The same for the threshold.
 
     Raises:
         InputError: If the layout is unknown, or a size is too small or not whole.
@@ -78,6 +81,8 @@ class Resolution:
     anchors: int = 0
     paces: int = 15
     repairs: int = 7
+    tau: tuple[float, float] | None = None
+    d_pm: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if self.layout not in _BLOCK:
@@ -89,6 +94,10 @@ class Resolution:
         for name, value in ("surprise", self.surprise), ("tolerance", self.tolerance):
             if not (isinstance(value, int | float) and value > 0) and (name, value) != ("tolerance", None):
                 raise InputError(f"{name} must be a number above 0, not {value!r}")
+        for name, ends, floor in ("tau", self.tau, 0.0), ("d_pm", self.d_pm, -math.inf):
+            is_pair = isinstance(ends, tuple) and [isinstance(x, numbers.Real) for x in ends] == [True, True]
+            if ends is not None and not (is_pair and floor < ends[0] <= ends[1] < math.inf):
+                raise InputError(f"{name} must be a tuple (low, high) of its possible values, not {ends!r}")
 
     @property
     def shares_tables(self) -> bool:

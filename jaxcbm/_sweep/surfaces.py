@@ -97,7 +97,7 @@ class Surfaces:
         return devices * min(fitting, 64 * _CHUNKS.usual(platform) * columns), columns
 
     def guess(self, problem: Problem, *, safe: bool = False) -> Resolution:
-        how = {"repairs": self.repairs, "d_pm": np.array([problem.d_cm / 2])}
+        how: dict[str, Any] = {"repairs": self.repairs, "d_pm": np.array([problem.d_cm / 2])}
         start = guess_for_grid(problem, self.tau_range, self.method, self.confirm, safe=safe, **how)
         return dataclasses.replace(start, reversible=False) if start.blocks[1] == 1 else open_ended(start)
 

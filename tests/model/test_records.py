@@ -54,3 +54,18 @@ def test_a_search_takes_equal_bounds_any_letter_case_and_a_wide_span_of_m():
     assert len(Search(m=(0, 10_000)).m) == 10_001
     with pytest.raises(cbm.InputError, match="span at most 10000"):
         Search(m=(0, 10_001))
+
+
+def test_an_exported_program_keeps_its_problem_policy_and_results():
+    def same(*given):
+        return given
+
+    evaluation = cbm.Evaluation(*range(8))
+    optimum = cbm.Optimum(cbm.Schedule([1, 2], 3, 1, confirm=True), 1.0, True, evaluation, 0, 0)
+    given = (
+        cbm.example("blade").problem.replace(clock=cbm.ExponentialClock(1)),
+        optimum,
+        cbm.Endings(*range(7)),
+    )
+    exported = jax.export.deserialize(jax.export.export(jax.jit(same))(*given).serialize())
+    assert jax.tree.structure(exported.call(*given)) == jax.tree.structure(given)
