@@ -8,6 +8,7 @@ exactly against the shifted centres of the readings: they decide where the latti
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -84,11 +85,13 @@ def by_fourier(
         rounding = jnp.finfo(total.dtype).eps * jnp.sum(jnp.abs(worn), axis=-1) / total
         return mass / total[..., None], (total, rounding)
 
+    @partial(jax.checkpoint, prevent_cse=False)  # reverse mode then compiles and runs sooner
+    def read(mass: Array, step: tuple[tuple[Array, ...], Array]) -> tuple[Array, tuple[Array, Array]]:
+        return update(predict(mass, step[0]), step[1])
+
     parts = (clock, increment, tilt, log_scale, sampled, steps.first, steps.free)
     new = jnp.zeros_like(clock, shape=(*np.shape(band), clock.shape[1], points))
-    _, (totals, rounding) = jax.lax.scan(
-        lambda mass, step: update(predict(mass, step[0]), step[1]), new, (parts, steps.shots)
-    )
+    _, (totals, rounding) = jax.lax.scan(read, new, (parts, steps.shots))
     precision = steps.shots / sigma**2
     log_scale = jnp.where(steps.free, 0, log_scale)
     closed_form = jnp.log(precision / (2 * np.pi)) / 2 + log_scale - precision * error**2 / 2

@@ -9,6 +9,7 @@ the logarithm of that likelihood on a mesh, so it holds its digits far into the 
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -91,6 +92,7 @@ def filtered(
         row = row._replace(step=jnp.where(row.free, FAR, row.step))
         return _update(kind, steadiness, _predict(kind, steadiness, state, row, at, sizes), row)
 
+    @partial(jax.checkpoint, prevent_cse=False)  # reverse mode then compiles and runs sooner
     def step(state: FilterState, given: tuple[Track, Windows]) -> tuple[FilterState, FilterState]:
         # A branch on each unit's own flag would fail under `vmap` within `shard_map`.
         def read_if_seen() -> FilterState:
