@@ -20,6 +20,7 @@ from jaxcbm._model.policy import AnyPolicy
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import Real, on_host
+from jaxcbm._runtime.meshes import with_auto_axes
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.threads import threads
 from jaxcbm._solvers import adaptive_cycles, monte_carlo
@@ -71,6 +72,7 @@ class Simulation(Displayed):
     n_repairs: Real | None = None
 
 
+@with_auto_axes
 def simulate(
     problem: Problem,
     policy: AnyPolicy | AdaptivePolicy,

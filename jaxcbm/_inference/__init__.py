@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jaxcbm._errors import InputError
 from jaxcbm._inference.conditions import design_of
@@ -45,6 +46,7 @@ def fit(
     censored: Any = None,
     failed: Any = None,
     d_cm: float | None = None,
+    age_estimated: Any = None,
 ) -> Fit:
     """Fit a wear process to readings by maximum likelihood. It runs in float64, and not under `jit`.
 
@@ -69,6 +71,8 @@ def fit(
         censored: For each reading, -1 if it lay below `value`, 1 if it lay above, and otherwise 0.
         failed: For each reading, whether the unit had failed since the one before. Its value may be missing.
         d_cm: The failure level, on the scale of the readings. It is needed if any unit has `failed`.
+        age_estimated: For each reading, whether it is the first of a unit that was put in at some unknown
+            time since the inspection before. That unit's wear then counts from this reading.
 
     Returns:
         The estimates with their standard errors. Its `.study(d_cm, costs)` leads on to a policy.
@@ -107,12 +111,21 @@ def fit(
         censored=censored,
         failed=failed,
         d_cm=d_cm,
+        after_jump=_marks(age_estimated, time),
     )
     if are_years(histories.age):
         histories = dataclasses.replace(histories, notes=(*histories.notes, _YEARS))
     design = design_of(histories, unit, covariates, laws, at)
     with jax.core.eval_context():  # the values are known, even if this is called while a function is traced
         return rank(histories, design, kinds, request).checked(d_cm)
+
+
+def _marks(age_estimated: Any, time: Any) -> np.ndarray | None:
+    if age_estimated is None:
+        return None
+    if (marks := np.asarray(age_estimated)).shape != np.shape(time) or not np.isin(marks, (0, 1)).all():
+        raise InputError(f"age_estimated must hold True or False for each reading, not {age_estimated!r:.60}")
+    return marks.astype(bool)
 
 
 def kinds_named(name: str | None) -> list[type[Process]]:

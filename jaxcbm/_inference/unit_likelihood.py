@@ -27,6 +27,8 @@ from jaxcbm._model.clock import StandardClock
 from jaxcbm._model.problem import Problem
 from jaxcbm._model.record import Real, known, on_host
 from jaxcbm._numerics.special import is_double
+from jaxcbm._runtime.masking import isolated
+from jaxcbm._runtime.meshes import with_auto_axes
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import any_in_batch, is_traced, is_tracing, take
 
@@ -88,6 +90,7 @@ class _Layout(NamedTuple):
     is_valid: Bool[Array, ""]
 
 
+@with_auto_axes
 def log_likelihood(
     problem: Problem,
     time: Any,
@@ -99,8 +102,8 @@ def log_likelihood(
 ) -> Array:
     """The log likelihood of one unit's readings. It runs under `jit`, `vmap` and `grad`.
 
-    Its sum over units is what `fit` maximises. Derivatives are in reverse mode, in every number of the
-    problem and in the times and values.
+    Its sum over units is what `fit` maximises. It has derivatives in every number of the problem, and in
+    the times and values.
 
     Args:
         problem: How units wear from 0, and the `noise` of the readings. With a `spread`, the likelihood is
@@ -177,34 +180,23 @@ def _refined(problem: Problem, given: Given, methods: list[_Method]) -> tuple[Ar
 
 # The process is an argument of its own, so that no program is kept for a user's class.
 @program(0, 1)
+@isolated(0, 1)
 def _with_error(kind: type[Process], sizes: tuple, arguments: tuple[Problem, Given]) -> tuple[Array, Array]:
     """The value, which is NaN where its error is too large, and that error."""
-    # Under `shard_map`, this makes all the arguments vary over the devices if any does, as their slopes will.
-    zero = sum(jnp.zeros_like(leaf, shape=()) for leaf in jax.tree.leaves(arguments))
-    return _flagged(_Method(kind, *sizes), jax.tree.map(lambda leaf: leaf + zero, arguments))
+    return _flagged(_Method(kind, *sizes), arguments)
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _flagged(method: _Method, arguments: tuple[Problem, Given]) -> tuple[Array, Array]:
     return _estimate(method, arguments, with_slopes=False)[:2]
 
 
-def _forward(method: _Method, arguments: tuple[Problem, Given]) -> tuple[tuple[Array, Array], Any]:
-    found = _estimate(method, arguments, with_slopes=True)
-    return found[:2], found.slopes
-
-
-def _backward(_: _Method, slopes: Any, cotangents: tuple[Array, Array]) -> tuple[Any]:
-    """A value that the loss does not use adds exactly 0, even if its slopes are NaN."""
-    weight, _error = cotangents
-    return (
-        jax.tree.map(
-            lambda slope: jnp.where((weight == 0) & ~jnp.isfinite(slope), 0, weight * slope), slopes
-        ),
-    )
-
-
-_flagged.defvjp(_forward, _backward)
+@_flagged.defjvp
+def _(method: _Method, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    """The mean over the pace is a loop of unknown length, so it sums the slopes itself."""
+    value, error, slopes = _estimate(method, *primals, with_slopes=True)
+    terms = jax.tree.map(lambda slope, change: jnp.sum(slope * change), slopes, *tangents)
+    return (value, error), (sum(jax.tree.leaves(terms)), jnp.zeros_like(error))
 
 
 def _estimate(method: _Method, arguments: tuple[Problem, Given], *, with_slopes: bool) -> Estimate:

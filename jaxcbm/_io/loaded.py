@@ -1,7 +1,6 @@
 """The public `read_readings`: a file's readings as a table that leads on to `fit` and to `advise`."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,11 +12,6 @@ from jaxcbm._io.keywords import naming_keywords, reading_options, text_of, texts
 from jaxcbm._io.options import finite_number, laws_of
 from jaxcbm._io.tables import SIZE_LIMIT, Held
 from jaxcbm._io.text import read_bytes
-
-_ROUGH_AGES = (
-    "Some units were replaced between two readings, so their ages are estimates. `fit` takes those ages as "
-    "known, whereas `jaxcbm fit` counts each such unit's wear from its first reading."
-)
 
 
 class ReadingTable(Rows):
@@ -43,9 +37,9 @@ class ReadingTable(Rows):
 
     def fit_arguments(self) -> dict[str, Any]:
         """The readings as keywords of `fit`, with their limits, failures, covariates and any `start`."""
-        if self._read.after_jump.any():
-            warnings.warn(_ROUGH_AGES, stacklevel=2)
         arguments = {name: self[name] for name in ("time", "value", "unit", "censored", "failed")}
+        if self._read.after_jump.any():
+            arguments["age_estimated"] = self._read.after_jump.copy()
         if self._laws:
             arguments["covariates"] = {name: each.copy() for name, each in self._read.covariates.items()}
             arguments["laws"] = {name: law for name, law in self._laws.items() if law}

@@ -6,7 +6,6 @@ import dataclasses
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats, check_limit, check_problem
@@ -19,7 +18,7 @@ from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.repairs import counts_given, require_searchable, with_repairs
 from jaxcbm._optimize.solver import guess_for_goal, optimized
 from jaxcbm._optimize.space import Ranges
-from jaxcbm._runtime.tracing import is_tracing
+from jaxcbm._runtime.tracing import delivered, is_tracing
 from jaxcbm._solvers.refinement import adapt
 
 if TYPE_CHECKING:
@@ -114,4 +113,4 @@ def optimize(
     require_searchable(problem.repair is not None, counts := counts_given(repairs), method)
     optimum = searched(goal, ranges, names, counts, resolution)
     require_within(limit, optimum, "in the range searched")
-    return jax.device_put(optimum)
+    return delivered(optimum)

@@ -29,7 +29,7 @@ from jaxcbm._optimize.space import Range, Ranges, Space
 from jaxcbm._optimize.variables import function_of, is_threshold, point_of, with_fields
 from jaxcbm._runtime.masking import isolated
 from jaxcbm._runtime.programs import when_traced
-from jaxcbm._runtime.tracing import is_tracing, namespace, take
+from jaxcbm._runtime.tracing import delivered, is_tracing, namespace, take
 from jaxcbm._solvers.choice import SEARCH_SHARE, open_ended, with_room
 from jaxcbm._solvers.refinement import adapt
 from jaxcbm._solvers.stages import Stages, stages
@@ -164,4 +164,4 @@ def refine(
     require_within(limit, optimum, "near the start")
     policy = with_fields(optimum.policy, repairs=as_floats(policy.repairs))
     evaluation = with_repairs_counted(problem, optimum.evaluation)
-    return jax.device_put(dataclasses.replace(optimum, policy=policy, evaluation=evaluation))
+    return delivered(dataclasses.replace(optimum, policy=policy, evaluation=evaluation))

@@ -27,7 +27,7 @@ from jaxcbm._optimize.optimum import Optimum
 from jaxcbm._optimize.variables import with_fields
 from jaxcbm._runtime.masking import isolated
 from jaxcbm._runtime.programs import when_traced
-from jaxcbm._runtime.tracing import fetched, is_tracing, namespace, take
+from jaxcbm._runtime.tracing import delivered, fetched, is_tracing, namespace, take
 from jaxcbm._solvers.choice import SEARCH_SHARE, with_room
 from jaxcbm._solvers.estimate import flagged
 from jaxcbm._solvers.paces import is_convolution
@@ -192,7 +192,7 @@ def sensitivity(
     else:
         found, _ = run(with_room(resolution, policy.repairs))
     idle = [0 * found[0]] * (len(names) - len(found))  # a repair's numbers are the last
-    return dict(zip(names, jax.device_put([*found, *idle]), strict=True))
+    return dict(zip(names, delivered([*found, *idle]), strict=True))
 
 
 def exponent_at_fixed_life(problem: Problem, elasticities: Mapping[str, Real]) -> float | None:

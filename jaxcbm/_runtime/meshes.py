@@ -7,13 +7,16 @@ runs as it does on one device.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxcbm._runtime.masking import of_moving
+
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -49,16 +52,33 @@ batching.fancy_primitive_batchers[_retype] = lambda _, leaves, axes, *, kind, be
 )
 
 
+def with_auto_axes(function: Callable[P, T]) -> Callable[P, T]:
+    """The function, in a form for a mesh with explicit axes. Arguments that are not traced stay as they are."""
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **named: P.kwargs) -> T:
+        if not (explicit := jax.sharding.get_abstract_mesh().explicit_axes):
+            return function(*arguments, **named)
+        traced = [isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, named))]
+        of_traced, leaves = of_moving(
+            lambda given: function(*given[0], **given[1]), (arguments, named), traced
+        )
+        return (
+            jax.sharding.auto_axes(of_traced, axes=explicit, out_sharding=jax.P()) if leaves else of_traced
+        )(leaves)
+
+    return call
+
+
 def under_any_mesh(function: Callable[..., T], static: tuple[int, ...]) -> Callable[..., T]:
     """The function, in a form for `shard_map` and `set_mesh`. Its `static` arguments are no arrays."""
 
     @functools.wraps(function)
     def locally(*arguments: Any) -> T:
+        @with_auto_axes
         def of_arrays(moving: dict[int, Any]) -> T:
             return function(*(moving.get(*each) for each in enumerate(arguments)))
 
-        if explicit := jax.sharding.get_abstract_mesh().explicit_axes:
-            of_arrays = jax.sharding.auto_axes(of_arrays, axes=explicit, out_sharding=jax.P())
         moving = {index: value for index, value in enumerate(arguments) if index not in static}
         if not (axes := frozenset().union(*map(_axes_of, jax.tree.leaves(moving)))):
             return of_arrays(moving)

@@ -58,6 +58,11 @@ def fetched(tree: T) -> T:
     return tree if is_tracing() else jax.tree.map(np.asarray, tree)
 
 
+def delivered(tree: T) -> T:
+    """A result for the user, in arrays of JAX. Traced ones are so already, and keep their sharding."""
+    return jax.tree.map(jnp.asarray, tree) if is_tracing() else jax.device_put(tree)
+
+
 def held_still(tree: T) -> T:
     """`stop_gradient` in traced code, and otherwise the same arrays."""
     return jax.lax.stop_gradient(tree) if is_tracing() else tree

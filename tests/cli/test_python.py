@@ -184,11 +184,18 @@ def test_the_arguments_of_a_fit_hold_the_conditions_and_the_start(saved):
     assert arguments["covariates"]["lot"].tolist() == ["1", "1", "2"]
 
 
-def test_estimated_ages_are_not_passed_on_in_silence():
-    depths = [1, 2, 3, 4, 5, 6, 7, 8, 1.1, 2, 3, 4]
-    read = cbm.read_readings({"age": range(1, 13), "depth": depths}, unit="none", split=True)
-    with pytest.warns(UserWarning, match="their ages are estimates"):
-        read.fit_arguments()
+def test_estimated_ages_lead_to_the_commands_fit(cli, saved):
+    depths = [1, 2.3, 3, 4.4, 5, 6.2, 7, 8.5, 1.1, 2, 3.4, 4]
+    path = saved("unit,age,depth\n" + "".join(f"A,{age},{depth}\n" for age, depth in enumerate(depths, 1)))
+    outcome = cli(
+        "fit", path, *["--split", "--process", "gamma", "--exponent", "1", "--sigma", "0", "--json"]
+    )
+    arguments = cbm.read_readings(path, split=True).fit_arguments()
+    assert np.flatnonzero(arguments["age_estimated"]).tolist() == [8]
+    fit = cbm.fit(**arguments, exponent=1)
+    assert fit.log_likelihood == pytest.approx(outcome.json["log_likelihood"], rel=1e-9)
+    with pytest.raises(cbm.InputError, match="age_estimated must hold True or False for each reading"):
+        cbm.fit(**{**arguments, "age_estimated": [True]})
 
 
 TWO = {"unit": ["A", "A"], "age": [5, 10], "value": [2, 4]}

@@ -232,6 +232,15 @@ def test_an_invalid_unit_is_nan_and_adds_nothing_where_it_is_masked():
     assert slope(-1.0) == 0
 
 
+def test_forward_mode_gives_the_slope_of_reverse_mode():
+    def value(sigma):
+        return cbm.log_likelihood(
+            problem_of(WIENER).replace({"noise.sigma": sigma}), [1, 2, 3], [1.2, np.nan, 2.9]
+        )
+
+    assert jax.jacfwd(value)(0.4) == pytest.approx(jax.grad(value)(0.4), rel=1e-12)
+
+
 def test_it_maps_over_problems_and_flags_the_invalid():
     def at(sigma):
         return cbm.log_likelihood(problem_of(WIENER, sigma), TIME, VALUE)

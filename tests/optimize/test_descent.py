@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
-from jaxcbm._optimize.descent import Task, refine
+from jaxcbm._optimize.descent import Task, descend
 from jaxcbm._optimize.goal import Goal
 from jaxcbm._optimize.local import Local, with_curvature
 from jaxcbm._runtime.tracing import namespace, take
@@ -31,7 +31,7 @@ def refined(terms, starts, low=-np.inf, high=np.inf, *, limited=False, rival=np.
         starts, cell, low, high, multiplier * limited * each, rival * each, xp.arange(len(starts)), each > 0
     )
     with np.errstate(all="ignore"):
-        return refine(goal, task, with_curvature(goal, slopes, cell, low))
+        return descend(goal, task, with_curvature(goal, slopes, cell, low))
 
 
 def banana(x):

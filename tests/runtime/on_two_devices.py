@@ -24,8 +24,8 @@ VERBS = {
     "refine": lambda p: cbm.refine(p, POLICY, **FIXED).policy.tau,
     "optimize": lambda p: cbm.optimize(p, strategy="SA", **FIXED).cost_rate,
     "simulate": lambda p: cbm.simulate(p, POLICY, key=0, cycles=100).cost_rate,
-    "predict": lambda p: cbm.predict(p, AGES, READINGS).failure_probability(4.0),
-    "log_likelihood": lambda p: cbm.log_likelihood(p, AGES, READINGS),
+    "predict": lambda p: cbm.predict(p, AGES, READINGS / p.process.rate).failure_probability(4.0),
+    "log_likelihood": lambda p: cbm.log_likelihood(p, AGES, READINGS / p.process.rate),
 }
 # These are also differentiated in a number that the devices share.
 DIFFERENTIATED = "cost_rate", "refine"

@@ -47,6 +47,7 @@ VERBS = {
     "grid": lambda problem, tau: cbm.grid(problem, tau, 6.5, 3, resolution=RESOLUTION).ravel(),
     "endings": each(lambda *pair: cbm.endings(*pair, resolution=RESOLUTION).false_alarm),
     "sensitivity": each(lambda *pair: cbm.sensitivity(*pair, resolution=RESOLUTION)["costs.corrective"]),
+    "predict": each(lambda p, policy: cbm.predict(p, [0.1], [0.2], now=policy.tau).failure_probability(7.0)),
 }
 
 

@@ -1,6 +1,7 @@
 """Galerkin's and Nyström's methods against the oracle and the bridge, and the way back to the bridge."""
 
 import dataclasses
+import importlib
 import math
 
 import jax
@@ -13,6 +14,7 @@ import jaxcbm as cbm
 from jaxcbm._analysis.grid import guess_for_grid
 from jaxcbm._solvers import refinement
 from jaxcbm._solvers.choice import open_ended
+from jaxcbm._solvers.reuse import reused
 from tests import oracle
 from tests.problems import EXAMPLE
 
@@ -134,3 +136,39 @@ def test_a_layout_that_stalls_gives_way_to_the_safe_one():
 
     _, found = refinement.adapt(lambda r: (None, np.array(1e-9 if r.layout == "window" else 1e-4)), guess)
     assert found == dataclasses.replace(guess(safe=False), layout="window")
+
+
+def test_a_loop_of_small_grids_settles_on_one_program():
+    call, first = object(), cbm.Resolution("galerkin", nodes=40, points=144, times=8, steps=28)
+    wanted = [
+        dataclasses.replace(first, nodes=nodes, steps=steps)
+        for nodes, steps in ((32, 20), (48, 32), (56, 128))
+    ]
+    used = [reused(call, each) for each in (first, *wanted, first)]
+    assert used[0] == used[1] == used[4] == first
+    assert used[2] == used[3]
+    assert used[3].nodes >= 56
+    assert used[3].steps >= 128
+    assert reused(call, dataclasses.replace(first, layout="whole")).layout == "whole"
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised_code")
+def test_a_grids_shortest_intervals_are_solved_apart_and_never_on_pieces(monkeypatch):
+    """The wear speeds up, so its first steps are very short."""
+    problem = EXAMPLE.replace({"process": cbm.WienerProcess(0.1, 0.22, 1.66), "noise.sigma": 0.5})
+    module, solved = importlib.import_module("jaxcbm._analysis.grid"), []
+    gridded = module.gridded
+
+    def noting(problem, tau, d_pm, m, resolution, *rest):
+        solved.append((len(tau), resolution.layout))
+        return gridded(problem, tau, d_pm, m, resolution, *rest)
+
+    monkeypatch.setattr(module, "gridded", noting)
+    tau, d_pm = problem.nominal_life * np.array([0.3, 0.035, 0.2, 0.5]), np.linspace(6, 9, 8)
+    rates = cbm.grid(problem, tau, d_pm, [2])
+    assert solved == [(3, "nystrom"), (1, "nystrom")]
+    for row in 0, 1:
+        assert rates[row, 4, 0] == pytest.approx(
+            cbm.cost_rate(problem, cbm.Policy(tau[row], d_pm[4], 2)), rel=2e-7
+        )

@@ -28,7 +28,9 @@ from jaxcbm._model.problem import GaussianNoise, Problem
 from jaxcbm._model.process import Process
 from jaxcbm._model.record import Constraint, Real, as_vector, on_host, require
 from jaxcbm._numerics.special import is_double
-from jaxcbm._runtime.programs import program
+from jaxcbm._runtime.masking import isolated, nan_unless
+from jaxcbm._runtime.meshes import with_auto_axes
+from jaxcbm._runtime.programs import program, when_traced
 from jaxcbm._runtime.tracing import is_tracing
 
 if TYPE_CHECKING:
@@ -114,6 +116,7 @@ class Prediction(Displayed):
         return _lives(self._kind, self, _checked("quantile", quantile, _QUANTILE))
 
 
+@with_auto_axes
 def predict(
     problem: Problem,
     time: Any,
@@ -158,7 +161,15 @@ def predict(
             prediction, refinement = _refined(*seen)
         if not is_tracing():
             return prediction
-    return at_refinement(problem, unit, 1 if refinement is None else refinement)[0]
+    return _prediction(
+        problem.replace(spread=spread_of(problem)), unit, 1 if refinement is None else refinement
+    )
+
+
+@when_traced(2)
+@isolated(2)
+def _prediction(problem: Problem, unit: UnitHistory, refinement: int) -> Prediction:
+    return at_refinement(problem, unit, refinement)[0]
 
 
 def _refined(problem: Problem, unit: UnitHistory) -> tuple[Prediction, int]:
@@ -190,8 +201,8 @@ def _predicted(kind: type[Process], refinement: int, numbers: tuple) -> tuple[tu
     track = track._replace(seen=track.seen > 0, first=track.first > 0, free=track.free > 0)
     found, error = posterior(kind, steadiness, spread, track, refinement)
     error = jnp.where((is_valid > 0) & ~jnp.isnan(error), error, np.inf)
-    flag = jnp.where(error <= TOLERANCE, 1, np.nan)  # a factor, so that derivatives turn NaN too
-    return (flag * d_cm * found.level, flag * d_cm * found.level_sd, flag * found.pace, error), found
+    moments = d_cm * found.level, d_cm * found.level_sd, found.pace
+    return (*(nan_unless(error <= TOLERANCE, each) for each in moments), error), found
 
 
 def _checked(name: str, values: Any, constraint: Constraint) -> Real:
@@ -204,13 +215,14 @@ def _checked(name: str, values: Any, constraint: Constraint) -> Real:
 def _each(question: Callable[[_Future, Array], Array], prediction: Prediction, values: Array) -> Array:
     """The answer for each unit of a batch and each value."""
 
-    def of_unit(prediction: Prediction) -> Array:
+    @isolated()
+    def of_unit(prediction: Prediction, values: Array) -> Array:
         answers = jax.lax.map(lambda value: question(prediction._future, value), values.ravel())
-        return answers.reshape(values.shape) * jnp.where(prediction.error <= TOLERANCE, 1, np.nan)
+        return nan_unless(prediction.error <= TOLERANCE, answers.reshape(values.shape))
 
     for _ in prediction.level.shape:
-        of_unit = jax.vmap(of_unit)
-    return of_unit(prediction)
+        of_unit = jax.vmap(of_unit, (0, None))
+    return of_unit(prediction, values)
 
 
 # The process is an argument of its own, so that no program is kept for a user's class.
