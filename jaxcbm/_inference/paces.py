@@ -4,7 +4,6 @@ A fit keeps its nodes from one trial to the next, in `PaceNodes`. `settled_mean`
 it runs, which traced code can do too.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from numpy.polynomial import hermite_e
 
 from jaxcbm._model.record import Real
+from jaxcbm._numerics.special import per_precision
 from jaxcbm._runtime.tracing import any_in_batch, namespace, put, select, while_loop
 
 # From log paces with the axes (node, unit) to the log likelihoods at them.
@@ -29,7 +29,7 @@ _LEAST_SPAN, _LONGEST_STEP = 0.01, 1.0
 _MOMENTS_WEIGHT = 0.1
 
 
-@functools.cache
+@per_precision
 def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes, and the logarithms of weights for a function that is not divided by the normal density."""
     nodes, weights = hermite_e.hermegauss(count)

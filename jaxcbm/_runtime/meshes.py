@@ -53,7 +53,7 @@ batching.fancy_primitive_batchers[_retype] = lambda _, leaves, axes, *, kind, be
 
 
 def with_auto_axes(function: Callable[P, T]) -> Callable[P, T]:
-    """The function, in a form for a mesh with explicit axes. Arguments that are not traced stay as they are."""
+    """The function, in a form for a mesh with explicit axes. Its untraced arguments stay as they are."""
 
     @functools.wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> T:
