@@ -15,6 +15,7 @@ from benchmarks.startup import Folder
 from benchmarks.timing import Row, in_a_new_process, seconds
 
 _BLADE, _COUNT, _START = cbm.example("blade").problem, 64, cbm.Policy(5, 16, 5)
+_AGES, _READINGS = 4.0 * np.arange(1, 9), np.array([1.2, 4.4, 5.1, 7.9, 8.6, 12.0, 13.1, 15.5])
 _WIENER = cbm.WienerProcess.from_moments(*_BLADE.process.moments(), 1.0)
 _SLOW_GRID = cbm.Problem(
     cbm.WienerProcess(1.1198e-05, 0.0017751, 1.6569),
@@ -38,6 +39,7 @@ def _gradient(verb: str) -> dict[str, float]:
     resolution = cbm.choose_resolution(batch, *([] if verb == "optimize" else [(3, 9), (12, 19)]))
     values: dict[str, Callable[[cbm.Problem], Any]] = {
         "cost_rate": lambda p: cbm.cost_rate(p, _START, resolution=resolution),
+        "log_likelihood": lambda p: cbm.log_likelihood(p, _AGES, _READINGS),
         "refine": lambda p: cbm.refine(p, _START, resolution=resolution).cost_rate,
         "refine's tau": lambda p: cbm.refine(p, _START, resolution=resolution).policy.tau,
         "optimize": lambda p: cbm.optimize(p, resolution=resolution).cost_rate,
@@ -78,7 +80,7 @@ def _plain_grids(kind: str) -> float:
 
 def measure(baseline_seconds: float) -> Iterator[Row]:
     one_import = statistics.median(Folder(Path()).seconds("-c", "import jax") for _ in range(3))
-    for verb in "cost_rate", "refine", "refine's tau", "optimize":
+    for verb in "cost_rate", "log_likelihood", "refine", "refine's tau", "optimize":
         found, work = (
             in_a_new_process(_gradient, verb),
             f"`jit(vmap(value_and_grad))` of {verb}, {_COUNT} blades",

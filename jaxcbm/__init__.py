@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from jaxcbm._analysis.simulate import simulate as simulate
     from jaxcbm._analysis.yardsticks import Yardsticks as Yardsticks
     from jaxcbm._analysis.yardsticks import yardsticks as yardsticks
+    from jaxcbm._choose import choose_resolution as choose_resolution
+    from jaxcbm._choose import split_batch as split_batch
     from jaxcbm._inference import fit as fit
     from jaxcbm._inference.predict import Prediction as Prediction
     from jaxcbm._inference.predict import predict as predict
@@ -49,8 +51,6 @@ if TYPE_CHECKING:
     from jaxcbm._model.problem import Problem as Problem
     from jaxcbm._model.problem import Repair as Repair
     from jaxcbm._optimize import optimize as optimize
-    from jaxcbm._optimize.choose import choose_resolution as choose_resolution
-    from jaxcbm._optimize.choose import split_batch as split_batch
     from jaxcbm._optimize.optimum import Optimum as Optimum
     from jaxcbm._optimize.refine import refine as refine
     from jaxcbm._optimize.schedule import optimize_schedule as optimize_schedule
@@ -98,7 +98,7 @@ _HOMES = {
     "WienerProcess": "_processes.wiener",
     "Yardsticks": "_analysis.yardsticks",
     "advise": "_present.advising",
-    "choose_resolution": "_optimize.choose",
+    "choose_resolution": "_choose",
     "conditional_probabilities": "_analysis.conditional",
     "cost_rate": "_analysis.evaluate",
     "endings": "_analysis.endings",
@@ -120,7 +120,7 @@ _HOMES = {
     "save_policy": "_io.policy",
     "sensitivity": "_postoptimal.sensitivity",
     "simulate": "_analysis.simulate",
-    "split_batch": "_optimize.choose",
+    "split_batch": "_choose",
     "sweep": "_sweep.sweep",
     "uncertainty": "_postoptimal.uncertainty",
     "yardsticks": "_analysis.yardsticks",

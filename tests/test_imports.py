@@ -16,7 +16,7 @@ LAYERS = [
     {"_io"},
     {"_inference"},
     {"_adaptive"},
-    {"_postoptimal"},
+    {"_postoptimal", "_choose"},
     {"_optimize"},
     {"_table"},
     {"_analysis"},

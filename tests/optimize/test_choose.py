@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcbm as cbm
-from jaxcbm._optimize import choose
+from jaxcbm import _choose as choose
 from tests.problems import BLADE, approx
 
 WIENER = BLADE.replace(process=cbm.WienerProcess.from_moments(*BLADE.process.moments(), 1.0))
