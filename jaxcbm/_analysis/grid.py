@@ -235,11 +235,11 @@ def _adapted(
             return jax.device_put(np.concatenate(rates)[np.argsort(np.concatenate(parts))])
 
     def run(resolution: Resolution) -> tuple[Array, Array]:
-        if is_plain and resolution.shares_tables and pairs <= _FEW_PAIRS:
+        rows = rows_to_interpolate(problem, tau, resolution, first) if is_plain else 0
+        if is_plain and not rows and resolution.shares_tables and pairs <= _FEW_PAIRS:
             call = jax.tree.structure(problem), tau.dtype, confirm, *map(len, arguments[1:])
             if (larger := reused(call, resolution)) != resolution:  # it has nothing that suits one problem
                 return gridded(*arguments, larger, method, confirm, 1)
-        rows = rows_to_interpolate(problem, tau, resolution, first) if is_plain else 0
         return gridded(*arguments, resolution, method, confirm, _sharing(problem, tau), repairs, rows)
 
     return adapt(

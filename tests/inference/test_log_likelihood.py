@@ -238,7 +238,7 @@ def test_forward_mode_gives_the_slope_of_reverse_mode():
             problem_of(WIENER).replace({"noise.sigma": sigma}), [1, 2, 3], [1.2, np.nan, 2.9]
         )
 
-    assert jax.jacfwd(value)(0.4) == pytest.approx(jax.grad(value)(0.4), rel=1e-12)
+    assert jax.jacfwd(value)(0.4) == pytest.approx(float(jax.grad(value)(0.4)), rel=1e-12)
 
 
 def test_it_maps_over_problems_and_flags_the_invalid():
