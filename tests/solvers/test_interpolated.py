@@ -9,6 +9,7 @@ import pytest
 import jaxcbm as cbm
 from jaxcbm._analysis import grid, interpolated
 from jaxcbm._numerics.loops import by_chunks
+from jaxcbm._solvers import reuse
 from tests.problems import EXAMPLE, LASER
 
 SWITCHES = [0, 3, 8, math.inf]
@@ -16,7 +17,8 @@ SWITCHES = [0, 3, 8, math.inf]
 
 @pytest.fixture
 def tries(monkeypatch):
-    """The rows of each try at a grid."""
+    """The rows of each try at a grid. No grid takes the larger quadrature of one in another test."""
+    monkeypatch.setattr(reuse, "_in_use", {})
     seen = []
 
     def recorded(*arguments):
