@@ -235,7 +235,7 @@ class _Descent:
             radius=radius,
             trials=0 * state.trials,
             restarts=~remembers,
-            done=is_stuck,
+            done=is_stuck | xp.isnan(here.value).any(1),  # an invalid member must not hold up its batch
         )
 
     def _judged(self, state: _State, faces: Array) -> _State:

@@ -133,3 +133,16 @@ def test_a_start_on_the_safe_side_of_a_limit_counts_what_it_can_still_gain():
 
     found = refined(gentle, [[-0.57, -0.76]], limited=True, rival=-0.0049, multiplier=0.0025)
     assert found.terms[0, 0] == pytest.approx(-0.005, abs=1e-8)
+
+
+def test_an_invalid_start_ends_at_once():
+    asked = []
+
+    def terms(point):
+        asked.append(point)
+        return banana(point)
+
+    found = refined(terms, [[np.nan, 1]])
+    assert np.isnan(found.terms).all()
+    assert not found.converged.any()
+    assert len(asked) == 3  # the start, and two nudges for its curvature
