@@ -56,13 +56,14 @@ def _for_search(batch: Problem) -> Resolution:
     # Cheap inspections call for short intervals.
     price = np.minimum(costs.imperfect, costs.perfect) / np.maximum(costs.corrective, 1e-300)
     goals = [Goal(member.replace(repair=None), None, "exact", False) for member in _hardest(batch, price)]
-    refinement = Refinement(lambda *, safe: guess_for_search(batch, padded=not safe, safe=safe))
+    quick, sure = guess_for_search(batch, padded=True), guess_for_search(batch, safe=True)
+    refinement = Refinement(lambda *, safe: sure if safe else quick)
     while (trial := refinement.trial) is not None and trial.may_stall:
         errors = (float(optimized(as_floats(goal), ranges, wanted, trial)[1]) for goal in goals)
         if (error := next((error for error in errors if not error <= target()), None)) is None:
-            return trial
+            return dataclasses.replace(trial, fallback=sure)
         refinement.tried(trial, error)
-    return guess_for_search(batch, safe=True)
+    return sure
 
 
 def _layout_of(batch: Problem, tau: np.ndarray | None) -> Resolution:

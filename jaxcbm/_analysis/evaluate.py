@@ -19,7 +19,7 @@ from jaxcbm._model.record import known, on_host
 from jaxcbm._runtime.masking import isolated
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import is_traced
-from jaxcbm._solvers.choice import guess_for, guess_for_life, open_ended, with_room
+from jaxcbm._solvers.choice import as_given, guess_for, guess_for_life, open_ended
 from jaxcbm._solvers.estimate import flagged, solve, solve_with_error
 from jaxcbm._solvers.methods import method_named
 from jaxcbm._solvers.refinement import adapt
@@ -148,8 +148,8 @@ def ask(
     problem, policy = as_floats(without_idle_repair(problem, policy))
     method_named(method, policy)
     if resolution is not None:
-        resolution = with_room(resolution, policy.repairs)
-        return question(problem, policy, resolution, method)[0]
+        is_usual = question is evaluated and method == "exact" and not isinstance(policy, Schedule)
+        return question(problem, policy, as_given(resolution, policy.repairs, is_usual), method)[0]
     return adapt(
         lambda resolution: question(problem, policy, resolution, method),
         partial(guess, problem, policy, method),

@@ -23,7 +23,7 @@ from jaxcbm._numerics.loops import by_chunks
 from jaxcbm._runtime.masking import isolated, nan_unless
 from jaxcbm._runtime.programs import program
 from jaxcbm._runtime.tracing import is_traced
-from jaxcbm._solvers.choice import guess_for, open_ended, with_room
+from jaxcbm._solvers.choice import as_given, guess_for, open_ended
 from jaxcbm._solvers.estimate import error_estimate, flagged, solve, tolerance
 from jaxcbm._solvers.refinement import adapt, can_adapt, target
 from jaxcbm._solvers.reuse import reused
@@ -296,4 +296,5 @@ def grid(
     if resolution is None:
         return _adapted(as_floats(problem), tau, d_pm, m, method, bool(confirm), repairs)
     settings = method, bool(confirm), _sharing(problem, tau)
-    return gridded(as_floats(problem), tau, d_pm, m, with_room(resolution, repairs), *settings, repairs)[0]
+    resolution = as_given(resolution, repairs, method == "exact")
+    return gridded(as_floats(problem), tau, d_pm, m, resolution, *settings, repairs)[0]

@@ -6,6 +6,7 @@ import dataclasses
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxcbm._analysis.arguments import as_floats, check_limit, check_problem
@@ -19,6 +20,7 @@ from jaxcbm._optimize.repairs import counts_given, require_searchable, with_repa
 from jaxcbm._optimize.solver import guess_for_goal, optimized
 from jaxcbm._optimize.space import Ranges
 from jaxcbm._runtime.tracing import delivered, is_tracing
+from jaxcbm._solvers.choice import as_given
 from jaxcbm._solvers.refinement import adapt
 
 if TYPE_CHECKING:
@@ -111,6 +113,9 @@ def optimize(
     goal, ranges = Goal(problem, limit, method, bool(confirm)), Ranges.of(tau, d_pm, m)
     names = wanted_strategies(strategy)
     require_searchable(problem.repair is not None, counts := counts_given(repairs), method)
+    if resolution is not None:
+        is_usual = method == "exact" and not confirm and not jax.tree.leaves((limit, ranges))
+        resolution = as_given(resolution, None, is_usual)
     optimum = searched(goal, ranges, names, counts, resolution)
     require_within(limit, optimum, "in the range searched")
     return delivered(optimum)

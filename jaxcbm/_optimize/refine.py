@@ -30,7 +30,7 @@ from jaxcbm._optimize.variables import function_of, is_threshold, point_of, with
 from jaxcbm._runtime.masking import isolated
 from jaxcbm._runtime.programs import when_traced
 from jaxcbm._runtime.tracing import delivered, is_tracing, namespace, take
-from jaxcbm._solvers.choice import SEARCH_SHARE, open_ended, with_room
+from jaxcbm._solvers.choice import SEARCH_SHARE, as_given, open_ended
 from jaxcbm._solvers.refinement import adapt
 from jaxcbm._solvers.stages import Stages, stages
 
@@ -160,7 +160,8 @@ def refine(
         optimum, _ = adapt(run, guess, subject=("refine", goal, start))
     else:
         ranges = Ranges.of(resolution.tau, resolution.d_pm, None)
-        optimum, _ = _refined(goal, as_floats(ranges), start, with_room(resolution, start.repairs))
+        resolution = as_given(resolution, start.repairs, limit is None and not isinstance(start, Schedule))
+        optimum, _ = _refined(goal, as_floats(ranges), start, resolution)
     require_within(limit, optimum, "near the start")
     policy = with_fields(optimum.policy, repairs=as_floats(policy.repairs))
     evaluation = with_repairs_counted(problem, optimum.evaluation)

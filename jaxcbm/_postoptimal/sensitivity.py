@@ -28,7 +28,7 @@ from jaxcbm._optimize.variables import with_fields
 from jaxcbm._runtime.masking import isolated
 from jaxcbm._runtime.programs import when_traced
 from jaxcbm._runtime.tracing import delivered, fetched, is_tracing, namespace, take
-from jaxcbm._solvers.choice import SEARCH_SHARE, with_room
+from jaxcbm._solvers.choice import SEARCH_SHARE, as_given
 from jaxcbm._solvers.estimate import flagged
 from jaxcbm._solvers.paces import is_convolution
 from jaxcbm._solvers.refinement import adapt
@@ -190,7 +190,7 @@ def sensitivity(
     if resolution is None:
         found, _ = adapt(run, partial(guess_for_policy, goal.problem, policy, method))
     else:
-        found, _ = run(with_room(resolution, policy.repairs))
+        found, _ = run(as_given(resolution, policy.repairs, method == "exact" and limit is None))
     idle = [0 * found[0]] * (len(names) - len(found))  # a repair's numbers are the last
     return dict(zip(names, delivered([*found, *idle]), strict=True))
 

@@ -106,9 +106,19 @@ def room_for(repairs: Real) -> int:
     return next(rung for rung in (7, 31, 127, MOST_REPAIRS) if rung >= most)
 
 
+def as_given(resolution: Resolution, repairs: Real | None, is_usual: bool = True) -> Resolution:
+    """A user's resolution as programs take it: with no bounds, and with room for a known number of repairs.
+
+    A call that is not of the usual kind gets any `fallback`.
+    """
+    if resolution.fallback is not None and not (is_usual and repairs is None):
+        kept: Any = {"tolerance": resolution.tolerance, "reversible": resolution.reversible}
+        resolution = dataclasses.replace(resolution.fallback, **kept)
+    return with_room(dataclasses.replace(resolution, tau=None, d_pm=None, fallback=None), repairs)
+
+
 def with_room(resolution: Resolution, repairs: Real | None) -> Resolution:
-    """A given resolution as programs take it: with no bounds, and with room for a known number of repairs."""
-    resolution = dataclasses.replace(resolution, tau=None, d_pm=None)
+    """A resolution with room for so many repairs, if their number is known."""
     if repairs is None or known(repairs) is None:
         return resolution
     return dataclasses.replace(resolution, repairs=max(resolution.repairs, room_for(repairs)))

@@ -26,7 +26,7 @@ def stages(resolution: Resolution, limited: bool) -> Stages:
     An error e in the cost moves a minimum by about e, which costs e². So only the evaluation needs every
     digit. A `limited` risk is a small chance, and needs more of them all along.
     """
-    extent = dataclasses.replace(resolution, steps=max(resolution.steps, _LEAST_STEPS), tau=None, d_pm=None)
+    extent = dataclasses.replace(resolution, steps=max(resolution.steps, _LEAST_STEPS))
     # What no program depends on is made alike, so that studies share their compilations.
     shaped = dataclasses.replace(extent, intervals=Resolution.intervals)
     full = dataclasses.replace(open_ended(shaped), tolerance=None)

@@ -59,6 +59,8 @@ class Resolution:
         repairs: The most repairs that a policy may have, unless they are endless.
         tau: The least and the greatest interval that it was chosen for. They bound `refine`, and no more.
         d_pm: The same for the threshold.
+        fallback: If a quick layout was tried only on a plain search, the slower one that takes its place in
+            other calls: with the pairwise method, a `Schedule`, `endings`, or any condition on `optimize`.
 
     Raises:
         InputError: If the layout is unknown, or a size is too small or not whole.
@@ -83,6 +85,7 @@ class Resolution:
     repairs: int = 7
     tau: tuple[float, float] | None = None
     d_pm: tuple[float, float] | None = None
+    fallback: Resolution | None = None
 
     def __post_init__(self) -> None:
         if self.layout not in _BLOCK:
@@ -94,6 +97,8 @@ class Resolution:
         for name, value in ("surprise", self.surprise), ("tolerance", self.tolerance):
             if not (isinstance(value, int | float) and value > 0) and (name, value) != ("tolerance", None):
                 raise InputError(f"{name} must be a number above 0, not {value!r}")
+        if not isinstance(self.fallback, Resolution | None):
+            raise InputError(f"fallback must be a Resolution, not {self.fallback!r}")
         for name, ends, floor in ("tau", self.tau, 0.0), ("d_pm", self.d_pm, -math.inf):
             is_pair = isinstance(ends, tuple) and [isinstance(x, numbers.Real) for x in ends] == [True, True]
             if ends is not None and not (is_pair and floor < ends[0] <= ends[1] < math.inf):

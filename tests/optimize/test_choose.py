@@ -65,3 +65,15 @@ def test_the_bounds_of_a_resolution_call_for_no_new_program():
         for each in (program(), program(tau=(1, 9)))
     ]
     assert inner[0] is inner[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", [{"method": "pairwise"}, {"tau": (0.2, 0.3)}], ids=["pairwise", "bounds"])
+def test_a_search_that_was_not_tried_takes_the_sure_layout(how):
+    resolution = cbm.choose_resolution(BLADE)
+    assert (resolution.layout, resolution.fallback.layout) == ("galerkin", "whole")
+    found, sure = (
+        cbm.optimize(BLADE, strategy="SA", resolution=each, **how)
+        for each in (resolution, resolution.fallback)
+    )
+    assert found.cost_rate == sure.cost_rate
