@@ -86,9 +86,13 @@ def of_moving(
     return of_some, list(itertools.compress(leaves, moves))
 
 
+def _one(leaves: list[Any]) -> jax.Array:
+    """1, which under `vmap` has a value for each member if any of the leaves has."""
+    return jnp.where(sum(jnp.sum(leaf != 0) for leaf in leaves) > 0, 1, 1)
+
+
 def _isolated_jvp(function: Callable[..., T], primals: list[Any], tangents: list[Any]) -> tuple[T, T]:
-    # Under `vmap` this has a value for each member, so that none is summed with another before its gate.
-    one = jnp.where(sum(jnp.sum(leaf != 0) for leaf in primals) > 0, 1, 1)
+    one = _one(primals)  # so that no member's cotangent is summed with another's before its gate
     function, primals = of_moving(function, primals, moves := moving(tangents))
     gated = [_gate(one * tangent) for tangent in itertools.compress(tangents, moves)]
     results, changes = jax.jvp(function, (primals,), ([tangent for tangent, _ in gated],))
@@ -115,7 +119,9 @@ def isolated(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
             def of_leaves(leaves: list[Any]) -> T:
                 given = {**fixed, **jax.tree.unflatten(structure, leaves)}
-                return function(*(given[index] for index in sorted(given)))
+                results, one = function(*(given[index] for index in sorted(given))), _one(leaves)
+                # Each tangent is batched with the probe, and JAX needs its result to be batched alike.
+                return jax.tree.map(lambda x: one * x if _is_float(jnp.asarray(x)) else x, results)
 
             def rule(primals: tuple[list[Any]], tangents: tuple[list[Any]]) -> tuple[T, T]:
                 return _isolated_jvp(of_leaves, primals[0], tangents[0])

@@ -30,6 +30,17 @@ def test_only_the_flagged_member_has_a_nan_derivative(derivative):
     assert found[::2] == approx(np.array([1, 2]) * (-0.25 if derivative is jax.hessian else 0.5))
 
 
+def test_a_result_that_the_members_share_keeps_its_shape():
+    both = jax.jit(isolated()(lambda x, shared: (x * shared, shared**2)))
+
+    def loss(shared):
+        found = jax.vmap(lambda x: jnp.stack(both(x, shared)))(np.arange(3.0))
+        assert found.shape == (3, 2)
+        return found.sum()
+
+    assert jax.grad(loss)(2.0) == 3 + 3 * 4
+
+
 def test_a_cotangent_of_0_keeps_its_own_derivative():
     assert jax.hessian(lambda shared: (roots(shared)[2] - 2) ** 2)(1.0) == approx(2)
 

@@ -170,5 +170,5 @@ def test_a_grids_shortest_intervals_are_solved_apart_and_never_on_pieces(monkeyp
     assert solved == [(3, "nystrom"), (1, "nystrom")]
     for row in 0, 1:
         assert rates[row, 4, 0] == pytest.approx(
-            cbm.cost_rate(problem, cbm.Policy(tau[row], d_pm[4], 2)), rel=2e-7
+            float(cbm.cost_rate(problem, cbm.Policy(tau[row], d_pm[4], 2))), rel=2e-7
         )
