@@ -2,7 +2,8 @@
 
 Reverse mode gives such a result a cotangent of 0, and 0 times NaN would spoil every gradient that shares an
 input with it. So a *probe* of zeros runs beside the tangents, from `_gate` to `_counted`. Backward, it tells
-the gate how many cotangents were not 0. If there were none, the gate turns any NaN into 0.
+the gate how many cotangents were not 0. If there were none, the gate turns any NaN into 0. If one was that of
+a NaN, the count is NaN, and so is all that passes the gate.
 """
 
 import functools
@@ -41,15 +42,27 @@ def _identity(name: str, transpose: Callable[..., Any]) -> Callable[..., Any]:
     return primitive.bind
 
 
-_gated = _identity(
-    "gate", lambda back, count: [jnp.where((count == 0) & jnp.isnan(back), 0, back), 0 * count]
-)
-_counted = _identity("count", lambda back: [(back != 0).astype(back.dtype)])
+def _gate_back(back: jax.Array, count: jax.Array) -> list[jax.Array]:
+    back = jnp.where((count == 0) & jnp.isnan(back), 0, back)
+    return [back * jnp.where(jnp.isnan(count), np.nan, 1), jnp.zeros_like(count)]
+
+
+def _count_back(back: jax.Array) -> list[jax.Array]:
+    return [jnp.where(jnp.isnan(back), np.nan, back != 0).astype(back.dtype)]
+
+
+_gated, _counted = _identity("gate", _gate_back), _identity("count", _count_back)
 
 
 def _gate(tangent: jax.Array) -> list[jax.Array]:
     """The tangent, and its probe."""
     return _gated(tangent, jnp.where(False, tangent, 0))
+
+
+def _flagged_tangent(is_sound: jax.Array, tangent: jax.Array) -> jax.Array:
+    """The tangent or NaN, by a product whose transpose leaves a cotangent of 0 as it is."""
+    tangent, probe = _gate(tangent * jnp.where(is_sound, 1, 1))
+    return tangent * jnp.where(is_sound, 1, np.nan) + _counted(probe)[0]
 
 
 @jax.custom_jvp
@@ -60,8 +73,7 @@ def nan_unless(is_sound: jax.Array, value: jax.Array) -> jax.Array:
 
 @nan_unless.defjvp
 def _(primals: tuple[jax.Array, jax.Array], tangents: tuple[Any, jax.Array]) -> tuple[jax.Array, jax.Array]:
-    tangent, probe = _gate(tangents[1] * jnp.where(primals[0], 1, 1))
-    return nan_unless(*primals), tangent * jnp.where(primals[0], 1, np.nan) + _counted(probe)[0]
+    return nan_unless(*primals), _flagged_tangent(primals[0], tangents[1])
 
 
 def _is_float(leaf: Any) -> bool:
@@ -98,12 +110,13 @@ def _isolated_jvp(function: Callable[..., T], primals: list[Any], tangents: list
     results, changes = jax.jvp(function, (primals,), ([tangent for tangent, _ in gated],))
     probe = sum(probe.sum() for _, probe in gated)
 
-    def probed(change: Any) -> Any:
+    def probed(result: Any, change: Any) -> Any:
         if not _is_float(change):
             return change
-        return change + _counted(jnp.broadcast_to(probe, change.shape).astype(change.dtype))[0]
+        (zeros,) = _counted(jnp.broadcast_to(probe, change.shape).astype(change.dtype))
+        return change + _flagged_tangent(~jnp.isnan(result), zeros)
 
-    return results, jax.tree.map(probed, changes)
+    return results, jax.tree.map(probed, results, changes)
 
 
 def isolated(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
