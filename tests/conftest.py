@@ -50,6 +50,8 @@ GROUPS = {
     "optima": ("optimize/", "adaptive/", "test_docs", "test_plot"),
     "commands": ("cli/", "present/", "release/", "inference/test_predict", "inference/test_budget"),
     "engine": ("solvers/",),
+    "meshes": ("runtime/test_meshes",),
+    "likelihood": ("inference/test_log_likelihood",),
     "tables": ("sweep/test_tables",),
     "adaptive": ("slow adaptive/",),
     "range": ("solvers/test_range",),

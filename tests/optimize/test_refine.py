@@ -1,5 +1,6 @@
 """The local optimum against SciPy's, and its derivatives against differences."""
 
+import dataclasses
 import math
 
 import jax
@@ -13,6 +14,7 @@ from tests.problems import BLADE, approx
 
 slow = pytest.mark.slow
 START = cbm.Policy(6, 15, 5)
+WIENER = BLADE.replace(process=cbm.WienerProcess.from_moments(*BLADE.process.moments(), 1.0))
 BOUNDED = cbm.Resolution(
     "galerkin", nodes=32, points=80, times=8, steps=128, tau=(3.0, 9.0), d_pm=(12.0, 19.0)
 )
@@ -86,17 +88,25 @@ def test_other_policies_end_level(problem, start, names):
 
 @slow
 @pytest.mark.parametrize(
-    ("start", "limit"),
-    [(START, 0.02), (cbm.Schedule([24, 30], [15, 16], 1), None)],
+    ("unit", "start", "limit", "resolution"),
+    [
+        (BLADE, START, 0.02, BOUNDED),
+        (
+            WIENER,
+            cbm.Schedule([24, 30], [15, 16], 1),
+            None,
+            dataclasses.replace(BOUNDED, layout="nystrom", nodes=64, times=20, steps=64),
+        ),
+    ],
     ids=["limit", "schedule"],
 )
-def test_traced_derivatives_are_those_of_differences_and_a_bad_member_adds_nothing(start, limit):
+def test_traced_derivatives_are_those_of_differences_and_a_bad_member_adds_nothing(
+    unit, start, limit, resolution
+):
     def results(numbers):
-        problem = BLADE.replace(
-            {"process.rate": 1.147 * numbers[0], "costs.corrective": 440_000 * numbers[1]}
-        )
+        problem = unit.replace({"d_cm": 20 * numbers[0], "costs.corrective": 440_000 * numbers[1]})
         risk = None if limit is None else limit * numbers[2]
-        best = cbm.refine(problem, start, max_failure_probability=risk, resolution=BOUNDED)
+        best = cbm.refine(problem, start, max_failure_probability=risk, resolution=resolution)
         return jax.numpy.stack([best.cost_rate / 7000, best.policy.tau / 5, best.evaluation.length / 35])
 
     @jax.jit
