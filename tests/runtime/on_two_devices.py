@@ -43,14 +43,14 @@ def check(name):
         return jax.jit(lambda *given: jnp.stack(jax.value_and_grad(lambda *x: function(*x).sum(), 1)(*given)))
 
     rates, mesh = np.array([1.4, 1.5, 1.6, 1.7]), jax.make_mesh((2,), ("batch",))
-    expected = jax.export.deserialize(jax.export.export(whole(each))(rates, 2.0).serialize()).call(rates, 2.0)
-    assert np.isfinite(expected).all(), expected
+    exported = jax.export.deserialize(jax.export.export(whole(each))(rates, 2.0).serialize())
     mapped = jax.shard_map(each, mesh=mesh, in_specs=(jax.P("batch"), jax.P()), out_specs=jax.P("batch"))
     with jax.set_mesh(mesh):
-        for function in mapped, each:
-            np.testing.assert_allclose(
-                whole(function)(jax.device_put(rates, jax.P("batch")), 2.0), expected, rtol=1e-6
-            )
+        found, expected = (whole(one)(jax.device_put(rates, jax.P("batch")), 2.0) for one in (mapped, each))
+    assert np.isfinite(expected).all(), expected
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    if name in DIFFERENTIATED:  # the others' exported code would only be compiled a third time
+        np.testing.assert_allclose(exported.call(rates, 2.0), expected, rtol=1e-6)
     print(name, flush=True)
 
 

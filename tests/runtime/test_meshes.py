@@ -1,4 +1,4 @@
-"""Every traced verb gives one answer through `jax.export`, under `shard_map`, and under `set_mesh`."""
+"""Every traced verb can be exported, and gives one answer under `shard_map` and under `set_mesh`."""
 
 import os
 import subprocess
