@@ -1,5 +1,6 @@
 """A computation that is traced only if the program that holds it turns out to need its result."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxcbm._runtime.compiling import without_collection
+from jaxcbm._runtime.masking import of_moving
 
 
 def deferred(function: Callable[..., jax.Array], shape: tuple[int, ...], *arguments: Any) -> jax.Array:
@@ -27,12 +29,9 @@ def _lowered(context: Any, *leaves: Any, function: Callable[..., jax.Array], kin
 
 
 def _jvp(leaves: Any, tangents: Any, *, function: Callable[..., jax.Array], kind: Any) -> Any:
-    moving = {index: tangent for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
-
-    def of_some(some: dict[int, Any]) -> jax.Array:
-        return function(*(some.get(*each) for each in enumerate(leaves)))
-
-    return jax.jvp(of_some, ({index: leaves[index] for index in moving},), (moving,))
+    moves = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    of_some, some = of_moving(lambda leaves: function(*leaves), leaves, moves)
+    return jax.jvp(of_some, (some,), (list(itertools.compress(tangents, moves)),))
 
 
 def _batched(batch: Any, leaves: Any, axes: Any, *, function: Callable[..., jax.Array], kind: Any) -> Any:
